@@ -1,0 +1,66 @@
+"""What formulas need beyond the operators, for numbers, arrays and graph nodes alike."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial, reduce
+from typing import Any
+
+from .graph import Value, apply
+
+where = partial(apply, "where")
+sqrt = partial(apply, "sqrt")
+floor = partial(apply, "floor")
+equal = partial(apply, "eq")
+isnan = partial(apply, "isnan")
+isfinite = partial(apply, "isfinite")
+logical_not = partial(apply, "logical_not")
+maximum = partial(apply, "maximum")
+minimum = partial(apply, "minimum")
+fma = partial(apply, "fma")
+to_bits = partial(apply, "to_bits")
+from_bits = partial(apply, "from_bits")
+top_bit = partial(apply, "top_bit")
+
+
+def total(terms: Iterable[Value]) -> Value:
+    """Return the sum from left to right, without the addition of zero that ``sum`` begins with."""
+    remaining = iter(terms)
+    return reduce(operator.add, remaining, next(remaining, 0))
+
+
+def at_least(value: Value, low: Value) -> Value:
+    """Return the larger of the two. NaN in ``value`` stays."""
+    return where(value < low, low, value)
+
+
+def at_most(value: Value, high: Value) -> Value:
+    """Return the smaller of the two. NaN in ``value`` stays."""
+    return where(value > high, high, value)
+
+
+def ratio(numerator: Value, denominator: Value) -> Value:
+    """Return the quotient, or 0 where the denominator is 0."""
+    return where(equal(denominator, 0.0), 0.0, apply("truediv", numerator, denominator))
+
+
+def polynomial(coefficients: Sequence[float], x: Value) -> Value:
+    """Evaluate a polynomial, lowest power first, as two Horner chains that a processor can overlap."""
+
+    def horner(part: Sequence[float]) -> Value:
+        return reduce(lambda value, coefficient: fma(value, square, coefficient), reversed(part))
+
+    square = x * x
+    return fma(horner(coefficients[1::2]), x, horner(coefficients[0::2]))
+
+
+class Lazy(dict[Any, Value]):
+    """A vector whose entries are computed when first read, so that sparse models cost only what they use."""
+
+    def __init__(self, entry: Callable[[Any], Value]) -> None:
+        self._entry = entry
+
+    def __missing__(self, index: Any) -> Value:
+        value = self[index] = self._entry(index)
+        return value

@@ -1,0 +1,101 @@
+"""Print programs as NumPy source, and run them."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import special
+
+from .graph import Node, Value
+from .operations import HELPERS, INFIX, NUMPY, SPECIAL
+from .program import Instruction, Program
+
+_LINE_WIDTH = 60
+_PRECEDENCE = {"add": 1, "sub": 1, "mul": 2, "truediv": 2, "neg": 3}
+_ATOM = 4
+
+_functions: WeakKeyDictionary[Program, Callable[..., list[Value]]] = WeakKeyDictionary()
+
+
+def literal(number: float) -> str:
+    """Return source for exactly this number."""
+    if math.isfinite(number):
+        return repr(number)
+    return "np.nan" if math.isnan(number) else "np.inf" if number > 0 else "-np.inf"
+
+
+def statements(program: Program) -> tuple[list[str], list[str]]:
+    """
+    Return assignments, and then an expression for each output.
+
+    Input ``j`` of bank ``x`` is called ``xj``. Only values that are used twice or are long get a name.
+    """
+    uses = Counter([*program.outputs, *(arg for line in program.instructions for arg in line.args)])
+    lines: list[str] = []
+    printed: list[tuple[str, int]] = []
+    for position, line in enumerate(program.instructions):
+        text, precedence = _expression(line, [printed[arg] for arg in line.args])
+        if line.args and (uses[position] > 1 or len(text) > _LINE_WIDTH):
+            name = f"v{len(lines)}"
+            lines.append(f"{name} = {text}")
+            text, precedence = name, _ATOM
+        printed.append((text, precedence))
+    return lines, [printed[output][0] for output in program.outputs]
+
+
+def _expression(line: Instruction, args: list[tuple[str, int]]) -> tuple[str, int]:
+    if line.op == "const":
+        return literal(line.data), _ATOM
+    if line.op == "input":
+        return "{}{}".format(*line.data), _ATOM
+    precedence = _PRECEDENCE.get(line.op, 0)
+    if line.op == "neg":
+        return "-" + _bracket(args[0], precedence), precedence
+    if line.op in INFIX:
+        # Brackets stay on the right at equal precedence: rounding depends on the order.
+        left, right = _bracket(args[0], max(precedence - 1, 0)), _bracket(args[1], precedence)
+        return f"{left} {INFIX[line.op]} {right}", precedence
+    return _call(line.op, ", ".join(text for text, _ in args)), _ATOM
+
+
+def _bracket(operand: tuple[str, int], above: int) -> str:
+    text, precedence = operand
+    return text if precedence > above else f"({text})"
+
+
+def _call(op: str, arguments: str) -> str:
+    if op in NUMPY:
+        return f"np.{op}({arguments})"
+    if op in SPECIAL:
+        name, result, results = SPECIAL[op]
+        return f"special.{name}({arguments})" + (f"[{result}]" if results > 1 else "")
+    return f"{op}({arguments})"
+
+
+def define(source: str, name: str) -> Callable[..., Any]:
+    """Return the function ``name`` of source printed by this package."""
+    namespace: dict[str, Any] = {"np": np, "special": special, **HELPERS}
+    exec(compile(source, f"<sage_sde {name}>", "exec"), namespace)
+    return namespace[name]
+
+
+def _function(program: Program) -> Callable[..., list[Value]]:
+    if program not in _functions:
+        lines, outputs = statements(program)
+        arguments = ", ".join(f"{bank}{index}" for bank, index in program.inputs)
+        body = "\n    ".join([*lines, f"return [{', '.join(outputs)}]"])
+        _functions[program] = define(f"def program({arguments}):\n    {body}\n", "program")
+    return _functions[program]
+
+
+def evaluate(program: Program, **banks: Sequence[Value] | Any) -> list[Value]:
+    """Return the outputs: from the generated NumPy function, or inlined if the inputs are graph nodes."""
+    arguments = [banks[bank][index] for bank, index in program.inputs]
+    if any(isinstance(argument, Node) for argument in arguments):
+        return program.replay(lambda line: banks[line.data[0]][line.data[1]])
+    return _function(program)(*arguments)
