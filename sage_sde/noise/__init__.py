@@ -1,0 +1,1 @@
+"""Random streams, iterated integrals and weak variables. Nothing here imports Sage."""

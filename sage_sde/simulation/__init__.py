@@ -1,0 +1,1 @@
+"""Grids, boundaries, back ends, statistics and parallel runs. Nothing here imports Sage."""

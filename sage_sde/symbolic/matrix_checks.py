@@ -1,0 +1,50 @@
+"""Check covariance and correlation matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .diffusion import Entries
+from .zero import provably_equal
+
+_TOLERANCE = 1e-10
+
+
+def require_symmetric(entries: Entries, name: str) -> None:
+    """Refuse a matrix that is not proved symmetric."""
+    for (i, k), entry in entries.items():
+        if not provably_equal(entry, entries.get((k, i), 0)):
+            raise ValueError(
+                f"{name} must be symmetric, but entry [{i}, {k}] is {entry} and entry [{k}, {i}] is "
+                f"{entries.get((k, i), 0)}; write the same expression in both places"
+            )
+
+
+def require_semidefinite(
+    places: Sequence[tuple[int, int]], values: Sequence[Any], name: str, at: str = ""
+) -> None:
+    """Refuse a symmetric matrix, or a stack of them, with a negative eigenvalue."""
+    size = 1 + max((i for i, _ in places), default=0)
+    if all(i == k for i, k in places):
+        lowest = min((np.min(value) for value in values), default=0.0)
+        acceptable = lowest >= 0
+    else:
+        matrix = np.zeros((*np.broadcast_shapes(*map(np.shape, values)), size, size))
+        for (i, k), value in zip(places, values):
+            matrix[..., i, k] = value
+        if not np.isfinite(matrix).all():
+            raise ValueError(f"{name} is complex or not finite{at}; check the parameters and the domain")
+        # Judged on a unit diagonal, so that a large variance cannot hide a fault among small ones.
+        scale = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
+        scale[scale == 0] = 1.0
+        scaled = matrix / scale[..., :, None] / scale[..., None, :]
+        acceptable = np.linalg.eigvalsh(scaled).min() >= -_TOLERANCE
+        lowest = 0.0 if acceptable else np.linalg.eigvalsh(matrix).min()
+    if not acceptable:
+        raise ValueError(
+            f"{name} must be positive semidefinite, but has the eigenvalue {lowest:.6g}{at}; "
+            "variances cannot be negative, and correlations must lie in [-1, 1] and fit together"
+        )

@@ -1,0 +1,64 @@
+"""Read the ``params`` and ``x0`` arguments."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..arguments import real, real_array
+from .domain import by_state
+from .model import Model
+
+
+def read_params(params: Any, known: Collection[str]) -> dict[str, Any]:
+    """Return the given values by name, unconverted, after checking that each name is in ``known``."""
+    if params is None:
+        return {}
+    if not isinstance(params, Mapping):
+        raise TypeError(f"params must be a dictionary such as {{mu: 2}}; got {params!r}")
+    values: dict[str, Any] = {}
+    for key, value in params.items():
+        name = str(key)
+        if name not in known:
+            close = difflib.get_close_matches(name, known, n=1)
+            hint = f"did you mean {close[0]}? " if close else ""
+            listed = f"The parameters are {', '.join(known)}" if known else "There are no parameters"
+            raise ValueError(f"params has the unknown parameter {name}; {hint}{listed}")
+        if name in values:
+            raise ValueError(f"params gives {name} twice, as a symbol and as a name; keep one")
+        values[name] = value
+    return values
+
+
+def parameter_values(model: Model, params: Any, names: Collection[str]) -> dict[str, float]:
+    """Return a number for each of ``names``, in their order, from ``params`` or the model's defaults."""
+    values = {**model.defaults, **read_params(params, names)}
+    missing = [name for name in names if name not in values]
+    if missing:
+        example = ", ".join(f"{name}: ..." for name in missing)
+        raise ValueError(f"no value for the parameter {', '.join(missing)}: pass params={{{example}}}")
+    return {name: real(values[name], f"the parameter {name}") for name in names}
+
+
+def initial_values(model: Model, x0: Any) -> np.ndarray:
+    """Return ``x0`` with shape (1, d), or (paths, d) if each path has its own."""
+    d = len(model.state)
+    if isinstance(x0, Mapping):
+        given = by_state(x0, model.state, "x0", "1")
+        missing = [name for name in model.index if name not in given]
+        if missing:
+            raise ValueError(f"x0 has no value for {', '.join(missing)}; give one for each state")
+        columns = [real_array(given[name], f"x0[{name}]") for name in model.index]
+        if len({column.shape for column in columns} - {()}) > 1:
+            raise ValueError("the arrays in x0 differ in length; give one value a path for each state")
+        x0 = np.stack(np.broadcast_arrays(*columns), axis=-1)
+    array = np.atleast_2d(real_array(x0, "x0"))
+    if array.ndim != 2 or array.shape[1] != d or not len(array):
+        raise ValueError(
+            f"x0 has shape {np.shape(x0)}, but the model has {d} state{'s' * (d > 1)}, {list(model.state)}: "
+            f"give one value for each, or an array of shape (paths, {d})"
+        )
+    return array

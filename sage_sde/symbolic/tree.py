@@ -1,0 +1,135 @@
+"""
+Walk and rebuild Sage expressions.
+
+Sage's own ``subs`` and ``diff`` do not look inside ``cases``, and revisit shared subexpressions.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Generic, TypeVar
+
+from sage.functions.other import cases
+from sage.symbolic.operators import add_vararg, mul_vararg
+from sage.symbolic.ring import SR
+
+#: An element of Sage's symbolic ring.
+Expr = Any
+
+#: Sage prints, hashes and frees expressions by recursion in C, which far deeper ones overflow.
+MAX_DEPTH = 1000
+
+_Result = TypeVar("_Result")
+
+
+def name_of(expr: Expr) -> str:
+    """Return the name of the outermost operation: ``add``, ``mul``, ``pow``, ``lt``, ``sin``, ..."""
+    op = expr.operator()
+    if op is None:
+        return "symbol" if expr.is_symbol() else "constant"
+    if op is add_vararg or op is mul_vararg:
+        return "add" if op is add_vararg else "mul"
+    if not hasattr(op, "name"):
+        return getattr(op, "__name__", str(op))
+    # A user's undefined function must not pass for the built-in one of the same name.
+    return f"{op.name()} (undefined)" if type(op).__name__ == "NewSymbolicFunction" else op.name()
+
+
+def parts(expr: Expr) -> list[Expr]:
+    """Return the operands. Those of ``cases`` are its conditions and values, alternating."""
+    name = name_of(expr)
+    if name == "cases":
+        return [part for branch in expr.operands()[0].operands() for part in branch.operands()]
+    return [] if name == "piecewise" else expr.operands()
+
+
+def rebuild(expr: Expr, new_parts: Sequence[Expr]) -> Expr:
+    """Return ``expr`` with other :func:`parts`."""
+    if not new_parts:
+        return expr
+    name = name_of(expr)
+    if name == "cases":
+        return choose(zip(new_parts[0::2], new_parts[1::2]))
+    if name == "tuple":
+        return SR._force_pyobject(tuple(new_parts))
+    return SR(expr.operator()(*new_parts))
+
+
+def choose(branches: Iterable[tuple[Any, Expr]]) -> Expr:
+    """Return ``cases(branches)``, or the value itself if all branches share it."""
+    pairs = [(condition, SR(value)) for condition, value in branches]
+    first = pairs[0][1]
+    return first if all(same(value, first) for _, value in pairs) else SR(cases(pairs))
+
+
+def same(a: Expr, b: Expr) -> bool:
+    """Tell whether two expressions are the same tree. Unlike ``==``, this never tries a proof."""
+    if a.is_relational() or b.is_relational():
+        return a.operator() is b.operator() and same(a.lhs(), b.lhs()) and same(a.rhs(), b.rhs())
+    return bool(a.is_trivially_equal(b))
+
+
+class Fold(Generic[_Result]):
+    """Compute ``visit(expr, results for its parts)`` from the leaves up, once for each distinct subtree."""
+
+    def __init__(self, visit: Callable[[Expr, list[_Result]], _Result]) -> None:
+        self._visit = visit
+        self._known: dict[int, list[tuple[Expr, _Result]]] = {}
+
+    def __call__(self, expr: Expr) -> _Result:
+        results: list[_Result] = []
+        stack: list[tuple[Expr, list[Expr], list[_Result]]] = [(None, [expr], results)]
+        while not results:
+            current, children, done = stack[-1]
+            if len(done) == len(children):
+                stack.pop()
+                stack[-1][2].append(self._remember(current, self._visit(current, done)))
+                continue
+            child = children[len(done)]
+            known = [result for other, result in self._known.get(hash(child), ()) if same(child, other)]
+            if known:
+                done.append(known[0])
+            elif len(stack) > MAX_DEPTH:
+                raise ValueError(f"an expression is nested more than {MAX_DEPTH} deep; write it flatter")
+            else:
+                stack.append((child, parts(child), []))
+        return results[0]
+
+    def _remember(self, expr: Expr, result: _Result) -> _Result:
+        self._known.setdefault(hash(expr), []).append((expr, result))
+        return result
+
+
+def subexpressions(*exprs: Expr) -> list[Expr]:
+    """Return each distinct subtree, inner ones first."""
+    found: list[Expr] = []
+    fold: Fold[None] = Fold(lambda expr, _: found.append(expr))
+    for expr in exprs:
+        fold(expr)
+    return found
+
+
+def symbols(*exprs: Expr) -> dict[str, Expr]:
+    """Return the variables by name, in alphabetical order."""
+    found = {str(expr): expr for expr in subexpressions(*exprs) if expr.is_symbol()}
+    return {name: found[name] for name in sorted(found)}
+
+
+def replace(expr: Expr, rule: Callable[[Expr, list[Expr]], Expr | None]) -> Expr:
+    """Rewrite from the leaves up. ``rule(subtree, its rewritten parts)`` gives ``None`` to change nothing."""
+
+    def visit(node: Expr, results: list[tuple[Expr, bool]]) -> tuple[Expr, bool]:
+        new_parts = [part for part, _ in results]
+        new = rule(node, new_parts)
+        if new is not None:
+            return SR(new), True
+        changed = any(changed for _, changed in results)
+        return (rebuild(node, new_parts) if changed else node), changed
+
+    return Fold(visit)(expr)[0]
+
+
+def substitute(expr: Expr, values: Mapping[Any, Any]) -> Expr:
+    """Replace variables, given as symbols or names, all at once."""
+    by_name = {str(key): value for key, value in values.items()}
+    return replace(expr, lambda node, _: by_name.get(str(node)) if node.is_symbol() else None)
