@@ -34,9 +34,7 @@ class Node:
     __slots__ = ("args", "data", "digest", "graph", "kind", "op", "rank")
     __array_ufunc__ = None  # makes NumPy scalars defer to the reflected operators
 
-    def __init__(
-        self, graph: Graph, op: str, args: tuple[Node, ...], kind: str, data: Any, rank: int
-    ) -> None:
+    def __init__(self, graph: Graph, op: str, args: tuple[Node, ...], kind: str, data: Any, rank: int) -> None:
         self.graph, self.op, self.args, self.kind, self.data, self.rank = graph, op, args, kind, data, rank
         label = op if data is None else repr(data)
         self.digest: int = hash((zlib.crc32(label.encode()), *[arg.digest for arg in args]))
@@ -101,9 +99,7 @@ class Graph:
         kind = next((value.kind for value in reversed(values) if isinstance(value, Node)), REAL)
         return tuple([self.node(arg, kind) for arg in args])
 
-    def _intern(
-        self, key: tuple[Any, ...], op: str, args: tuple[Node, ...], kind: str, data: Any, rank: int
-    ) -> Node:
+    def _intern(self, key: tuple[Any, ...], op: str, args: tuple[Node, ...], kind: str, data: Any, rank: int) -> Node:
         node = self._nodes.get(key)
         if node is None:
             if len(self._nodes) >= MAX_NODES:

@@ -63,9 +63,7 @@ class Program:
             flags.append(line.data[0] in banks if line.op == "input" else all(flags[a] for a in line.args))
         return flags
 
-    def replay(
-        self, read: Callable[[Instruction], Value], operate: Callable[..., Value] = apply
-    ) -> list[Value]:
+    def replay(self, read: Callable[[Instruction], Value], operate: Callable[..., Value] = apply) -> list[Value]:
         """Run the instructions one by one, with inputs from ``read``; on nodes, this inlines the program."""
         values: list[Value] = []
         for line in self.instructions:

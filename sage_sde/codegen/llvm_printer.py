@@ -1,0 +1,136 @@
+"""
+Print the instructions of a program as LLVM vector code.
+
+No fast-math flag is set and nothing is fused unasked, so a lane holds the same bits at any vector width.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from .expansions import EXPANSIONS
+from .foreign import lanewise, vector_type
+from .jit import host
+from .llvm_text import Function
+from .operations import BOOL, REAL, WORD
+from .program import Instruction, Program
+from .vector_math import VECTOR_MATH
+
+SCALAR_TYPES = {REAL: "double", WORD: "i64", BOOL: "i1"}
+_REAL_OPS = {
+    "add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv",
+    "lt": "fcmp olt", "le": "fcmp ole", "eq": "fcmp oeq", "ne": "fcmp une",
+}  # fmt: skip
+_INTEGER_OPS = {
+    "add": "add", "sub": "sub", "mul": "mul",
+    "and_": "and", "or_": "or", "xor": "xor", "lshift": "shl", "rshift": "lshr",
+}  # fmt: skip
+_INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil", "fma": "fma"}
+
+
+class Register(NamedTuple):
+    """An LLVM value. One of width 1 is the same in every lane."""
+
+    name: str
+    kind: str
+    width: int
+
+    @property
+    def type(self) -> str:
+        """The LLVM type."""
+        return vector_type(SCALAR_TYPES[self.kind], self.width)
+
+    def __str__(self) -> str:
+        return f"{self.type} {self.name}"
+
+
+def expanded(program: Program) -> Program:
+    """Return the program in the operations that :class:`Printer` knows."""
+    program = program.rewrite(EXPANSIONS)
+    return program.rewrite(VECTOR_MATH) if host().has_fma else program
+
+
+class Printer:
+    """Writes instructions into a function. ``read`` loads an input, at the place of its first use."""
+
+    def __init__(self, function: Function, program: Program, read: Callable[[Instruction], Register]) -> None:
+        self._function, self._lines, self._read = function, program.instructions, read
+        self._values: dict[int, Register] = {}
+
+    def compute(self, positions: Iterable[int]) -> None:
+        """Write those instructions that are not written yet, in order."""
+        for position in positions:
+            line = self._lines[position]
+            if line.args and position not in self._values:
+                width = max(self.value(arg).width for arg in line.args)
+                args = [self.value(arg, width) for arg in line.args]
+                self._values[position] = Register(self._operation(line, args), line.kind, width)
+
+    def value(self, position: int, width: int = 1) -> Register:
+        """Return the value of an instruction, spread over at least ``width`` lanes."""
+        line = self._lines[position]
+        if line.op == "const":
+            return _constant(line.data, line.kind, width)
+        if position not in self._values:
+            self._values[position] = self._read(line)
+        return spread(self._function, self._values[position], width)
+
+    def _operation(self, line: Instruction, args: list[Register]) -> str:
+        let, op, first = self._function.let, line.op, args[0]
+        binary = _REAL_OPS if first.kind == REAL else _INTEGER_OPS
+        if op in binary:
+            return let(f"{binary[op]} {first}, {args[1].name}")
+        if op in _INTRINSICS:
+            name = "fmuladd" if op == "fma" and not host().has_fma else _INTRINSICS[op]
+            suffix = "f64" if first.width == 1 else f"v{first.width}f64"
+            return self._function.call(f"llvm.{name}.{suffix}", *map(str, args), result=first.type)
+        if op.startswith("fallback_"):
+            return self._fallback(op.removeprefix("fallback_"), *args)
+        match op:
+            case "where":
+                return let(f"select {first}, {args[1]}, {args[2]}")
+            case "neg":
+                return let(f"fneg {first}")
+            case "isnan":
+                return let(f"fcmp uno {first}, {first.name}")
+            case "logical_not":
+                return let(f"xor {first}, {_constant(True, BOOL, first.width).name}")
+            case "top_bit":
+                return let(f"icmp slt {first}, zeroinitializer")
+            case "to_bits" | "from_bits":
+                return let(f"bitcast {first} to {first._replace(kind=line.kind).type}")
+        return self._foreign(op, args)
+
+    def _foreign(self, op: str, args: Iterable[Register]) -> str:
+        first, *rest = args
+        callee = lanewise(self._function.module, op, 1 + len(rest), first.width)
+        return self._function.call(callee, str(first), *map(str, rest), result=first.type)
+
+    def _fallback(self, op: str, is_fast: Register, fast: Register, *args: Register) -> str:
+        """Return ``fast`` where it is valid; the C library is called only if some lane needs it."""
+        function = self._function
+        mask = function.let(f"bitcast {is_fast} to i{is_fast.width}")
+        needed, before = function.let(f"icmp ne i{is_fast.width} {mask}, -1"), function.block
+        with function.when(needed, rarely=True):
+            mended = function.let(f"select {is_fast}, {fast}, {fast.type} {self._foreign(op, args)}")
+            slow = function.block
+        return function.let(f"phi {fast.type} [{fast.name}, %{before}], [{mended}, %{slow}]")
+
+
+def spread(function: Function, value: Register, width: int) -> Register:
+    """Return ``value`` in every one of ``width`` lanes, unless it is a vector already."""
+    if value.width >= width:
+        return value
+    kind = value._replace(width=width).type
+    one = function.let(f"insertelement {kind} poison, {value}, i64 0")
+    every = function.let(f"shufflevector {kind} {one}, {kind} poison, <{width} x i32> zeroinitializer")
+    return Register(every, value.kind, width)
+
+
+def _constant(value: float, kind: str, width: int) -> Register:
+    text = "0x" + struct.pack(">d", value).hex().upper() if kind == REAL else str(int(value))
+    if width > 1:
+        text = f"splat ({SCALAR_TYPES[kind]} {text})"
+    return Register(text, kind, width)

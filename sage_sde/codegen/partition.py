@@ -1,0 +1,72 @@
+"""Cut a long program into parts: LLVM's time for one function grows faster than its length."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import count
+from typing import NamedTuple
+
+from .arithmetic import from_bits, to_bits, where
+from .graph import Graph, Value, apply
+from .operations import BOOL, WORD
+from .program import Program
+
+
+class Part(NamedTuple):
+    """A program that also reads the bank ``scratch``, and the entries of that bank which get its outputs."""
+
+    program: Program
+    destinations: list[int]
+
+
+def partition(program: Program, size: int) -> list[Part]:
+    """Return parts of ``size`` operations. When all have run, the bank ``scratch`` begins with the outputs."""
+    work = [position for position, line in enumerate(program.instructions) if line.args]
+    pieces = [work[start : start + size] for start in range(0, len(work), size)]
+    last_use = {arg: n for n, piece in enumerate(pieces) for p in piece for arg in program.instructions[p].args}
+    results = defaultdict(list)
+    for index, position in enumerate(program.outputs):
+        results[position].append(index)
+    slots: dict[int, int] = {}
+    released: dict[int, list[int]] = defaultdict(list)
+    free: list[int] = []
+    fresh = count(len(program.outputs))
+    parts = []
+    for n, piece in enumerate(pieces):
+        # Outputs that are plain inputs or constants belong to no piece, so the first writes them.
+        plain = [position for position in results if not program.instructions[position].args and n == 0]
+        stores: list[tuple[int, Value]] = []
+        for position, value in _replay(program, plain + piece, slots):
+            stores += [(index, value) for index in results.get(position, ())]
+            if last_use.get(position, n) > n and program.instructions[position].args:
+                slots[position] = free.pop() if free else next(fresh)
+                released[last_use[position]].append(slots[position])
+                stores.append((slots[position], _packed(value)))
+        parts.append(Part(Program.of(value for _, value in stores), [slot for slot, _ in stores]))
+        free += released.pop(n, [])
+    return parts
+
+
+def _replay(program: Program, positions: list[int], slots: dict[int, int]) -> Iterator[tuple[int, Value]]:
+    graph = Graph()
+    values: dict[int, Value] = {}
+
+    def value(position: int) -> Value:
+        line = program.instructions[position]
+        if not line.args:
+            return graph.node(line.data, line.kind) if line.op == "const" else graph.input(*line.data)
+        if position in values:
+            return values[position]
+        stored = graph.input("scratch", slots[position])
+        return stored > 0.0 if line.kind == BOOL else to_bits(stored) if line.kind == WORD else stored
+
+    for position in positions:
+        line = program.instructions[position]
+        values[position] = apply(line.op, *map(value, line.args)) if line.args else value(position)
+        yield position, values[position]
+
+
+def _packed(value: Value) -> Value:
+    """Return a value of any kind as a double."""
+    return where(value, 1.0, 0.0) if value.kind == BOOL else from_bits(value) if value.kind == WORD else value

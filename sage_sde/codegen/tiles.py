@@ -1,0 +1,93 @@
+"""
+Apply a program to a tile of paths, one vector lane a path.
+
+A *varying* bank is an array with a row of ``lanes`` doubles for each entry; a *uniform* bank has one double
+for each entry, shared by all paths.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+from .llvm_printer import Printer, Register, expanded
+from .llvm_text import Function
+from .operations import REAL
+from .partition import partition
+from .program import Instruction, Program
+
+#: Programs with more operations are cut into functions of this length.
+_PART_SIZE = 1200
+
+
+class Tile(NamedTuple):
+    """The number of paths that advance together, and how many of them one instruction handles."""
+
+    lanes: int
+    width: int
+
+
+def map_tile(
+    function: Function,
+    program: Program,
+    tile: Tile,
+    banks: Mapping[str, str],
+    uniform: Collection[str],
+    out: str,
+) -> int:
+    """
+    Write code that runs ``program`` on the pointers in ``banks`` and leaves the outputs in the rows of ``out``.
+
+    ``out`` may be one of the banks. Return the number of rows that the bank ``scratch`` must have.
+    """
+    program = expanded(program)
+    if len(program.instructions) <= 2 * _PART_SIZE or not any(line.args for line in program.instructions):
+        _loop(function, program, tile, banks, uniform, out, range(len(program.outputs)), in_place=True)
+        return 0
+    parts = partition(program, _PART_SIZE)
+    for part in parts:
+        used = sorted({"scratch", *(bank for bank, _ in part.program.inputs)})
+        name = f"part{len(function.module.functions)}"
+        callee = function.module.function(name, dict.fromkeys(used, "ptr"))
+        pointers = {bank: f"%{bank}" for bank in used}
+        _loop(callee, part.program, tile, pointers, uniform, "%scratch", part.destinations, in_place=False)
+        function.call(name, *(f"ptr {banks[bank]}" for bank in used))
+    kind = Register("", REAL, tile.lanes).type
+    with function.loop(len(program.outputs) * tile.lanes, tile.lanes) as index:
+        function.store(kind, function.load(kind, banks["scratch"], index), out, index)
+    return 1 + max(slot for part in parts for slot in part.destinations)
+
+
+def _loop(
+    function: Function,
+    program: Program,
+    tile: Tile,
+    banks: Mapping[str, str],
+    uniform: Collection[str],
+    out: str,
+    rows: Sequence[int],
+    in_place: bool,
+) -> None:
+    kind = Register("", REAL, tile.width).type
+
+    def read(line: Instruction) -> Register:
+        bank, index = line.data
+        if bank in uniform:
+            return Register(function.load("double", banks[bank], index), REAL, 1)
+        return Register(function.load(kind, function.offset(banks[bank], lane), index * tile.lanes), REAL, tile.width)
+
+    def store(position: int, row: int) -> None:
+        function.store(kind, printer.value(position, tile.width).name, function.offset(out, lane), row * tile.lanes)
+
+    printer = Printer(function, program, read)
+    printer.compute(position for position, shared in enumerate(program.depends_only_on(uniform)) if shared)
+    with function.loop(tile.lanes, tile.width) as lane:
+        if in_place:  # every input is read before the first output is written
+            printer.compute(range(len(program.instructions)))
+            for position in program.outputs:
+                printer.value(position)
+        done = 0
+        for position, row in sorted(zip(program.outputs, rows)):
+            printer.compute(range(done, position + 1))
+            done = position
+            store(position, row)
