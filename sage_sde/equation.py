@@ -14,10 +14,13 @@ from __future__ import annotations
 from typing import Any, Self
 
 from .interface.derivations import Derivations
+from .interface.paths import Solving
+from .interface.sampling import Sampling
+from .interface.studies import Studies
 from .symbolic.construction import build_model, reaction_model, read_diffusion, read_state
 
 
-class SDE(Derivations):
+class SDE(Solving, Sampling, Derivations, Studies):
     r"""
     The equation `dX = f(t, X)\,dt + G(t, X)\,dW`, for d states and m independent Wiener processes.
 

@@ -48,15 +48,11 @@ def build_model(
     """Return the model, given its state and diffusion and the remaining arguments as the user typed them."""
     terms = tuple(as_expressions(drift, "drift"))
     if len(terms) != len(state):
-        raise ValueError(
-            f"drift has {len(terms)} entries, but state has {len(state)}; give one for each state"
-        )
+        raise ValueError(f"drift has {len(terms)} entries, but state has {len(state)}; give one for each state")
     clock = _read_time(time, state, [*terms, *diffusion.expressions()])
     bounds = read_domain(domain, state, clock)
     calculus = choice(calculus, "calculus", ("ito", "stratonovich"))
-    model = Model(
-        state, clock, terms, diffusion, calculus, {}, bounds, read_boundary(boundary, state, bounds)
-    )
+    model = Model(state, clock, terms, diffusion, calculus, {}, bounds, read_boundary(boundary, state, bounds))
     defaults = read_params(params, model.parameters)
     for name, value in defaults.items():
         real(value, f"the parameter {name}")
@@ -101,9 +97,7 @@ def _read_correlation(correlation: Any, m: int) -> Entries | None:
     if correlation is None:
         return None
     entries = _read_semidefinite(correlation, m, "correlation")
-    if not all(
-        provably_equal(entries.get((k, k), 0), 1) or _is_rounded_one(entries.get((k, k))) for k in range(m)
-    ):
+    if not all(provably_equal(entries.get((k, k), 0), 1) or _is_rounded_one(entries.get((k, k))) for k in range(m)):
         raise ValueError("correlation must have 1 all along its diagonal; put the scales into diffusion")
     return entries
 

@@ -28,9 +28,7 @@ class Differential(Typeset):
         self.drift, self.diffusion, self._time = drift, vector(SR, diffusion), time
 
     def _format(self, tex: bool) -> str:
-        return differential(
-            self.drift, dict(enumerate(self.diffusion)), len(self.diffusion), self._time, tex=tex
-        )
+        return differential(self.drift, dict(enumerate(self.diffusion)), len(self.diffusion), self._time, tex=tex)
 
     def __repr__(self) -> str:
         return self._format(tex=False)

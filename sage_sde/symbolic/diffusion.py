@@ -81,15 +81,9 @@ class Diffusion:
             return multiply(self.given, {(k, k): SR(rate).sqrt() for k, rate in enumerate(rates)})
         if self.form == "covariance":
             is_coupled_pair = d == 2 and (0, 1) in self.given
-            return (
-                _symmetric_root(self.given, arithmetic)
-                if is_coupled_pair
-                else _cholesky(self.given, arithmetic)
-            )
+            return _symmetric_root(self.given, arithmetic) if is_coupled_pair else _cholesky(self.given, arithmetic)
         return (
-            multiply(self.given, _cholesky(self.correlation, arithmetic))
-            if self.correlation and m > 1
-            else self.given
+            multiply(self.given, _cholesky(self.correlation, arithmetic)) if self.correlation and m > 1 else self.given
         )
 
 
@@ -110,9 +104,7 @@ def _symmetric_root(matrix: Entries, arithmetic: _Arithmetic) -> Entries:
     a, b, c = (matrix.get(place, SR(0)) for place in ((0, 0), (0, 1), (1, 1)))
     s = SR(0) if provably_equal(a * c, b * b) else arithmetic.root(a * c - b * b, a * c)
     scale = arithmetic.ratio(SR(1), (a + c + 2 * s).sqrt())
-    return without_zeros(
-        {(0, 0): (a + s) * scale, (0, 1): b * scale, (1, 0): b * scale, (1, 1): (c + s) * scale}
-    )
+    return without_zeros({(0, 0): (a + s) * scale, (0, 1): b * scale, (1, 0): b * scale, (1, 1): (c + s) * scale})
 
 
 def _cholesky(matrix: Entries, arithmetic: _Arithmetic) -> Entries:

@@ -31,9 +31,7 @@ def as_expression(value: Any, name: str) -> Expr:
         hint = "; Python functions go to the solvers in sage_sde.sde" if callable(value) else ""
         raise TypeError(f"{name} must be a Sage expression or a number, not {value!r}{hint}") from None
     if expr.is_relational():
-        raise TypeError(
-            f"{name} is the relation {expr}; for its indicator, write cases([({expr}, 1), (True, 0)])"
-        )
+        raise TypeError(f"{name} is the relation {expr}; for its indicator, write cases([({expr}, 1), (True, 0)])")
     return replace(expr, lambda node, _: _piecewise_as_cases(node) if name_of(node) == "piecewise" else None)
 
 
@@ -64,9 +62,7 @@ def as_entries(value: Any, name: str) -> tuple[tuple[int, int], dict[tuple[int, 
         if len({len(row) for row in rows}) != 1:
             raise ValueError(f"the rows of {name} differ in length: {[len(row) for row in rows]}")
         shape = len(rows), len(rows[0])
-        given = {
-            (i, k): entry for i, row in enumerate(rows) for k, entry in enumerate(row) if not _is_zero(entry)
-        }
+        given = {(i, k): entry for i, row in enumerate(rows) for k, entry in enumerate(row) if not _is_zero(entry)}
     if 0 in shape:
         raise ValueError(f"{name} is empty")
     entries = {(int(i), int(k)): as_expression(given[i, k], f"{name}[{i}, {k}]") for i, k in sorted(given)}
@@ -118,9 +114,7 @@ def _piecewise_as_cases(expr: Expr) -> Expr:
         low, high = interval.lower(), interval.upper()
         if float(low) > float(reached) or not (included or interval.lower_closed()):
             branches.append((argument < low if interval.lower_closed() else argument <= low, SR(NaN)))
-        within = (
-            True if high == Infinity else argument <= high if interval.upper_closed() else argument < high
-        )
+        within = True if high == Infinity else argument <= high if interval.upper_closed() else argument < high
         branches.append((within, as_expression(value, "a piece")))
         reached, included = high, interval.upper_closed()
     return choose(branches if reached == Infinity else [*branches, (True, SR(NaN))])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -29,14 +29,11 @@ class Lowering:
     """
     Turns expressions into graph values, given the value of each variable by name.
 
-    The names stop here: the graph knows inputs by position alone. ``extra`` adds rules for functions
-    that only some callers allow; each gets the expression and its lowered arguments.
+    The names stop here: the graph knows inputs by position alone.
     """
 
-    def __init__(
-        self, variables: Mapping[str, Value], extra: Mapping[str, Callable[[Expr, list[Value]], Value]] = {}
-    ) -> None:
-        self._variables, self._extra = variables, extra
+    def __init__(self, variables: Mapping[str, Value]) -> None:
+        self._variables = variables
         self._fold: Fold[Value] = Fold(self._visit)
 
     def __call__(self, expr: Expr) -> Value:
@@ -54,8 +51,6 @@ class Lowering:
         args = [_defined(arg) for arg in args]
         if name in _RELATIONS:
             return _compare(name, *args)
-        if name in self._extra:
-            return self._extra[name](expr, args)
         value = _operate(name, expr, args)
         if isinstance(value, Node):
             return value
@@ -98,10 +93,10 @@ def _operate(name: str, expr: Expr, args: list[Value]) -> Value:
         return 0.0
     if name in RULES:
         return RULES[name](*args)
-    if not expr.variables():
-        return _constant(expr)
     if name in ("time_integral", "running_max", "running_min"):
         raise ValueError(f"{name} depends on the whole path: it belongs in expectation() or statistics()")
+    if not expr.variables() and "undefined" not in name:
+        return _constant(expr)
     raise ValueError(
         f"no code can be generated for the function {name}, in {expr}; "
         "write it with the functions listed in docs/models.rst"

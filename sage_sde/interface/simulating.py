@@ -1,0 +1,74 @@
+"""What the numerical methods of ``SDE`` share."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arguments import whole
+from ..noise.samplers import BrownianSampler, WeakSampler
+from ..schemes.method import Method
+from ..simulation.grid import Grid
+from ..simulation.run import Process, Run
+from ..simulation.system import System
+from ..symbolic.parameters import initial_values, parameter_values
+from ..symbolic.translation import Translation
+from .base import Equation
+from .start_checks import check_start
+
+_MAX_PATHS = 2**48
+
+#: Each pair of noises that do not commute costs some 20 operations a step.
+_MAX_AREAS = 20_000
+
+
+class Simulating(Equation):
+    """The base of the method groups that simulate."""
+
+    @cached_property
+    def _translation(self) -> Translation:
+        return Translation(self._model)
+
+    @cached_property
+    def _area_pairs(self) -> tuple[tuple[int, int], ...]:
+        pairs = () if self._structure.commutative else self._translation.system.area_pairs()
+        if len(pairs) > _MAX_AREAS:
+            raise ValueError(
+                f"strong order 1 would take {len(pairs):,} Levy areas a step for this model, and the limit is "
+                f"{_MAX_AREAS:,}; use method='EulerMaruyama'"
+            )
+        return pairs
+
+    def _system(self, method: Method) -> System:
+        return self._translation.milstein_system if method.family == "Milstein" else self._translation.system
+
+    def _sampler(self, method: Method, *, is_smooth: bool = True) -> BrownianSampler | WeakSampler:
+        system = self._translation.system
+        if method._is_weak:
+            has_walls = any(wall.kind != "clamp" for wall in system.walls)
+            return WeakSampler(system.m, gaussian=has_walls or not is_smooth)
+        return BrownianSampler(system.m, self._area_pairs if method._reads_areas else ())
+
+    def _run(
+        self,
+        process: Process,
+        grid: Grid,
+        x0: Any,
+        paths: Any,
+        params: Any,
+        names: Collection[str],
+        seed: int,
+    ) -> Run:
+        """Return the checked run. ``paths`` may be ``None`` for as many as ``x0`` has rows."""
+        p = np.array(list(parameter_values(self._model, params, names).values()))
+        start = initial_values(self._model, x0)
+        count = len(start) if paths is None else whole(paths, "paths")
+        if len(start) not in (1, count):
+            raise ValueError(f"x0 has {len(start)} rows, but there are {count} paths; give one row, or one a path")
+        if count > _MAX_PATHS:
+            raise ValueError(f"paths is {count:.3g}, but can be at most {_MAX_PATHS:.3g}")
+        check_start(self._model, self._translation, p, grid.start, start)
+        return Run(process, grid, p, start, seed, range(count), "auto")

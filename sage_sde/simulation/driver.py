@@ -1,0 +1,117 @@
+"""Cut a run into blocks of paths, simulate them, and gather the results."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arguments import choice
+from . import llvm_engine, numpy_engine
+from .memory import require_memory
+from .progress import Progress
+from .run import Pulse, Run
+from .workers import Workers
+
+#: With fewer paths than this, most lanes of a tile would idle.
+_MIN_PATHS_FOR_LANES = 10
+
+# The work of a block, in paths times steps times ``Process.cost``: from a few to tens of milliseconds.
+_MIN_BLOCK_WORK, _MAX_BLOCK_WORK = 2**26, 2**28
+_MAX_BLOCK_PATHS, _MAX_BLOCK_VALUES, _TILE = 2**16, 2**20, 32
+
+
+class BlowUps(NamedTuple):
+    """How many paths left the finite numbers, and when the first did."""
+
+    paths: int = 0
+    first_time: float = math.inf
+
+    def merged(self, other: BlowUps) -> BlowUps:
+        """Return the tally of both."""
+        return BlowUps(self.paths + other.paths, min(self.first_time, other.first_time))
+
+    def describe(self, total: int) -> str:
+        """Return the cause and the mend, as a message."""
+        return (
+            f"{self.paths:,} of {total:,} paths blew up (became infinite or NaN), "
+            f"the first at t = {self.first_time:.6g}. Take smaller steps; or, if a coefficient is undefined somewhere "
+            "(a root or logarithm of a negative number, "
+            "a covariance that is not positive semidefinite), give the model a domain"
+        )
+
+
+class Paths(NamedTuple):
+    """Simulated paths: what was saved, with shape (paths, times, values), and how each path ended."""
+
+    values: np.ndarray
+    exit_time: np.ndarray
+    blow_ups: BlowUps
+
+
+def ready(run: Run, backend: Any) -> Run:
+    """Return ``run`` with its back end chosen and, on the calling thread, its kernel compiled."""
+    backend = choice(backend, "backend", ("auto", "llvm", "numpy"))
+    run = replace(
+        run,
+        backend="numpy" if backend == "numpy" else "llvm",
+        one_by_one=len(run.paths) < _MIN_PATHS_FOR_LANES,
+    )
+    if backend != "numpy":
+        try:
+            llvm_engine.kernel_for(run, len(run.part(0, 1).first_registers()))
+        except (ImportError, OSError) as error:
+            if backend == "llvm":
+                raise ValueError(f"backend='llvm' cannot be used here ({error}); pass backend='numpy'") from error
+            warnings.warn(f"falling back to the slower NumPy back end: {error}", RuntimeWarning, stacklevel=4)
+            return replace(run, backend="numpy")
+    return run
+
+
+def block_size(run: Run) -> int:
+    """Return the paths in a block. Sums are merged block by block, so this must not depend on the workers."""
+    paths, times, outputs = run.shape
+    work = run.grid.steps * run.process.cost
+    size = min(max(paths // 64, _MIN_BLOCK_WORK // work), _MAX_BLOCK_WORK // work)
+    size = min(size, _MAX_BLOCK_PATHS, _MAX_BLOCK_VALUES // (times * outputs + run.x0.shape[1]))
+    unit = 1 if run.one_by_one else _TILE
+    return max(unit, size - size % unit)
+
+
+def simulate_block(run: Run, out: np.ndarray | None, pulse: Pulse) -> Paths:
+    """Simulate all paths of ``run`` here and now, into ``out`` if it is given."""
+    values = np.empty(run.shape) if out is None else out
+    engine = llvm_engine if run.backend == "llvm" else numpy_engine
+    blow_up, exit_time = run.process.fate(engine.simulate(run, values, pulse))
+    first = float(np.min(blow_up))
+    count = int(np.count_nonzero(blow_up < math.inf)) if first < math.inf else 0
+    return Paths(values, np.broadcast_to(exit_time, len(values)), BlowUps(count, first))
+
+
+def simulate(run: Run, what: str, alternatives: str, workers: Workers | None = None) -> Paths:
+    """Return all paths of ``run``. ``what`` and ``alternatives`` word the refusal of too large a result."""
+    paths, times, outputs = run.shape
+    require_memory(run.shape if times * outputs > 8 else (paths, times * outputs + 1), what, alternatives)
+    workers = workers or Workers(None, None, Progress(False))
+    values, exit_time, blow_ups = np.empty(run.shape), np.empty(paths), BlowUps()
+    size, is_local = block_size(run), workers.executor is None
+    blocks = [slice(start, min(start + size, paths)) for start in range(0, paths, size)]
+    tasks = (
+        (
+            partial(simulate_block, run.part(b.start, b.stop), values[b] if is_local else None),
+            (b.stop - b.start) * run.grid.steps,
+        )
+        for b in blocks
+    )
+    workers.progress.total += paths * run.grid.steps
+    with workers.results(tasks, len(blocks), heavy=times > 16) as results:
+        for block, result in zip(blocks, results):
+            if not is_local:
+                values[block] = result.values
+            exit_time[block] = result.exit_time
+            blow_ups = blow_ups.merged(result.blow_ups)
+    return Paths(values, exit_time, blow_ups)

@@ -1,0 +1,146 @@
+"""
+The compiled loop around a traced process.
+
+For each tile of paths, and each chunk of steps, it fills cache-sized buffers with noise, takes the steps,
+and copies what is saved into the output.
+"""
+
+from __future__ import annotations
+
+import ctypes
+
+from ..codegen.jit import Library, host
+from ..codegen.llvm_text import Function, Module, Operand
+from ..codegen.operations import LIBM, SPECIAL
+from ..codegen.program import Program
+from ..codegen.tiles import Tile, map_tile
+from ..noise.fillers import PADDING, filler, filler_width
+from ..noise.streams import AREA_SERIES, Stream
+from .trace import UNIFORM_BANKS, Trace, bank_of
+
+#: The words that describe the source of one stream.
+SOURCE_SIZE = 24
+
+#: Doubles of noise in a chunk: half of a first-level cache.
+_CHUNK_SIZE = 2048
+
+_POINTERS = ("registers", "work", "scratch", "normals", "out", "hoisted", "sources", "times", "rows", "slots")
+_INTEGERS = ("first_path", "paths", "first_step", "steps", "out_stride", "terms")
+
+
+def _cost(program: Program | None) -> int:
+    """Return the time of a program, very roughly, in simple vector operations a lane."""
+    lines = () if program is None else program.instructions
+    return sum(20_000 if line.op in SPECIAL else 300 if line.op in LIBM else 1 for line in lines)
+
+
+def _choose_tile(trace: Trace, one_by_one: bool) -> Tile:
+    """Small steps need many independent paths to keep the processor busy; large ones must fit the cache."""
+    if one_by_one:
+        return Tile(1, 1)
+    size, width = len(trace.step.instructions), host().width
+    return Tile(32, 2 * width) if size < 1000 else Tile(filler_width(), width)
+
+
+class Kernel:
+    """A compiled process. ``call`` takes the pointers and the integers named above, in that order."""
+
+    def __init__(self, trace: Trace, one_by_one: bool) -> None:
+        self.trace, self.tile = trace, _choose_tile(trace, one_by_one)
+        self.sources = [*trace.streams, *([AREA_SERIES] if trace.series else [])]
+        noise = sum(trace.streams.values())
+        self.chunk = 2 * max(1, _CHUNK_SIZE // (2 * self.tile.lanes * max(noise, 1)))
+        self.step_cost, self.term_cost = (
+            _cost(trace.step) + _cost(trace.observe) + 30 * noise,
+            30 * _cost(trace.term),
+        )
+        self.work_rows = self.scratch_rows = 0
+        module = Module()
+        self._function = module.function("run", dict.fromkeys(_POINTERS, "ptr") | dict.fromkeys(_INTEGERS, "i64"))
+        self._write(self._function)
+        self._library = Library(str(module))
+        del self._function
+        signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(_POINTERS), *[ctypes.c_int64] * len(_INTEGERS))
+        self.call = signature(self._library.address("run"))
+
+    def _reserve(self, rows: int) -> str:
+        """Return a pointer to rows of the work area that nothing else uses."""
+        self.work_rows += rows
+        return self._function.offset("%work", (self.work_rows - rows) * self.tile.lanes)
+
+    def _map(self, program: Program, out: str, **banks: str) -> None:
+        rows = map_tile(self._function, program, self.tile, {"scratch": "%scratch", **banks}, UNIFORM_BANKS, out)
+        self.scratch_rows = max(self.scratch_rows, rows)
+
+    def _write(self, function: Function) -> None:
+        trace, lanes = self.trace, self.tile.lanes
+        buffers = {stream: self._reserve(self.chunk * count + PADDING) for stream, count in trace.streams.items()}
+        with function.loop("%paths", lanes) as base:
+            registers = function.offset("%registers", base, len(trace.step.outputs))
+            path = function.integer("add", "%first_path", base)
+            self._record(registers, base, 0)
+            with function.loop("%steps", self.chunk) as first:
+                steps = function.integer("min", function.integer("sub", "%steps", first), self.chunk)
+                absolute = function.integer("add", "%first_step", first)
+                for stream, count in trace.streams.items():
+                    self._fill(stream, buffers[stream], path, absolute, steps, count)
+                with function.loop(steps) as n:
+                    banks = {
+                        bank_of(stream): function.offset(buffers[stream], n, count * lanes)
+                        for stream, count in trace.streams.items()
+                    }
+                    point = function.integer("add", first, n)
+                    if trace.series:
+                        banks["sums"] = self._sum_series(path, function.integer("add", absolute, n))
+                    self._map(trace.step, registers, registers=registers, **self._uniform(point), **banks)
+                    self._record(registers, base, function.integer("add", point, 1))
+
+    def _uniform(self, point: Operand) -> dict[str, str]:
+        function = self._function
+        hoisted = function.offset("%hoisted", function.load("i64", "%rows", point), len(self.trace.prepare.outputs))
+        return {"t": function.offset("%times", point), "hoisted": hoisted}
+
+    def _fill(self, stream: Stream, buffer: str, path: str, first: str, steps: Operand, count: Operand) -> None:
+        function = self._function
+        source = function.offset("%sources", self.sources.index(stream) * SOURCE_SIZE)
+        numbers = (f"i64 {function.integer('mul', factor, count)}" for factor in (first, steps))
+        address = filler(stream.law, self.tile.lanes == 1).address("fill")
+        function.call(address, f"ptr {buffer}", f"ptr {source}", f"i64 {path}", *numbers, f"i64 {self.tile.lanes}")
+
+    def _sum_series(self, path: str, step: str) -> str:
+        function, series, term = self._function, self.trace.series, self.trace.term
+        assert series and term
+        sums, weight = self._reserve(series.size), self._reserve(1)
+        with function.loop(series.size * self.tile.lanes, self.tile.width) as index:
+            function.store(f"<{self.tile.width} x double>", "zeroinitializer", sums, index)
+        self._fill(AREA_SERIES, "%normals", path, step, 1, function.integer("mul", "%terms", series.normals))
+        with function.loop("%terms") as n:
+            number = function.let(f"sitofp i64 {function.integer('add', n, 1)} to double")
+            function.store("double", function.let(f"fdiv double 1.0, {number}"), weight)
+            normals = function.offset("%normals", n, series.normals * self.tile.lanes)
+            self._map(term, sums, sums=sums, normals=normals, weight=weight)
+        return sums
+
+    def _record(self, registers: str, base: str, point: Operand) -> None:
+        function = self._function
+        slot = function.load("i64", "%slots", point)
+        with function.when(function.integer("icmp sge", slot, 0)):
+            uniform = self._uniform(point)
+            out = function.offset(function.offset("%out", base, "%out_stride"), slot, len(self.trace.observe.outputs))
+            paths = function.integer("min", function.integer("sub", "%paths", base), self.tile.lanes)
+            pointers = ("%work", "%scratch", registers, uniform["t"], uniform["hoisted"], out)
+            function.call(self._recorder(), *(f"ptr {p}" for p in pointers), f"i64 {paths}", "i64 %out_stride")
+
+    def _recorder(self) -> str:
+        """Return the name of the function that observes a tile and transposes the result into the output."""
+        caller, observe, lanes = self._function, self.trace.observe, self.tile.lanes
+        if "record" not in caller.module.functions:
+            pointers = dict.fromkeys(("work", "scratch", "registers", "t", "hoisted", "out"), "ptr")
+            function = self._function = caller.module.function("record", pointers | {"paths": "i64", "stride": "i64"})
+            values = self._reserve(len(observe.outputs))
+            self._map(observe, values, registers="%registers", t="%t", hoisted="%hoisted")
+            with function.loop("%paths") as lane, function.loop(len(observe.outputs)) as index:
+                value = function.load("double", function.offset(values, index, lanes), lane)
+                function.store("double", value, function.offset("%out", lane, "%stride"), index)
+            self._function = caller
+        return "record"

@@ -1,0 +1,107 @@
+"""The compiled back end: it lays out memory, and calls the kernel in pieces short enough to interrupt."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+
+from ..codegen.arithmetic import Lazy
+from ..codegen.jit import compiler_lock
+from ..codegen.numpy_source import evaluate
+from ..noise.fillers import PADDING
+from ..noise.streams import stream_key
+from ..schemes.contract import Vector
+from .kernel import SOURCE_SIZE, Kernel
+from .run import Process, Pulse, Run
+from .trace import trace
+
+#: The work of one call, in the kernel's units of cost: some tens of milliseconds.
+_CALL_COST = 2**29
+_MAX_WINDOW = 2**14
+
+
+@lru_cache(maxsize=128)
+def _compile(process: Process, register_count: int, one_by_one: bool) -> Kernel:
+    return Kernel(trace(process, register_count), one_by_one)
+
+
+def kernel_for(run: Run, register_count: int) -> Kernel:
+    """Return the kernel, compiled on first use. Parameters, times and initial values are its arguments."""
+    with compiler_lock:
+        return _compile(run.process, register_count, run.one_by_one)
+
+
+def _aligned(size: int) -> np.ndarray:
+    """Return doubles that start at a cache line, so that no vector straddles two."""
+    memory = np.empty(size + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + size]
+
+
+def _tiled(values: list[np.ndarray], paths: int, lanes: int) -> np.ndarray:
+    """Return the registers with the axes (tile, register, lane). Spare lanes repeat the last path."""
+    tiles = -(-paths // lanes)
+    registers = _aligned(tiles * len(values) * lanes).reshape(tiles, len(values), lanes)
+    for index, value in enumerate(values):
+        is_shared = np.size(value) == 1
+        registers[:, index] = value if is_shared else np.pad(value, (0, -paths % lanes), "edge").reshape(-1, lanes)
+    return registers
+
+
+def _hoisted(kernel: Kernel, run: Run) -> np.ndarray:
+    """Return what depends on parameters and the step size alone, a row for each length of step."""
+    lengths = run.grid.lengths
+    table = np.empty((len(lengths), len(kernel.trace.prepare.outputs)))
+    with np.errstate(all="ignore"):
+        values = evaluate(kernel.trace.prepare, p=run.p, h=[lengths if len(lengths) > 1 else lengths[0]])
+    for index, value in enumerate(values):
+        table[:, index] = value
+    return table
+
+
+def _sources(kernel: Kernel, run: Run) -> np.ndarray:
+    sources = np.zeros((len(kernel.sources), SOURCE_SIZE), dtype=np.uint64)
+    for row, stream in zip(sources, kernel.sources):
+        if stream.law == "given":
+            array = run.given[stream]
+            _require_layout(array, (len(run.paths), run.grid.steps * kernel.trace.streams[stream]))
+            row[:4] = array.ctypes.data, array.shape[1], run.paths[0], run.paths[-1]
+        else:
+            key = stream_key(run.seed, stream)
+            row[: len(key)] = key
+    return sources
+
+
+def _require_layout(array: np.ndarray, shape: tuple[int, ...]) -> None:
+    """The last line of defence: the kernel trusts its pointers."""
+    if array.shape != shape or array.dtype != np.float64 or not array.flags.c_contiguous:
+        raise RuntimeError(f"the kernel needs contiguous doubles of shape {shape}, not {array.shape}")
+
+
+def simulate(run: Run, out: np.ndarray, pulse: Pulse) -> Vector:
+    """Fill ``out``, and return the last registers."""
+    _require_layout(out, run.shape)
+    first_registers = run.first_registers()
+    kernel = kernel_for(run, len(first_registers))
+    grid, paths, lanes, series = run.grid, len(run.paths), kernel.tile.lanes, kernel.trace.series
+    terms = series.terms(grid.h) if series else 0
+    registers = _tiled(first_registers, paths, lanes)
+    rows = kernel.work_rows, kernel.scratch_rows, terms * series.normals + PADDING if series else 0
+    arrays = [
+        registers,
+        *(_aligned(count * lanes) for count in rows),
+        out,
+        _hoisted(kernel, run),
+        _sources(kernel, run),
+    ]
+    pointers = [array.ctypes.data for array in arrays]
+    cost = (kernel.step_cost + terms * kernel.term_cost) * len(registers) * max(lanes, 4)
+    size = 2 * max(1, min(_MAX_WINDOW, _CALL_COST // cost) // 2)  # even, since random numbers come in pairs
+    for first in range(0, grid.steps, size):
+        steps = min(size, grid.steps - first)
+        window = grid.window(first, first + steps)
+        where = (array.ctypes.data for array in window)
+        kernel.call(*pointers, *where, run.paths[0], paths, first, steps, out[0].size, terms)
+        pulse(paths * steps)
+    return Lazy(lambda index: registers[:, index].reshape(-1)[:paths])

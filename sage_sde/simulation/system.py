@@ -1,0 +1,106 @@
+"""A model in Ito form as programs, free of Sage."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from ..codegen.graph import Value
+from ..codegen.numpy_source import evaluate
+from ..codegen.program import Program
+from ..schemes.contract import Entries, Vector
+
+
+class Wall(NamedTuple):
+    """A bound on a state: from below (``side`` -1) or above (+1). ``kind`` is clamp, absorb or reflect."""
+
+    state: int
+    side: int
+    kind: str
+
+
+class Sparse(NamedTuple):
+    """A program whose outputs are the entries of a sparse array at ``places``."""
+
+    places: tuple[tuple[int, ...], ...]
+    program: Program
+
+    def at(self, t: Value, x: Vector, p: Vector) -> dict:
+        """Return the entries by place."""
+        return dict(zip(self.places, evaluate(self.program, t=[t], x=x, p=p)))
+
+
+@dataclass(frozen=True)
+class System:
+    """
+    The programs read the banks ``t``, ``x`` and ``p``, and move x into the domain themselves.
+
+    ``levels`` gives the position of each of ``walls``. ``noise_derivatives`` is there for Milstein's method only.
+    """
+
+    m: int
+    drift: Program
+    diffusion: Sparse
+    walls: tuple[Wall, ...]
+    levels: Program
+    noise_derivatives: Sparse | None = None
+
+    @property
+    def d(self) -> int:
+        """The number of states."""
+        return len(self.drift.outputs)
+
+    @cached_property
+    def rows(self) -> list[list[int]]:
+        """The noises that drive each state."""
+        rows: list[list[int]] = [[] for _ in range(self.d)]
+        for r, k in self.diffusion.places:
+            rows[r].append(k)
+        return rows
+
+    @cached_property
+    def columns(self) -> list[Sparse]:
+        """Each column of G."""
+        places, program = self.diffusion
+        positions: list[list[int]] = [[] for _ in range(self.m)]
+        for position, (_, k) in enumerate(places):
+            positions[k].append(position)
+        return [Sparse(tuple(places[n] for n in column), program.select(column)) for column in positions]
+
+    def area_pairs(self) -> tuple[tuple[int, int], ...]:
+        """Return the pairs of noises of which one moves a state that the other's column reads."""
+        meeting = (
+            (l, k) for k, column in enumerate(self.columns) for r in column.program.reads("x") for l in self.rows[r]
+        )
+        return tuple(sorted({(min(pair), max(pair)) for pair in meeting if pair[0] != pair[1]}))
+
+
+class BoundSystem:
+    """A system with values for its parameters: the ``Coefficients`` that a step function calls."""
+
+    def __init__(self, system: System, p: Vector) -> None:
+        self.system, self.p, self.rows, self.m = system, p, system.rows, system.m
+
+    def drift(self, t: Value, x: Vector) -> Sequence[Value]:
+        """Return f."""
+        return evaluate(self.system.drift, t=[t], x=x, p=self.p)
+
+    def diffusion(self, t: Value, x: Vector) -> Entries:
+        """Return G."""
+        return self.system.diffusion.at(t, x, self.p)
+
+    def column(self, k: int, t: Value, x: Vector) -> Entries:
+        """Return column ``k`` of G."""
+        return self.system.columns[k].at(t, x, self.p)
+
+    def noise_derivatives(self, t: Value, x: Vector) -> Mapping[tuple[int, int, int], Value]:
+        """Return entry r of (DG_k) G_l under the key (r, l, k)."""
+        assert self.system.noise_derivatives is not None
+        return self.system.noise_derivatives.at(t, x, self.p)
+
+    @cached_property
+    def levels(self) -> dict[Wall, Value]:
+        """The position of each wall."""
+        return dict(zip(self.system.walls, evaluate(self.system.levels, p=self.p)))

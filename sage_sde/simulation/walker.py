@@ -1,0 +1,183 @@
+"""One path of a model under one method, with its walls and functionals."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from ..codegen.arithmetic import at_most, equal, isfinite, total, where
+from ..codegen.graph import Value
+from ..codegen.numpy_source import evaluate
+from ..codegen.program import Program
+from ..noise.samplers import BrownianSampler, WeakSampler, mirrored
+from ..noise.streams import BRIDGE, Draws
+from ..schemes.contract import Clock, Increments, Vector
+from ..schemes.method import Method
+from .boundaries import MISSED, absorbed, gap, reflected, visible
+from .bridge import Bridge, Track
+from .functionals import Functional
+from .system import BoundSystem, System, Wall
+
+
+class _Path(NamedTuple):
+    """The registers. ``x`` may lie beyond a clamping wall: that is full truncation."""
+
+    x: Sequence[Value]
+    y: Sequence[Value]
+    blow_up: Value
+    exit_time: Value
+
+
+@dataclass(frozen=True)
+class Walker:
+    """
+    A ``Process``. It saves ``observables``, or the state if there are none.
+
+    They read ``t``, ``x``, ``p``, the functionals as ``y``, and ``exit``. ``antithetic`` negates the noise.
+    """
+
+    system: System
+    method: Method
+    sampler: BrownianSampler | WeakSampler
+    functionals: tuple[Functional, ...] = ()
+    observables: Program | None = None
+    antithetic: bool = False
+
+    @property
+    def outputs(self) -> int:
+        """The number of saved values."""
+        return len(self.observables.outputs) if self.observables else self.system.d
+
+    @property
+    def cost(self) -> int:
+        """Roughly, the operations in a step."""
+        programs = [self.system.drift, self.system.diffusion.program, *(f.program for f in self.functionals)]
+        evaluations = 1 if self.method.family == "Euler" else 4
+        return evaluations * sum(len(program.instructions) for program in programs) + 30 * self.system.m
+
+    @property
+    def register_count(self) -> int:
+        """The number of registers."""
+        return self.system.d + len(self.functionals) + 1 + bool(self._absorbing)
+
+    @cached_property
+    def _absorbing(self) -> list[Wall]:
+        return [wall for wall in self.system.walls if wall.kind == "absorb"]
+
+    @cached_property
+    def _track_of(self) -> dict[int, int]:
+        """The track of each extreme. That of a state shares the track of its wall, so the two agree."""
+        tracks, count = {}, len(self._absorbing)
+        for n, functional in enumerate(self.functionals):
+            wall = (functional.state, functional.side, "absorb")
+            if wall in self._absorbing:
+                tracks[n] = self._absorbing.index(wall)  # type: ignore[arg-type]
+            elif functional.side:
+                tracks[n], count = count, count + 1
+        return tracks
+
+    @property
+    def track_count(self) -> int:
+        """The number of things that are watched between grid points."""
+        return len({*range(len(self._absorbing)), *self._track_of.values()})
+
+    def _unpack(self, registers: Vector) -> _Path:
+        d, count = self.system.d, self.system.d + len(self.functionals)
+        values = [registers[n] for n in range(count)]
+        return _Path(values[:d], values[d:], *self.fate(registers))
+
+    def _pack(self, path: _Path) -> list[Value]:
+        return [*path.x, *path.y, path.blow_up, path.exit_time][: self.register_count]
+
+    def fate(self, registers: Vector) -> tuple[Value, Value]:
+        """Return the times at which the path blew up and was absorbed; infinity for never."""
+        first = self.system.d + len(self.functionals)
+        return registers[first], registers[first + 1] if self._absorbing else math.inf
+
+    def start(self, t: Value, x: Vector, p: Vector) -> list[Value]:
+        """Return the first registers. A path that starts on an absorbing wall stays there."""
+        y: list[Value] = []
+        for functional in self.functionals:
+            y.append(functional.value(t, x, p, y) if functional.side else 0.0)
+        exit_time, bound = math.inf, BoundSystem(self.system, p)
+        for wall in self._absorbing:
+            exit_time = where(gap(wall, bound.levels[wall], x) <= 0.0, t, exit_time)
+        return self._pack(_Path(list(x), y, math.inf, exit_time))
+
+    def observe(self, registers: Sequence[Value], t: Value, p: Vector) -> list[Value]:
+        """Return what is saved."""
+        path = self._unpack(registers)
+        if self.observables is None:
+            return visible(path.x, BoundSystem(self.system, p).levels)
+        return evaluate(self.observables, t=[t], x=path.x, p=p, y=path.y, exit=[path.exit_time])
+
+    def step(self, registers: Sequence[Value], clock: Clock, draws: Draws, p: Vector) -> list[Value]:
+        """Return the registers after one step."""
+        noise = self.sampler.increments(draws, clock)
+        exponentials = draws.take(BRIDGE, self.track_count)
+        return self.advance(registers, clock, mirrored(noise) if self.antithetic else noise, lambda _: exponentials, p)
+
+    def advance(
+        self,
+        registers: Sequence[Value],
+        clock: Clock,
+        noise: Increments,
+        exponentials_for: Callable[[Sequence[Track]], Vector],
+        p: Vector,
+    ) -> list[Value]:
+        """Take a step on given noise, with an exponential variable for each track."""
+        old, bound = self._unpack(registers), BoundSystem(self.system, p)
+        x = self.method._step(bound, clock, old.x, noise)
+        is_finite = isfinite(total(x))
+        bridge = Bridge(bound, clock, old.x, x)
+        tracks = self._tracks(bridge, old.y)
+        exponentials = exponentials_for(tracks)
+        share: Value = 1.0
+        exit_time, end = old.exit_time, clock.end
+        if self._absorbing:
+            by_wall = {wall: exponentials[n] for n, wall in enumerate(self._absorbing)}
+            hit, x = absorbed(bridge, dict(zip(self._absorbing, tracks)), by_wall, is_finite)
+            share = at_most(hit, 1.0)
+            end = at_most(clock.t + hit * clock.h, clock.end)
+            exit_time = where(hit < MISSED, end, math.inf)
+        x = reflected(x, bound.levels)
+        y = self._functionals_after(old, bridge, x, end, share, tracks, exponentials)
+        blow_up = at_most(old.blow_up, where(is_finite, math.inf, clock.end))
+        new = self._pack(_Path(x, y, blow_up, exit_time))
+        if not self._absorbing:
+            return new
+        is_alive = equal(old.exit_time, math.inf)
+        return [where(is_alive, after, before) for after, before in zip(new, registers)]
+
+    def _tracks(self, bridge: Bridge, y: Sequence[Value]) -> list[Track]:
+        tracks = {
+            n: Track(bridge, {wall.state: float(wall.side)}, gap(wall, bridge.bound.levels[wall], bridge.start))
+            for n, wall in enumerate(self._absorbing)
+        }
+        tracks |= {track: self.functionals[n].track(bridge, y, y[n]) for n, track in self._track_of.items()}
+        return list(tracks.values())
+
+    def _functionals_after(
+        self,
+        old: _Path,
+        bridge: Bridge,
+        x: Vector,
+        end: Value,
+        share: Value,
+        tracks: list[Track],
+        exponentials: Vector,
+    ) -> list[Value]:
+        y: list[Value] = []
+        clock, p = bridge.clock, bridge.bound.p
+        for n, functional in enumerate(self.functionals):
+            last = functional.value(end, x, p, y)
+            if functional.side:
+                track = self._track_of[n]
+                record = functional.between(tracks[track], exponentials[track], old.y, old.y[n], share)
+                y.append(functional.beyond(record, last))
+            else:  # the trapezoidal rule keeps weak order 2
+                y.append(old.y[n] + share * clock.h / 2 * (functional.value(clock.t, old.x, p, old.y) + last))
+        return y
