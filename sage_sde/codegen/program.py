@@ -82,7 +82,7 @@ class Program:
             return rules[op](*args) if op in rules else apply(op, *args)
 
         graph = Graph()
-        return Program.of(self.replay(lambda line: graph.input(*line.data, kind=line.kind), operate))
+        return Program.of(self.replay(lambda line: graph.input(line.data[0], line.data[1], line.kind), operate))
 
     @cached_property
     def digest(self) -> str:
@@ -117,7 +117,7 @@ def hoist(programs: Sequence[Program], fixed: Collection[str], bank: str) -> tup
         return value.data if value.op == "const" else inner.input(bank, slots.setdefault(value, len(slots)))
 
     def read(line: Instruction) -> Node:
-        return (outer if line.data[0] in fixed else inner).input(*line.data, kind=line.kind)
+        return (outer if line.data[0] in fixed else inner).input(line.data[0], line.data[1], line.kind)
 
     def operate(op: str, *args: Value) -> Value:
         varies = any(isinstance(arg, Node) and arg.graph is inner for arg in args)

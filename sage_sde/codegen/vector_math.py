@@ -135,4 +135,10 @@ def _sine(name: str, quarter_turns: int) -> Callable[[Value], Value]:
     return sine
 
 
-VECTOR_MATH = {"exp": exp, "log": log, "power": power, "sin": _sine("sin", 0), "cos": _sine("cos", 1)}
+VECTOR_MATH: dict[str, Callable[..., Value]] = {
+    "exp": exp,
+    "log": log,
+    "power": power,
+    "sin": _sine("sin", 0),
+    "cos": _sine("cos", 1),
+}

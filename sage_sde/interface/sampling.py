@@ -1,9 +1,207 @@
-"""Monte Carlo."""
+"""Monte Carlo: expectations and statistics, without storing paths."""
 
 from __future__ import annotations
 
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ..arguments import flag, positive, real_array, whole
+from ..estimates import Estimate, Statistics
+from ..simulation.grid import Grid, make_grid
+from ..simulation.quantiles import collapsed
+from ..simulation.summary import Wanted
+from ..symbolic.expressions import as_expressions, is_sequence
+from ..symbolic.tree import Expr
+from .requests import Request
 from .simulating import Simulating
+
+_DEFAULT_BUDGET = 10**10
 
 
 class Sampling(Simulating):
-    """The methods of ``SDE`` that measure a numerical method against a reference."""
+    """The methods of ``SDE`` that average over paths."""
+
+    def expectation(
+        self,
+        expr: Any,
+        x0: Any,
+        interval: Any,
+        *,
+        steps: Any = None,
+        dt: Any = None,
+        paths: Any = None,
+        tol: Any = None,
+        budget: Any = None,
+        method: Any = None,
+        params: Any = None,
+        seed: Any = None,
+        antithetic: bool = False,
+        survivors_only: bool = False,
+        backend: str = "auto",
+        threads: Any = None,
+        executor: Any = None,
+        checkpoint: Any = None,
+        progress: bool | None = None,
+    ) -> Estimate:
+        r"""
+        Return the mean of an expression at the end of the interval, as an ``Estimate``.
+
+        INPUT:
+
+        - ``expr`` -- an expression, or a list of them. It may hold parameters of its own, and
+          ``time_integral``, ``running_max``, ``running_min`` and ``exit_time``
+        - ``paths`` -- the number of paths, with ``steps`` or ``dt``
+        - ``tol`` -- in place of ``paths``, the root mean square error to reach by multilevel Monte Carlo;
+          ``steps`` or ``dt`` is then optional, and sets the coarsest grid
+        - ``budget`` -- (default: `10^{10}`) with ``tol``, the most steps to take, summed over all paths
+        - ``method`` -- (default: ``'RI5'``, of weak order 2; with ``tol``, a strong method)
+        - ``antithetic`` -- whether to pair each path with the one driven by the opposite noise
+        - ``survivors_only`` -- whether to condition on not having been absorbed
+        - ``checkpoint`` -- a file that keeps the progress; the same call goes on from it
+
+        The other arguments are those of :meth:`solve`. The result has the same bits on any number of
+        threads or workers. A value that is not finite raises an error; no path is dropped.
+
+        EXAMPLES::
+
+            sage: from sage_sde import SDE
+            sage: S = var('S')
+            sage: stock = SDE(S, drift=0.05*S, diffusion=0.2*S)
+            sage: stock.expectation(S, 100, (0, 1), steps=8, paths=10^5, seed=1).mean  # abs tol 0.3
+            105.127
+            sage: call = exp(-0.05)*max_symbolic(S - 100, 0)
+            sage: stock.expectation(call, 100, (0, 1), tol=0.02, seed=1).mean  # abs tol 0.06
+            10.4506
+        """
+        exprs = _read_expressions(expr, "expr")
+        request = Request(self, exprs, x0, method, params, seed, backend, threads, executor, checkpoint, progress)
+        antithetic, survivors_only = flag(antithetic, "antithetic"), flag(survivors_only, "survivors_only")
+        if tol is None:
+            if budget is not None:
+                raise ValueError("budget limits a run to a tolerance; give tol too, or leave budget out")
+            fields = _plain(request, make_grid(interval, steps, dt), paths, antithetic, survivors_only)
+        else:
+            if paths is not None or antithetic or survivors_only:
+                raise ValueError("tol chooses its own paths: it goes with none of paths, antithetic and survivors_only")
+            grid = make_grid(interval, 1 if steps is None and dt is None else steps, dt)
+            limit = _DEFAULT_BUDGET if budget is None else whole(budget, "budget")
+            fields = _to_tolerance(request, grid, positive(tol, "tol"), limit)
+        if not is_sequence(expr):
+            fields = {name: value.item() if isinstance(value, np.ndarray) else value for name, value in fields.items()}
+        return Estimate(exprs, **fields)
+
+    def statistics(
+        self,
+        exprs: Any,
+        x0: Any,
+        interval: Any,
+        *,
+        steps: Any = None,
+        dt: Any = None,
+        paths: Any = None,
+        save: Any = "all",
+        quantiles: Any = None,
+        method: Any = None,
+        params: Any = None,
+        seed: Any = None,
+        antithetic: bool = False,
+        survivors_only: bool = False,
+        backend: str = "auto",
+        threads: Any = None,
+        executor: Any = None,
+        checkpoint: Any = None,
+        progress: bool | None = None,
+    ) -> Statistics:
+        r"""
+        Return the means, variances and quantiles of expressions over time, as ``Statistics``.
+
+        INPUT:
+
+        - ``exprs`` -- an expression, or a list of them
+        - ``save`` -- ``'all'`` (default), ``'end'``, or increasing times
+        - ``quantiles`` -- (optional) a list of probabilities, such as ``[0.05, 0.5, 0.95]``
+
+        The other arguments are those of :meth:`expectation`.
+
+        EXAMPLES::
+
+            sage: from sage_sde import models
+            sage: stats = models.predator_prey().statistics(x, (50, 30), (0, 10), dt=0.01, paths=10^4,
+            ....:                                           save=[5, 10], seed=1)
+            sage: stats.survival  # abs tol 0.02
+            array([0.95, 0.64])
+        """
+        expressions, grid = _read_expressions(exprs, "exprs"), make_grid(interval, steps, dt, save)
+        probabilities = np.atleast_1d(real_array(() if quantiles is None else quantiles, "quantiles"))
+        if probabilities.ndim != 1 or np.any((probabilities <= 0) | (probabilities >= 1)):
+            raise ValueError("quantiles must be a list of probabilities between 0 and 1, such as [0.05, 0.5, 0.95]")
+        request = Request(self, expressions, x0, method, params, seed, backend, threads, executor, checkpoint, progress)
+        wanted = Wanted(flag(survivors_only, "survivors_only"), len(probabilities) > 0)
+        summary, scheme, seed = request.on_one_grid(grid, paths, wanted, flag(antithetic, "antithetic"))
+        sketch = collapsed(summary.sketches) if wanted.quantiles else None
+        values = sketch.quantiles(probabilities) if sketch else np.empty(0)
+        return Statistics(
+            expressions=expressions,
+            t=grid.saved_times(),
+            mean=summary.mean,
+            variance=summary.moments.variance,
+            stderr=summary.stderr,
+            probabilities=probabilities,
+            quantiles=values.reshape(*summary.mean.shape, len(probabilities)),
+            quantile_error=sketch.rank_error if sketch else 0.0,
+            survival=summary.alive / summary.paths,
+            paths=summary.paths,
+            method=scheme.name,
+            seed=seed,
+            survivors_only=wanted.survivors_only,
+            _time=self._model.time,
+        )
+
+
+def _read_expressions(value: Any, name: str) -> list[Expr]:
+    exprs = as_expressions(value, name)
+    if not exprs:
+        raise ValueError(f"{name} is empty; give an expression, or a list of them")
+    return exprs
+
+
+def _plain(request: Request, grid: Grid, paths: Any, antithetic: bool, survivors_only: bool) -> dict[str, Any]:
+    summary, method, seed = request.on_one_grid(grid, paths, Wanted(survivors_only), antithetic)
+    if survivors_only and summary.alive[0] < 2:
+        raise ValueError(
+            f"{summary.alive[0]} of {summary.paths:,} paths survive to the end, too few to condition on; "
+            "take more paths, or a shorter interval"
+        )
+    return {
+        "mean": summary.mean[0],
+        "stderr": summary.stderr[0],
+        "variance": summary.moments.variance[0],
+        "survival": float(summary.alive[0] / summary.paths),
+        "survivors_only": survivors_only,
+        "paths": summary.paths,
+        "cost": summary.paths * grid.steps,
+        "method": method.name,
+        "seed": seed,
+    }
+
+
+def _to_tolerance(request: Request, coarsest: Grid, tol: float, budget: int) -> dict[str, Any]:
+    outcome, method, seed = request.on_levels(coarsest, tol, budget)
+    paths = sum(level.paths for level in outcome.levels)
+    if not outcome.converged:
+        warnings.warn(
+            f"the tolerance {tol:g} was not reached within the budget of {budget:,} path-steps: the sampling error "
+            f"is {outcome.stderr.max():.2g} and the bias about {outcome.bias.max():.2g}. Raise budget or tol",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    elif request.equation._model.diffusion.entries and not outcome.stderr.any():
+        warnings.warn(
+            f"the expression had the same value on all {paths:,} paths, so its error could not be estimated; "
+            "if it depends on a rare event, give steps and many paths in place of tol",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return {**outcome._asdict(), "paths": paths, "method": method.name, "seed": seed}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,12 +14,15 @@ from ..schemes.method import Method
 from ..simulation.grid import Grid
 from ..simulation.run import Process, Run
 from ..simulation.system import System
+from ..symbolic.fingerprint import expressions_fingerprint
 from ..symbolic.parameters import initial_values, parameter_values
-from ..symbolic.translation import Translation
+from ..symbolic.translation import Observables, Translation, observables
+from ..symbolic.tree import Expr
 from .base import Equation
 from .start_checks import check_start
 
 _MAX_PATHS = 2**48
+_KEPT_EXPRESSIONS = 32
 
 #: Each pair of noises that do not commute costs some 20 operations a step.
 _MAX_AREAS = 20_000
@@ -41,6 +44,19 @@ class Simulating(Equation):
                 f"{_MAX_AREAS:,}; use method='EulerMaruyama'"
             )
         return pairs
+
+    @cached_property
+    def _translated(self) -> dict[str, Observables]:
+        return {}
+
+    def _observables(self, exprs: Sequence[Expr]) -> Observables:
+        """Return the programs of expressions along paths. The latest few are kept, for calls in a loop."""
+        key = expressions_fingerprint(exprs)
+        if key not in self._translated:
+            if len(self._translated) >= _KEPT_EXPRESSIONS:
+                del self._translated[next(iter(self._translated))]
+            self._translated[key] = observables(self._model, exprs, along_paths=True)
+        return self._translated[key]
 
     def _system(self, method: Method) -> System:
         return self._translation.milstein_system if method.family == "Milstein" else self._translation.system

@@ -72,7 +72,7 @@ def _across_paths(function: Function, law: str, width: int) -> None:
         with function.loop("%lanes", width) as lane:
             paths = _consecutive(function, function.integer("add", "%path", lane), width)
             place = function.offset(function.offset("%buffer", row, "%lanes"), lane)
-            for value, distance in zip(_pair(function, law, paths, pair), (0, "%lanes")):
+            for value, distance in zip(_pair(function, law, paths, pair), ("0", "%lanes")):
                 function.store(value.type, value.name, place, distance)
 
 

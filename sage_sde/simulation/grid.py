@@ -125,6 +125,13 @@ class Grid:
             return self.times() if self.save == "all" else np.array([self.end])
         return np.array(self.save)
 
+    @cached_property
+    def reached_times(self) -> np.ndarray:
+        """The saved times as the steps reach them, which may differ by rounding from those that were asked for."""
+        if isinstance(self.save, str):
+            return self.saved_times()
+        return np.concatenate([self.times(index, index) for index in self.saved_indices().tolist()])
+
     def times(self, first: int = 0, last: int | None = None) -> np.ndarray:
         """Return the times of the points from ``first`` to ``last``, both included."""
         times = np.arange(first, (self.steps if last is None else last) + 1, dtype=float)

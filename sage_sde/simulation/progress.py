@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import time
+from collections.abc import Callable
 from typing import Any
 
 from ..arguments import flag
@@ -24,7 +25,7 @@ class Progress:
         self._wanted = None if wanted is None else flag(wanted, "progress")
         self._began, self._bar = time.monotonic(), None
         self.total = self.done = 0
-        self.note = ""
+        self.note: Callable[[], str] = str  # called only when the bar is drawn
 
     def show(self) -> None:
         """Bring the bar up to date. Only the main thread calls this."""
@@ -38,7 +39,7 @@ class Progress:
             self._bar = tqdm(total=self.total, initial=self.done, unit=" steps", unit_scale=True, leave=False)
         bar: Any = self._bar
         bar.total = self.total
-        bar.set_postfix_str(self.note, refresh=False)
+        bar.set_postfix_str(self.note(), refresh=False)
         bar.update(self.done - bar.n)
 
     def __enter__(self) -> Progress:

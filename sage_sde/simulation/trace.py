@@ -63,7 +63,7 @@ def trace(process: Process, register_count: int) -> Trace:
     banks = {bank for bank, _ in step.inputs}
     streams = {stream: count for stream, count in draws.streams.items() if bank_of(stream) in banks}
     series = draws.series if "sums" in banks else None
-    return Trace(prepare, step, observe, streams, series, series and _term(series))
+    return Trace(prepare, step, observe, streams, series, _term(series) if series else None)
 
 
 def _term(series: Series) -> Program:

@@ -74,7 +74,7 @@ class Walker:
         for n, functional in enumerate(self.functionals):
             wall = (functional.state, functional.side, "absorb")
             if wall in self._absorbing:
-                tracks[n] = self._absorbing.index(wall)  # type: ignore[arg-type]
+                tracks[n] = self._absorbing.index(wall)
             elif functional.side:
                 tracks[n], count = count, count + 1
         return tracks

@@ -23,7 +23,7 @@ def require_symmetric(entries: Entries, name: str) -> None:
             )
 
 
-def require_semidefinite(places: Sequence[tuple[int, int]], values: Sequence[Any], name: str, at: str = "") -> None:
+def require_semidefinite(places: Sequence[tuple[int, ...]], values: Sequence[Any], name: str, at: str = "") -> None:
     """Refuse a symmetric matrix, or a stack of them, with a negative eigenvalue."""
     size = 1 + max((i for i, _ in places), default=0)
     if all(i == k for i, k in places):

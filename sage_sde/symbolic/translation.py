@@ -23,7 +23,7 @@ from .model import Model
 from .tree import Expr, name_of, parts, subexpressions, symbols
 from .tree import replace as rewrite
 
-_NOT_SMOOTH = {*STEPS, "abs", "max", "min", "cases", "frac"}
+_JUMPS, _KINKS = {*STEPS, "cases", "frac"}, {"abs", "max", "min"}
 
 
 class Observables(NamedTuple):
@@ -33,6 +33,7 @@ class Observables(NamedTuple):
     functionals: tuple[Functional, ...]
     parameters: tuple[str, ...]
     is_smooth: bool
+    has_jumps: bool
 
 
 class _Scope:
@@ -161,8 +162,8 @@ def observables(model: Model, exprs: Sequence[Expr], *, along_paths: bool) -> Ob
         return found[functional]
 
     program = scope.program([rewrite(expr, name_functional) for expr in exprs])
-    is_smooth = not any(name_of(node) in _NOT_SMOOTH for node in subexpressions(*exprs))
-    return Observables(program, tuple(found), parameters, is_smooth)
+    names = set(map(name_of, subexpressions(*exprs)))
+    return Observables(program, tuple(found), parameters, not names & (_JUMPS | _KINKS), bool(names & _JUMPS))
 
 
 def _functional(model: Model, scope: _Scope, side: int, expr: Expr) -> Functional:

@@ -1,0 +1,108 @@
+"""Keep the summaries of a Monte Carlo run in a file, so that it can go on after any interruption."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..archive import as_path, read_archive, write_archive
+from ..arguments import seed_or_fresh
+from .moments import Moments
+from .quantiles import Sketch
+from .summary import Summary
+
+_KIND, _VERSION = "checkpoint", 1
+
+#: The least time between two writes; it is stretched so that writing takes under a twentieth of the run.
+_SECONDS, _PATIENCE = 1.0, 20
+
+
+class Checkpoint:
+    """
+    The summary so far of each batch of paths, by the batch's range of path indices.
+
+    ``identity`` says in JSON terms what is being computed; a file of anything else is refused. With no
+    ``path`` nothing is written. With no ``seed``, that of the file is taken.
+    """
+
+    def __init__(self, path: Any, identity: Mapping[str, Any], seed: Any) -> None:
+        self._path = None if path is None else as_path(path, "checkpoint")
+        self._batches: dict[range, Summary] = {}
+        self._due, self._is_written = 0.0, False
+        self.seed = seed_or_fresh(seed)
+        self._identity = dict(identity)
+        if self._path is not None and self._path.exists():
+            self._read(keep_seed=seed is not None)
+
+    def get(self, batch: range) -> Summary | None:
+        """Return the summary of the first paths of a batch, if there is one."""
+        return self._batches.get(batch)
+
+    def update(self, batch: range, summary: Summary) -> None:
+        """Record progress, and write it if that is due."""
+        self._batches[batch], self._is_written = summary, False
+        if time.monotonic() >= self._due:
+            self._write()
+
+    def __enter__(self) -> Checkpoint:
+        self._write()  # a file that cannot be written should fail now, not after an hour
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._write()
+
+    def _write(self) -> None:
+        if self._path is None or self._is_written:
+            return
+        began = time.monotonic()
+        batches = [[batch.start, batch.stop, summary.paths] for batch, summary in self._batches.items()]
+        arrays = {
+            f"{n}.{name}": array
+            for n, summary in enumerate(self._batches.values())
+            for name, array in _flattened(summary).items()
+        }
+        header = {"identity": self._identity, "seed": str(self.seed), "batches": batches, "arrays": len(arrays)}
+        write_archive(self._path, _KIND, _VERSION, header, arrays)
+        now = time.monotonic()
+        self._due, self._is_written = now + max(_SECONDS, _PATIENCE * (now - began)), True
+
+    def _read(self, keep_seed: bool) -> None:
+        advice = "The file is left as it is: name another file, or delete this one to start afresh"
+        try:
+            _, header, arrays = read_archive(self._path, _KIND, _VERSION)
+            seed, identity = int(header["seed"]), dict(header["identity"])
+            if len(arrays) != header["arrays"]:
+                raise KeyError("arrays")
+            for n, (start, stop, paths) in enumerate(header["batches"]):
+                self._batches[range(start, stop)] = _restored(paths, arrays, f"{n}.")
+        except (KeyError, TypeError) as error:
+            raise ValueError(f"the checkpoint {self._path} is damaged: it lacks {error}. {advice}") from error
+        except (ValueError, IsADirectoryError) as error:
+            raise ValueError(f"{error}. {advice}") from error
+        other = [name for name, value in self._identity.items() if identity.get(name) != value]
+        other += ["seed"] * (keep_seed and seed != self.seed)
+        if other:
+            raise ValueError(
+                f"the checkpoint {self._path} belongs to another run: it differs in {', '.join(other)}. {advice}"
+            )
+        self.seed, self._is_written = seed, True
+
+
+def _flattened(summary: Summary) -> dict[str, Any]:
+    arrays = {"alive": summary.alive, "moments": np.stack(summary.moments)}
+    if summary.pairs:
+        arrays["pairs"] = np.stack(summary.pairs)
+    if summary.sketches:
+        arrays |= {field: np.stack(values) for field, values in zip(Sketch._fields, zip(*summary.sketches))}
+    return arrays
+
+
+def _restored(paths: int, arrays: Mapping[str, np.ndarray], prefix: str) -> Summary:
+    pairs = arrays.get(f"{prefix}pairs")
+    stacks = [arrays.get(prefix + field, ()) for field in Sketch._fields]
+    sketches = tuple(Sketch(points, weight, int(depth)) for points, weight, depth in zip(*stacks))
+    moments = Moments(*arrays[f"{prefix}moments"])
+    return Summary(paths, arrays[f"{prefix}alive"], moments, None if pairs is None else Moments(*pairs), sketches)

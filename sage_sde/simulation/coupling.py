@@ -1,0 +1,100 @@
+"""A fine and a coarse path on the same noise: one level of a multilevel estimate."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+from ..codegen.arithmetic import Lazy, at_most, sqrt
+from ..codegen.graph import Value
+from ..noise.samplers import joined
+from ..noise.streams import BRIDGE, Draws, Series, Stream
+from ..schemes.contract import Clock, Increments, Vector
+from .bridge import Track, coarse_exponentials
+from .walker import Walker
+
+
+class _HalfDraws(NamedTuple):
+    """The first (0) or the second (1) half of a step's random numbers."""
+
+    whole: Draws
+    half: int
+
+    def take(self, stream: Stream, count: int) -> Vector:
+        numbers = self.whole.take(stream, 2 * count)
+        return Lazy(lambda index: numbers[self.half * count + index])
+
+    def summed(self, series: Series) -> Sequence[Value]:
+        raise NotImplementedError("coupled paths use no Levy areas")
+
+
+@dataclass(frozen=True)
+class Coupled:
+    """
+    A ``Process`` in which a step is one step of a coarse path and two of a fine one.
+
+    It saves fine less coarse, and then fine. With ``swapped``, the fine value is the mean over two paths
+    that take the halves of each step in opposite orders: their Levy areas cancel, so the differences are
+    as small as if areas had been simulated (Giles and Szpruch, 2014).
+    """
+
+    walker: Walker
+    swapped: bool
+
+    @property
+    def outputs(self) -> int:
+        """The number of saved values."""
+        return 2 * self.walker.outputs
+
+    @property
+    def steps_per_step(self) -> int:
+        """The steps that all the paths take in one coarse step."""
+        return 5 if self.swapped else 3
+
+    @property
+    def cost(self) -> int:
+        """Roughly, the operations in a step."""
+        return self.steps_per_step * self.walker.cost
+
+    def _split(self, registers: Vector) -> list[list[Value]]:
+        """Return the registers of the coarse path, and then of each fine one."""
+        size = self.walker.register_count
+        return [[registers[path * size + n] for n in range(size)] for path in range(2 + self.swapped)]
+
+    def start(self, t: Value, x: Vector, p: Vector) -> list[Value]:
+        """Return the first registers."""
+        return self.walker.start(t, x, p) * (2 + self.swapped)
+
+    def step(self, registers: Sequence[Value], clock: Clock, draws: Draws, p: Vector) -> list[Value]:
+        """Return the registers after one coarse step."""
+        walker, h = self.walker, clock.h / 2
+        clocks = Clock(clock.t, clock.t + h, h, sqrt(h)), Clock(clock.t + h, clock.end, h, sqrt(h))
+        sources = [_HalfDraws(draws, half) for half in (0, 1)]
+        halves = [walker.sampler.increments(source, half) for source, half in zip(sources, clocks)]
+        exponentials = [source.take(BRIDGE, walker.track_count) for source in sources]
+
+        def fine(path: list[Value], noises: Sequence[Increments]) -> list[Value]:
+            path = walker.advance(path, clocks[0], noises[0], lambda _: exponentials[0], p)
+            return walker.advance(path, clocks[1], noises[1], lambda _: exponentials[1], p)
+
+        def following(tracks: Sequence[Track]) -> Vector:
+            # A step that reads I10 has seen the midpoint, which then is no longer that of a bridge.
+            return coarse_exponentials(tracks, halves, exponentials, not walker.method._reads_time_integral)
+
+        coarse, *finer = self._split(registers)
+        result = walker.advance(coarse, clock, joined(*halves), following, p)
+        return result + [value for path, order in zip(finer, (halves, halves[::-1])) for value in fine(path, order)]
+
+    def observe(self, registers: Sequence[Value], t: Value, p: Vector) -> list[Value]:
+        """Return the differences, and then the fine values."""
+        coarse, fine, *other = (self.walker.observe(path, t, p) for path in self._split(registers))
+        if other:
+            fine = [(a + b) / 2 for a, b in zip(fine, other[0])]
+        return [*(a - b for a, b in zip(fine, coarse)), *fine]
+
+    def fate(self, registers: Vector) -> tuple[Value, Value]:
+        """Return the first time at which any of the paths blew up."""
+        return reduce(at_most, [self.walker.fate(path)[0] for path in self._split(registers)]), math.inf

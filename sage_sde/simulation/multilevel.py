@@ -1,0 +1,232 @@
+"""
+Multilevel Monte Carlo (Giles, 2008): a mean on a coarse grid, plus mean differences between ever finer grids.
+
+Every decision depends on sampled values and counted steps alone, never on the clock, so a run can be
+repeated, or resumed from a checkpoint, bit for bit.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .coupling import Coupled
+from .grid import Grid
+from .monte_carlo import MonteCarlo, NotFinite, running_estimate
+from .run import Run
+from .summary import Summary
+
+#: The sampling error and the bias get these shares of the tolerance. Their squares sum to 0.81, which
+#: leaves room for the error in estimating both.
+_SAMPLING_SHARE, _BIAS_SHARE = 0.75, 0.5
+
+_PILOT_PATHS, _LATE_PILOT_PATHS = 4096, 512
+
+#: A level grows by at most this factor before its variance is estimated again.
+_MAX_GROWTH = 16
+
+#: Grids coarser than this can agree with each other by accident.
+_MIN_FINEST_STEPS = 16
+
+#: If paths fail on a grid this fine, the step size is not to blame.
+_MAX_UNSTABLE_STEPS = 4096
+
+
+class LevelReport(NamedTuple):
+    """The steps and paths of a level, and the mean and variance of its term of the sum."""
+
+    steps: int
+    paths: int
+    mean: np.ndarray
+    variance: np.ndarray
+
+
+class Outcome(NamedTuple):
+    """The estimate for each expression, the path-steps that it took, and whether the tolerance was met."""
+
+    mean: np.ndarray
+    stderr: np.ndarray
+    bias: np.ndarray
+    cost: int
+    converged: bool
+    levels: list[LevelReport]
+
+
+@dataclass
+class _Level:
+    """Paths with ``steps`` steps: alone on the coarsest level, else less a path with half as many."""
+
+    steps: int
+    is_coarsest: bool
+    cost: int
+    wanted: int
+    width: int
+    summary: Summary | None = None
+
+    @property
+    def paths(self) -> int:
+        return self.summary.paths if self.summary else 0
+
+    def report(self) -> LevelReport:
+        assert self.summary
+        moments = self.summary.moments
+        return LevelReport(self.steps, self.paths, moments.mean[0, : self.width], moments.variance[0, : self.width])
+
+    @property
+    def fine_variance(self) -> np.ndarray:
+        assert self.summary
+        return self.summary.moments.variance[0, -self.width :]
+
+
+class Multilevel:
+    """
+    One estimate. ``run`` has the coarsest grid that may be used, and a ``Walker`` that ``coupled`` pairs.
+
+    ``prepared`` chooses the back end of a run. ``budget`` is the most path-steps to take.
+    ``has_jumps`` says that a small change in a path can change the value by much.
+    """
+
+    def __init__(
+        self,
+        sampler: MonteCarlo,
+        run: Run,
+        coupled: Coupled,
+        prepared: Callable[[Run], Run],
+        *,
+        tol: float,
+        budget: int,
+        has_jumps: bool,
+    ) -> None:
+        self._sampler, self._run, self._coupled, self._prepared = sampler, run, coupled, prepared
+        self._tol, self._budget, self._spent = tol, budget, 0
+        self._fastest_fall = 2 if has_jumps else 8
+        self._levels: list[_Level] = []
+        self._start_at(run.grid.count)
+
+    def estimate(self) -> Outcome:
+        """Add paths and levels until the tolerance is met or the budget is spent."""
+        outcome, failure = None, None
+        while self._affordable(is_last_resort=outcome is None):
+            try:
+                self._sample_wanted()
+            except NotFinite as error:
+                outcome, failure = None, error
+                self._retreat_from(error)
+                continue
+            outcome = self._outcome()
+            self._sampler.workers.progress.note = partial(running_estimate, outcome.mean, outcome.stderr)
+            if self._is_coarsest_wasteful():
+                self._start_at(2 * self._levels[0].steps)
+            elif not self._want_more_paths() and not self._want_finer_level(outcome):
+                return outcome
+        if outcome is None:
+            raise failure or ValueError(
+                f"budget is {self._budget:,} path-steps, too few to try the levels out; give {self._owed():,} or more"
+            )
+        return outcome._replace(cost=self._spent)
+
+    def _level(self, steps: int, is_coarsest: bool, wanted: int) -> _Level:
+        cost = steps if is_coarsest else steps // 2 * self._coupled.steps_per_step
+        return _Level(steps, is_coarsest, cost, wanted, self._coupled.walker.outputs)
+
+    def _start_at(self, steps: int) -> None:
+        """Make ``steps`` the coarsest grid, with at least two levels above it."""
+        levels = [self._level(steps, True, _PILOT_PATHS), *(level for level in self._levels if level.steps > steps)]
+        for level in levels[1:]:
+            level.wanted = level.paths or level.wanted
+        while len(levels) < 3 or levels[-1].steps < _MIN_FINEST_STEPS:
+            levels.append(self._level(2 * levels[-1].steps, False, _PILOT_PATHS))
+        self._levels = levels
+
+    def _owed(self) -> int:
+        return sum((level.wanted - level.paths) * level.cost for level in self._levels)
+
+    def _affordable(self, is_last_resort: bool) -> bool:
+        """Cut the wanted paths down to the budget, and tell whether anything worth doing is left."""
+        left, owed = self._budget - self._spent, self._owed()
+        if owed <= left:
+            return True
+        if is_last_resort or not all(level.summary for level in self._levels):
+            return False
+        for level in self._levels:
+            level.wanted = level.paths + (level.wanted - level.paths) * left // owed
+        return self._owed() > self._spent // 100
+
+    def _sample_wanted(self) -> None:
+        for level in self._levels:
+            if level.wanted > level.paths:
+                self._spent += (level.wanted - level.paths) * level.cost
+                summary = self._sampler.sample(self._prepared(self._run_of(level)))
+                level.summary = level.summary.merged(summary) if level.summary else summary
+
+    def _run_of(self, level: _Level) -> Run:
+        """Each level has path indices of its own, and so noise of its own."""
+        run, steps = self._run, level.steps if level.is_coarsest else level.steps // 2
+        first = (2 * level.steps.bit_length() + level.is_coarsest) << 48
+        grid = Grid(run.grid.start, run.grid.end, (run.grid.end - run.grid.start) / steps, steps)
+        process = run.process if level.is_coarsest else self._coupled
+        return replace(run, process=process, grid=grid, paths=range(first + level.paths, first + level.wanted))
+
+    def _retreat_from(self, error: NotFinite) -> None:
+        """Drop the grid on which paths failed, and all coarser ones: long steps can be unstable."""
+        failed = next(level for level in self._levels if level.wanted > level.paths)
+        if failed.steps > _MAX_UNSTABLE_STEPS:
+            raise error
+        self._start_at(2 * failed.steps if failed.is_coarsest else failed.steps)
+
+    def _is_coarsest_wasteful(self) -> bool:
+        """Tell whether starting one level finer reaches the same error at less cost."""
+        coarsest, following = self._levels[:2]
+        with_it = sum(math.sqrt(level.report().variance.max() * level.cost) for level in (coarsest, following))
+        return not with_it <= math.sqrt(following.fine_variance.max() * following.steps) < math.inf
+
+    def _variances(self) -> np.ndarray:
+        """Return the variance of each level. A fine one may have missed its rare events, so it has a floor."""
+        variances = np.array([level.report().variance for level in self._levels])
+        for n in range(3, len(variances)):
+            variances[n] = np.maximum(variances[n], variances[n - 1] / self._fastest_fall)
+        return variances
+
+    def _want_more_paths(self) -> bool:
+        """Ask for the numbers of paths that reach the sampling error at least cost."""
+        variances, costs = self._variances(), np.array([[level.cost] for level in self._levels], dtype=float)
+        target = (_SAMPLING_SHARE * self._tol) ** 2
+        if np.all((variances / [[level.paths] for level in self._levels]).sum(axis=0) <= target):
+            return False
+        with np.errstate(all="ignore"):
+            best = 1.02 * (np.sqrt(variances / costs) * np.sqrt(variances * costs).sum(axis=0) / target).max(axis=1)
+        for level, paths in zip(self._levels, np.nan_to_num(best, nan=np.inf)):
+            level.wanted = max(level.paths, math.ceil(min(paths, _MAX_GROWTH * level.paths)))
+        return True
+
+    def _want_finer_level(self, outcome: Outcome) -> bool:
+        if np.all(outcome.bias <= _BIAS_SHARE * self._tol):
+            return False
+        self._levels.append(self._level(2 * self._levels[-1].steps, False, _LATE_PILOT_PATHS))
+        return True
+
+    def _outcome(self) -> Outcome:
+        reports = [level.report() for level in self._levels]
+        means = np.array([report.mean for report in reports])
+        errors = np.sqrt(self._variances() / [[report.paths] for report in reports])
+        bias = np.array([_bias(*columns) for columns in zip(means[1:].T, errors[1:].T)])
+        stderr = np.sqrt((errors**2).sum(axis=0))
+        converged = bool(np.all(np.hypot(stderr, bias) <= self._tol))
+        return Outcome(means.sum(axis=0), stderr, bias, self._spent, converged, reports)
+
+
+def _bias(means: np.ndarray, errors: np.ndarray) -> float:
+    """
+    Return the size of the differences beyond the finest level, summed as a geometric series.
+
+    They are taken to halve from level to level, unless the last clearly measured ones fall more slowly.
+    """
+    clear = np.flatnonzero(np.abs(means) > 4 * errors)[-3:]
+    order = -np.polyfit(clear, np.log2(np.abs(means[clear])), 1)[0] if len(clear) == 3 else 1.0
+    factor = 2 ** min(max(order, 0.5), 1.0)
+    return max(abs(means[-1]), abs(means[-2]) / factor) / (factor - 1)
