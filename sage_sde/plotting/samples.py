@@ -1,0 +1,89 @@
+"""The values of an expression along the paths of a solution, made ready to draw."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..symbolic.tree import Expr
+from .figure import Figure
+from .labels import share
+from .primitives import HUGE, Range, extent, note
+
+if TYPE_CHECKING:
+    from ..solution import Solution
+
+#: Beside a blow-up, the axes show values within so many typical deviations of the median: on paths that stay
+#: finite, some of which are about to blow up too, and on those that do not.
+_SOUND_REACH, _BROKEN_REACH = 300, 10
+
+
+class Traces(NamedTuple):
+    """
+    Paths that end where they are absorbed, with NaN in ``values`` after that.
+
+    ``is_broken`` tells the paths that are not finite before then; if there are any, ``view`` is what to show.
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+    is_absorbed: np.ndarray
+    is_broken: np.ndarray
+    view: Range | None
+
+
+def alive(solution: Solution) -> np.ndarray:
+    """Tell, for each path and saved time, whether the path has not been absorbed."""
+    return solution.t < solution.exit_time[:, None]
+
+
+def traces(solution: Solution, expr: Expr, count: int) -> Traces:
+    """Return the first ``count`` paths. The first saved point of a path at rest moves back to its exit time."""
+    exit_time = solution.exit_time[:count, None]
+    times, is_alive = np.minimum(solution.t, exit_time), solution.t < exit_time
+    values = solution._evaluate(expr, times, solution.x[:count])
+    is_broken = (is_alive & ~np.isfinite(values)).any(axis=1)
+    values[:, 1:][~is_alive[:, :-1]] = np.nan
+    view = bulk(values, is_broken[:, None]) if is_broken.any() else None
+    if view:
+        view = extent(np.r_[view, values[np.abs(values[:, 0]) < HUGE, 0]])  # every path shows at least its start
+        _cut_short(values, is_broken, view)
+    return Traces(times, values, ~is_alive[:, -1], is_broken, view)
+
+
+def bulk(values: np.ndarray, is_broken: Any) -> Range | None:
+    """Return the range worth showing beside a blow-up, which passes 1e100 and would flatten all else."""
+    is_finite = np.abs(values) < HUGE
+    if not is_finite.any():
+        return None
+    # The lower median is a value that was taken, even if half of the others are enormous.
+    centre = np.quantile(values[is_finite], 0.5, method="lower")
+    distance = np.abs(np.where(is_finite, values, np.nan) - centre)
+    typical = np.quantile(distance[distance > 0], 0.5, method="lower") if (distance > 0).any() else 0.0
+    return extent(values[distance <= np.where(is_broken, _BROKEN_REACH, _SOUND_REACH) * typical])
+
+
+def _cut_short(values: np.ndarray, is_broken: np.ndarray, view: Range) -> None:
+    """End each broken path one point after it last is in view: its later swings would stripe the picture."""
+    is_seen = (values >= view[0]) & (values <= view[1])
+    returns = np.logical_or.accumulate(is_seen[:, ::-1], axis=1)[:, ::-1]
+    values[:, 1:][is_broken[:, None] & ~returns[:, :-1]] = np.nan
+
+
+def counted(solution: Solution, figure: Figure, values: list[np.ndarray], survivors_only: bool) -> list[np.ndarray]:
+    """Return ``values`` with NaN where a path does not count in a summary, and say so in the legend."""
+    is_alive, total = alive(solution), len(solution.x)
+    is_wanted = is_alive if survivors_only else np.ones_like(is_alive)
+    is_finite = np.logical_and.reduce([np.isfinite(array) for array in values])
+    if absorbed := int((~is_alive[:, -1]).sum()):
+        figure.add(note(share(absorbed, total, "absorbed, " + ("then left out" if survivors_only else "then held"))))
+    if broken := int((is_wanted & ~is_finite).any(axis=1).sum()):
+        figure.add(note(share(broken, total, "left out where not finite")))
+    return [np.where(is_wanted & is_finite, array, np.nan) for array in values]
+
+
+def mean_over_paths(values: np.ndarray) -> np.ndarray:
+    """Return the mean of each column without its NaNs; NaN, and no warning, if nothing else is in it."""
+    with np.errstate(all="ignore"):
+        return np.nansum(values, axis=0) / (~np.isnan(values)).sum(axis=0)

@@ -1,0 +1,33 @@
+"""Streamed statistics against time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .bands import centre_name, quantile_shapes
+from .figure import Figure
+from .labels import label
+from .paths import legend_names, vertical_label
+from .primitives import Band, Curves, note
+
+
+def plot_statistics(statistics: Any, **options: Any) -> Any:
+    """Return the mean of each expression within its quantile bands or, if it has none, one standard deviation."""
+    t, exprs = statistics.t, list(statistics.expressions)
+    figure = Figure(options, len(exprs))
+    probabilities = list(statistics.probabilities)
+    for k, (color, name) in enumerate(zip(figure.colors, legend_names(figure, exprs))):
+        mean = statistics.mean[:, k]
+        if probabilities:
+            figure.add(*quantile_shapes(t, probabilities, statistics.quantiles[:, k].T, color, named=k == 0))
+        else:
+            spread = np.sqrt(statistics.variance[:, k])
+            entry = None if k else "\N{PLUS-MINUS SIGN} one standard deviation"
+            figure.add(Band(t, [mean - spread, mean + spread], entry, color=color, alpha=0.2))
+        figure.add(Curves(t, mean, centre_name(name, "mean"), **figure.line(color=color, linewidth=1.6, zorder=3)))
+    if statistics.survival[-1] < 1:
+        fate = "left out" if statistics.survivors_only else "held"
+        figure.add(note(f"{100 * (1 - statistics.survival[-1]):.3g}% of paths absorbed, then {fate}"))
+    return figure.graphics(label(statistics._time), vertical_label(exprs))

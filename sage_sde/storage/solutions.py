@@ -1,0 +1,106 @@
+"""The file of a solution. ``docs/results.rst`` describes it; every version must stay readable."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..archive import read_archive, write_archive
+from ..arguments import choice, real, whole
+from ..schemes.method import Method
+from ..simulation.brownian_path import BrownianPath
+from ..simulation.grid import Grid
+from ..simulation.recorders import NoiseSource
+from ..symbolic.model import Model
+from .fields import doubles, field, require
+from .latex_names import apply_latex_names
+from .models import read_model, write_model
+from .runs import read_grid, read_method, read_noise, write_grid, write_method, write_noise
+
+if TYPE_CHECKING:
+    from ..solution import Solution
+
+_KIND, _VERSION = "solution", 1
+
+#: What our checks raise, and what Sage does when an operation is given the wrong operands.
+_FAULTS = (ValueError, TypeError, ArithmeticError, RuntimeError)
+
+
+class Contents(NamedTuple):
+    """The arguments of ``Solution``, with the bare model."""
+
+    model: Model
+    x: np.ndarray
+    exit_time: np.ndarray
+    x0: np.ndarray
+    method: Method
+    params: dict[str, float]
+    source: NoiseSource
+    noise: BrownianPath | None
+
+
+def write_solution(solution: Solution, path: Any) -> None:
+    """Write the file, unless it could not be read back."""
+    noise, given = (None, {}) if solution.noise is None else write_noise(solution.noise)
+    header = {
+        "model": write_model(solution.model._model),
+        "params": dict(solution.params),
+        "method": write_method(solution._method),
+        "grid": write_grid(solution._source.grid),
+        "seed": solution._source.seed,
+        "backend": "numpy" if solution._source.backend == "numpy" else "auto",
+        "noise": noise,
+    }
+    arrays = {name: np.asarray(getattr(solution, name)) for name in ("t", "x", "exit_time", "x0")} | given
+    try:
+        _contents(header, arrays)
+    except _FAULTS as error:
+        raise ValueError(
+            f"this solution cannot be saved so that it loads again: {error}. Nothing was written; "
+            "numpy.savez(path, t=sol.t, x=sol.x) keeps the bare paths"
+        ) from error
+    write_archive(path, _KIND, _VERSION, header, arrays)
+
+
+def read_solution(path: Any) -> Contents:
+    """Return what the file holds, checked."""
+    _, header, arrays = read_archive(path, _KIND, _VERSION)
+    try:
+        contents = _contents(header, arrays)
+    except _FAULTS as error:
+        raise ValueError(
+            f"{path} is not a valid solution: {error}. Restore it from a copy, or upgrade sage_sde if a newer "
+            "one wrote it; numpy.load can still read its arrays"
+        ) from error
+    model = contents.model
+    apply_latex_names([*model.state, model.time, *model.parameters.values()], header["model"]["latex_names"])
+    return contents
+
+
+def _contents(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Contents:
+    model, grid = read_model(field(header, "model", dict)), read_grid(field(header, "grid", dict))
+    (d, m), method = model.diffusion.shape, read_method(field(header, "method", str, dict))
+    x, exit_time, x0 = _read_paths(arrays, grid, d)
+    seed = whole(field(header, "seed", int), "seed", least=0)
+    source = NoiseSource(m, grid, seed, choice(field(header, "backend", str), "backend", ("auto", "numpy")))
+    record = field(header, "noise", dict, None)
+    require(record is not None or "dW" not in arrays, "the array dW has no record of noise")
+    noise = None if record is None else read_noise(record, arrays, grid, len(x), m)
+    return Contents(model, x, exit_time, x0, method, _read_params(field(header, "params", dict), model), source, noise)
+
+
+def _read_paths(arrays: Mapping[str, np.ndarray], grid: Grid, d: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    t, x = doubles(arrays, "t", grid.saved_count), doubles(arrays, "x", None, grid.saved_count, d)
+    require(np.allclose(t, grid.saved_times(), rtol=1e-15, atol=1e-9 * grid.h), "t is not the grid's saved times")
+    exit_time, x0 = doubles(arrays, "exit_time", len(x)), doubles(arrays, "x0", None, d)
+    is_inside = (exit_time >= grid.start) & (exit_time <= grid.end + grid.h)
+    require(np.all(is_inside | (exit_time == np.inf)), "exit_time holds a time outside the interval")
+    require(len(x0) in (1, len(x)) and np.isfinite(x0).all(), "x0 must be finite, with one row or one a path")
+    return x, exit_time, x0
+
+
+def _read_params(values: dict[str, Any], model: Model) -> dict[str, float]:
+    require(values.keys() >= model.parameters.keys(), f"params must give each of {list(model.parameters)}")
+    return {name: real(value, f"the parameter {name}") for name, value in values.items()}
