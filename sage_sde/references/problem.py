@@ -1,0 +1,122 @@
+"""A model in SymPy's terms and Ito's form, with chosen parameters replaced by their values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+import sympy as sp
+
+from ..arguments import real
+from ..symbolic.calculus import in_calculus
+from ..symbolic.domain import by_state
+from ..symbolic.expressions import as_expression, as_expressions
+from ..symbolic.model import Model
+from ..symbolic.parameters import read_params
+from ..symbolic.tree import Expr, symbols
+from .conversion import Term, to_sympy
+
+
+class Problem:
+    """``values`` replaces parameters, by name. A state whose domain fixes its sign has that sign."""
+
+    def __init__(self, model: Model, values: Mapping[str, Term] = {}) -> None:
+        self.model, self.values = model, dict(values)
+        self.bounds = [tuple(to_sympy(bound, values) for bound in pair) for pair in model.domain]
+        self.state = [_signed(str(x), *pair) for x, pair in zip(model.state, self.bounds)]
+        self.time = sp.Symbol(str(model.time), real=True)
+        self._known = {**values, **{symbol.name: symbol for symbol in (*self.state, self.time)}}
+        self.defaults = {name: to_sympy(value, {}) for name, value in model.defaults.items()}
+
+    def convert(self, expr: Expr) -> Term:
+        """Return an expression in the model's variables."""
+        term = to_sympy(expr, self._known)
+        if term.has(sp.zoo):
+            raise ValueError(f"{expr} is not finite for the parameters {self.values}; choose other values")
+        return term
+
+    @cached_property
+    def drift(self) -> list[Term]:
+        """The Ito drift."""
+        return [self.convert(entry) for entry in in_calculus(self.model, "ito").drift]
+
+    @cached_property
+    def noise(self) -> Any:
+        """The matrix G."""
+        return self._matrix(self.model.diffusion.entries, *self.model.diffusion.shape)
+
+    @cached_property
+    def covariance(self) -> Any:
+        """The matrix G G^T."""
+        return self._matrix(self.model.diffusion.covariance, len(self.state), len(self.state))
+
+    def _matrix(self, entries: Mapping[tuple[int, int], Expr], rows: int, columns: int) -> Any:
+        return sp.SparseMatrix(rows, columns, {at: self.convert(entry) for at, entry in entries.items()})
+
+    def generator(self, term: Term) -> Term:
+        """Return the drift in Ito's formula for a smooth ``term``."""
+        slopes = {i: term.diff(x) for i, x in enumerate(self.state) if term.has(x)}
+        first = [slope * self.drift[i] for i, slope in slopes.items()]
+        second = [self.covariance[i, j] * slopes[i].diff(self.state[j]) / 2 for i in slopes for j in slopes]
+        return sp.Add(term.diff(self.time), *first, *second)
+
+    def influences(self, terms: Iterable[Term]) -> list[int]:
+        """Return the positions of the states that ``terms`` hold, and of those that drive them."""
+        found: set[int] = set()
+        pending = list(terms)
+        while pending:
+            held = pending.pop().free_symbols
+            new = {i for i, x in enumerate(self.state) if x in held} - found
+            found |= new
+            pending += [entry for i in new for entry in (self.drift[i], self.covariance[i, i])]
+        return sorted(found)
+
+    def start(self, x0: Iterable[Expr]) -> list[Term]:
+        """Return the initial values, after checking that they lie in the domain."""
+        values = [to_sympy(value, self.values) for value in x0]
+        for x, value, (low, high) in zip(self.state, values, self.bounds):
+            if (value - low).is_extended_negative or (value - high).is_extended_positive:
+                raise ValueError(f"x0 puts {x} at {value}, outside its domain [{low}, {high}]")
+        return values
+
+
+def _signed(name: str, low: Term, high: Term) -> Term:
+    sign = "positive" if low.is_nonnegative else "negative" if high.is_nonpositive else "real"
+    return sp.Symbol(name, **{sign: True})
+
+
+def read_values(model: Model, params: Any, *exprs: Expr) -> dict[str, Term]:
+    """Return no values for ``None``, and otherwise ``params`` on top of the model's defaults."""
+    if params is None:
+        return {}
+    given = read_params(params, {**model.parameters, **model.parameters_of(*exprs)})
+    constants = {name: read_constant(model, value, f"the parameter {name}") for name, value in given.items()}
+    return {name: to_sympy(value, {}) for name, value in {**model.defaults, **constants}.items()}
+
+
+def read_constant(model: Model, value: Any, name: str) -> Expr:
+    """Return a real number, or an expression in parameters."""
+    expr = as_expression(value, name)
+    held = symbols(expr)
+    if not held:
+        real(expr, name)
+    if held.keys() & {str(model.time), *model.index}:
+        raise ValueError(f"{name} is {expr}, which holds a state or the time; use a number or a new variable")
+    return expr
+
+
+def read_start(model: Model, x0: Any) -> list[Expr]:
+    """Return one initial value, a number or an expression, for each state."""
+    if isinstance(x0, Mapping):
+        given = by_state(x0, model.state, "x0", "1")
+        missing = [name for name in model.index if name not in given]
+        if missing:
+            raise ValueError(f"x0 has no value for {', '.join(missing)}; give one for each state")
+        x0 = [given[name] for name in model.index]
+    if getattr(x0, "shape", None) == (1, len(model.state)):
+        x0 = x0[0]
+    values = as_expressions(x0, "x0")
+    if len(values) != len(model.state):
+        raise ValueError(f"x0 has {len(values)} entries, but the states are {list(model.state)}; give one for each")
+    return [read_constant(model, value, "x0") for value in values]
