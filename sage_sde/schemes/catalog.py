@@ -9,6 +9,7 @@ from typing import Any
 
 from .method import Method, NoiseStructure
 from .tableau import Tableau
+from .tables import html_table
 
 ALIASES = {
     "Euler": "EulerMaruyama", "SRK2W2": "SRK2W1",
@@ -48,6 +49,22 @@ class Catalog(Mapping[str, Method]):
 
     def __repr__(self) -> str:
         return "\n".join(map(repr, self.values()))
+
+    def _rows(self) -> list[list[str]]:
+        """Return the table of methods, header first."""
+        header = ["Method", "Also", "Family", "Noise", "Stages", "Strong", "Weak", "Deterministic"]
+        return [header, *map(_row, self.values())]
+
+    def _repr_html_(self) -> str:
+        header, *rows = self._rows()
+        return html_table(header, rows)
+
+
+def _row(method: Method) -> list[str]:
+    aliases = ", ".join(alias for alias, name in ALIASES.items() if name == method.name)
+    stages = method.stages if isinstance(method, Tableau) else 1
+    orders = ["" if order is None else f"{order:g}" for order in method._orders.values()]
+    return [method.name, aliases, method.family, method._noise_classes, str(stages), *orders]
 
 
 _tables = json.loads(files(__package__).joinpath("tableaux.json").read_text())

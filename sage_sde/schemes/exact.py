@@ -9,7 +9,7 @@ from __future__ import annotations
 import ast
 import decimal
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -71,3 +71,12 @@ def as_sympy(text: str) -> Any:
     import sympy  # slow to import, and not needed for solving
 
     return parse(text, lambda digits: (sympy.Float if is_decimal(digits) else sympy.Integer)(digits), sympy.sqrt)
+
+
+def each_entry(entries: Mapping[str, Any], convert: Callable[[Any], Any]) -> dict[str, Any]:
+    """Return named vectors and matrices as lists, with ``convert`` applied to every entry."""
+
+    def each(item: Any) -> Any:
+        return [each(entry) for entry in item] if isinstance(item, (list, tuple)) else convert(item)
+
+    return {key: each(value) for key, value in entries.items()}

@@ -46,6 +46,10 @@ class Method:
     deterministic_order: float | None
 
     @property
+    def _orders(self) -> dict[str, float | None]:
+        return {"strong": self.strong_order, "weak": self.weak_order, "deterministic": self.deterministic_order}
+
+    @property
     def _table(self) -> Table:
         return None
 
@@ -77,10 +81,6 @@ class Method:
         return FAMILIES[self.family].step(self._table, system, clock, x, noise)
 
     def __repr__(self) -> str:
-        orders = {
-            "strong": self.strong_order,
-            "weak": self.weak_order,
-            "deterministic": self.deterministic_order,
-        }
+        orders = self._orders
         claimed = ", ".join(f"{kind} order {order:g}" for kind, order in orders.items() if order is not None)
         return f"{self.name}: {claimed or 'no order claimed'}; for {self._noise_classes} noise"

@@ -9,14 +9,18 @@ from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
-from ..arguments import real
-from .exact import as_float, as_sympy, as_text
+from ..arguments import positive, real
+from .butcher import butcher_array
+from .exact import as_float, as_sympy, as_text, each_entry, is_decimal
 from .families import FAMILIES
 from .method import Method
+from .verdict import Verdict
 
 #: Read after every other stage is known, so they need not be lower triangular.
 _MAY_BE_FULL = {"SRA": ("B0",), "RI": ("A2", "B2")}
-_SUM_TOLERANCE = 1e-10
+
+#: By how much a condition on rounded coefficients may miss.
+_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True, repr=False, init=False)
@@ -68,7 +72,7 @@ class Tableau(Method):
             "deterministic_order": deterministic_order,
         }
         self.__dict__.update(
-            {key: None if order is None else real(order, key) for key, order in orders.items()},
+            {key: None if order is None else positive(order, key) for key, order in orders.items()},
             name=name,
             family=family,
             literature_name=literature_name,
@@ -114,11 +118,67 @@ class Tableau(Method):
         arguments = {"name": f"{self.name} (changed)", **{key: getattr(self, key) for key in kept}}
         return Tableau(**{**arguments, **dict(self._entries), **changes})
 
-    def _converted(self, convert: Callable[[str], Any]) -> dict[str, Any]:
-        def each(item: Any) -> Any:
-            return convert(item) if isinstance(item, str) else [each(entry) for entry in item]
+    def verify(self, tolerance: Any = None) -> Verdict:
+        r"""
+        Check the order conditions in exact arithmetic, and name those that fail.
 
-        return {key: each(value) for key, value in self._entries}
+        Each claimed order is checked; where none is claimed, the highest that holds is found. The result
+        is true if the method converges and all its claims hold.
+
+        INPUT:
+
+        - ``tolerance`` -- by how much a condition may miss (default: 0, or ``1e-10`` if an entry is a decimal)
+
+        ALGORITHM:
+
+        The step function of the solvers is run on a formal equation, and its Taylor series is compared
+        with the true one, rooted tree by rooted tree, for any number of states and noises.
+
+        EXAMPLES::
+
+            sage: from sage_sde import methods
+            sage: methods.SRA1.verify()
+            SRA1: verified in exact arithmetic
+              strong: order 1.5 holds
+              weak: order 2 holds (none claimed)
+              deterministic: order 2 holds
+            sage: methods.SRA1.replace(name='typo', B0=[[0, 0], [1/2, 0]]).verify()
+            typo: 2 conditions fail in exact arithmetic
+              strong: order 1.5 FAILS; order 1 holds
+              weak: order 1 holds (none claimed)
+              deterministic: order 2 holds
+              - strong order 1.5, term f'(g): its weight is off by 0.385 in root mean square (see B0, a)
+              - strong order 1.5, term f''(g, g): its mean weight is 1/18, but must be 1/2 (see B0, a)
+        """
+        from .conditions import Conditions  # it needs SymPy, which is slow to import
+
+        allowed = self._default_tolerance() if tolerance is None else real(tolerance, "tolerance")
+        if allowed < 0:
+            raise ValueError(f"tolerance must be zero or positive, but is {tolerance}")
+        conditions = Conditions(self.family, dict(self._entries), allowed)
+        claims = self._orders
+        # Claims that all hold must not vouch for a method that does not converge.
+        own_kind = "weak" if self._is_weak else "strong"
+        findings = {
+            kind: conditions.check(kind, claim or (0.5 if kind == own_kind else 0), go_on=claim is None)
+            for kind, claim in claims.items()
+            if claim or kind != "strong" or not self._is_weak
+        }
+        return Verdict(self.name, claims, findings, allowed)
+
+    def _default_tolerance(self) -> float:
+        texts: list[str] = []
+        self._converted(texts.append)
+        return _TOLERANCE if any(map(is_decimal, texts)) else 0.0
+
+    def _converted(self, convert: Callable[[str], Any]) -> dict[str, Any]:
+        return each_entry(dict(self._entries), convert)
+
+    def _latex_(self) -> str:
+        return butcher_array(dict(self._entries))
+
+    def _repr_latex_(self) -> str:
+        return rf"$\displaystyle {self._latex_()}$"
 
     @cached_property
     def _table(self) -> SimpleNamespace:
@@ -133,7 +193,7 @@ class Tableau(Method):
         for group, wanted in FAMILIES[self.family].sums.items():
             found = math.fsum(weight for key in group.split(" and ") for weight in getattr(self._table, key))
             # The noise of a weak method is symmetric, so its sign is free.
-            if abs((abs(found) if self._is_weak and group != "a" else found) - wanted) > _SUM_TOLERANCE:
+            if abs((abs(found) if self._is_weak and group != "a" else found) - wanted) > _TOLERANCE:
                 raise ValueError(
                     f"the tableau {self.name} does not converge: the weights {group} sum to {found:g}, "
                     f"but must sum to {wanted}. Its verify() lists every condition that fails"
