@@ -1,0 +1,1 @@
+"""What lies behind :mod:`sage_sde.sde`. Only ``from_sage`` imports Sage."""
