@@ -1,0 +1,1 @@
+"""Convergence studies: errors of a method at several step sizes, and the order fitted to them."""
