@@ -292,3 +292,9 @@ def test_latex_names_are_lettering_and_yield_to_the_session(name, in_session, in
 
     SR.symbol(name, latex_name=in_session)
     assert latex(Solution.load(edited(file, edit)).model.state()[0]) == expected
+
+
+def test_only_chosen_latex_names_are_written(file):
+    chosen, plain = SR.symbol("stored5", latex_name=r"\tilde{\mu}"), SR.symbol("stored6")
+    SDE([chosen, plain], [0, 0], 0).solve([0, 0], (0, 1), steps=1, backend="numpy").save(file)
+    assert read_archive(file, "solution", 1)[1]["model"]["latex_names"] == {"stored5": r"\tilde{\mu}"}
