@@ -17,9 +17,6 @@ from ..noise.streams import AREA_SERIES, GIVEN, Series, Stream, random_block
 from ..schemes.contract import Clock, Increments, Vector
 from ..simulation.memory import require_memory
 
-#: Far from the numbers of the core's streams, so that one seed can serve both.
-POINTS = Stream(128, "uniform")
-
 #: Random numbers made at once, which stay in cache, and values held for one block of steps.
 _CHUNK, _BLOCK_VALUES = 2**14, 2**22
 

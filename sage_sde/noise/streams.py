@@ -33,6 +33,7 @@ THREE_POINT = Stream(4, "uniform")
 SIGNS = Stream(5, "uniform")
 BRIDGE = Stream(6, "exponential")
 GIVEN = {"dW": Stream(7, "given"), "I10": Stream(8, "given"), "I2": Stream(9, "given")}
+N_POINT = Stream(128, "uniform")
 
 
 class Series(Protocol):

@@ -10,9 +10,10 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from sage.functions.bessel import struve_L
-from sage.functions.gamma import gamma
+from sage.functions.gamma import gamma, psi
 from sage.functions.generalized import sgn
 from sage.functions.log import exp, log
+from sage.functions.other import binomial
 from sage.misc.functional import sqrt
 from sage.symbolic.constants import pi
 from sage.symbolic.ring import SR
@@ -38,6 +39,8 @@ _SLOPES: dict[tuple[str, int], Callable[..., Expr]] = {
     ("arccsc", 1): lambda u: -1 / (u**2 * sqrt(1 - u**-2)),
     ("arccsch", 1): lambda u: -1 / (u**2 * sqrt(1 + u**-2)),
     ("gamma", 2): lambda a, u: -(u ** (a - 1)) * exp(-u),
+    ("factorial", 1): lambda u: gamma(u + 1) * psi(u + 1),
+    ("binomial", 2): lambda n, u: binomial(n, u) * (psi(n - u + 1) - psi(u + 1)),
     ("struve_L", 2): _struve_l_slope,
     ("pow", 2): lambda base, u: base**u * log(base),
 }
@@ -89,6 +92,8 @@ def _partial(node: Expr, args: list[Expr], index: int) -> Expr:
         return rebuild(node, [*args[:index], SR(1), *args[index + 1 :]])
     if name == "pow" and index == 0:
         return args[1] * args[0] ** (args[1] - 1)
+    if name == "binomial" and index == 0:
+        return node * (psi(args[0] + 1) - psi(args[0] - args[1] + 1))
     if index == len(args) - 1 and (name, len(args)) in _SLOPES:
         return _SLOPES[name, len(args)](*args)
     holders = [SR.symbol(f"sage_sde_argument_{position}") for position in range(len(args))]

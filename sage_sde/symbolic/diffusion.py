@@ -13,11 +13,13 @@ from sage.symbolic.ring import SR
 
 from .expressions import without_zeros
 from .guards import guarded_ratio, guarded_root
-from .tree import Expr
-from .zero import provably_equal
+from .tree import Expr, symbols
+from .zero import provably_equal, rationalize
 
 #: A sparse matrix: its non-zero entries by (row, column).
 Entries = Mapping[tuple[int, int], Expr]
+
+_ROUNDING_BELOW, _ROUNDING_ABOVE = 1e-6, 1e-14
 
 
 class _Arithmetic(NamedTuple):
@@ -56,6 +58,9 @@ class Diffusion:
     @cached_property
     def guarded(self) -> Entries:
         """G for the code generator: finite where a covariance is singular or a rate dips below zero."""
+        factored = self.given if self.form == "covariance" else self.correlation or {}
+        if not self.rates and not symbols(*factored.values()):
+            return self.entries
         entries = self._factor(_GUARDED, [max_symbolic(rate, 0) for rate in self.rates])
         return {place: entries[place] for place in self.entries}
 
@@ -76,14 +81,14 @@ class Diffusion:
         return Diffusion, (self.shape, self.given, self.form, self.correlation, self.rates)
 
     def _factor(self, arithmetic: _Arithmetic, rates: Iterable[Expr]) -> Entries:
-        d, m = self.shape
+        d = self.shape[0]
         if self.form == "reactions":
             return multiply(self.given, {(k, k): SR(rate).sqrt() for k, rate in enumerate(rates)})
         if self.form == "covariance":
             is_coupled_pair = d == 2 and (0, 1) in self.given
-            return _symmetric_root(self.given, arithmetic) if is_coupled_pair else _cholesky(self.given, arithmetic)
+            return (_symmetric_root if is_coupled_pair else _cholesky)(_provable(self.given), arithmetic)
         return (
-            multiply(self.given, _cholesky(self.correlation, arithmetic)) if self.correlation and m > 1 else self.given
+            multiply(self.given, _cholesky(_provable(self.correlation), arithmetic)) if self.correlation else self.given
         )
 
 
@@ -99,10 +104,22 @@ def multiply(left: Entries, right: Entries) -> Entries:
     return without_zeros({place: product[place] for place in sorted(product)})
 
 
+def _provable(matrix: Entries) -> Entries:
+    """Make the floats of a symbolic matrix exact, so that a pivot that should vanish can be proved to."""
+    return {place: rationalize(entry) for place, entry in matrix.items()} if symbols(*matrix.values()) else matrix
+
+
+def _vanishes(pivot: Expr, scale: Expr) -> bool:
+    """Tell whether a pivot is zero. A constant matrix was checked to be semidefinite up to rounding."""
+    if symbols(pivot, scale):
+        return provably_equal(pivot)
+    return -_ROUNDING_BELOW * float(scale) <= float(pivot) <= _ROUNDING_ABOVE * float(scale)
+
+
 def _symmetric_root(matrix: Entries, arithmetic: _Arithmetic) -> Entries:
     """Return (D + s)/sqrt(trace + 2s), where s^2 is the determinant: by Cayley-Hamilton it squares to D."""
     a, b, c = (matrix.get(place, SR(0)) for place in ((0, 0), (0, 1), (1, 1)))
-    s = SR(0) if provably_equal(a * c, b * b) else arithmetic.root(a * c - b * b, a * c)
+    s = SR(0) if _vanishes(a * c - b * b, a * c) else arithmetic.root(a * c - b * b, a * c)
     scale = arithmetic.ratio(SR(1), (a + c + 2 * s).sqrt())
     return without_zeros({(0, 0): (a + s) * scale, (0, 1): b * scale, (1, 0): b * scale, (1, 1): (c + s) * scale})
 
@@ -118,10 +135,10 @@ def _cholesky(matrix: Entries, arithmetic: _Arithmetic) -> Entries:
     factor = {}
     for k in range(1 + max((i for i, _ in matrix), default=-1)):
         column = below[k]
-        pivot = column.pop(k, SR(0))
-        if provably_equal(pivot) if plain is None else (k, k) not in plain:
+        pivot, scale = column.pop(k, SR(0)), matrix.get((k, k), SR(0))
+        if _vanishes(pivot, scale) if plain is None else (k, k) not in plain:
             continue
-        root = factor[k, k] = arithmetic.root(pivot, matrix.get((k, k), SR(0)))
+        root = factor[k, k] = arithmetic.root(pivot, scale)
         scaled = {i: arithmetic.ratio(entry, root) for i, entry in column.items()}
         factor.update({(i, k): entry for i, entry in scaled.items()})
         for i, j in ((i, j) for i in scaled for j in scaled if i >= j):

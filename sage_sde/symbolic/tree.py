@@ -119,7 +119,8 @@ def replace(expr: Expr, rule: Callable[[Expr, list[Expr]], Expr | None]) -> Expr
     """Rewrite from the leaves up. ``rule(subtree, its rewritten parts)`` gives ``None`` to change nothing."""
 
     def visit(node: Expr, results: list[tuple[Expr, bool]]) -> tuple[Expr, bool]:
-        new_parts = [part for part, _ in results]
+        # An unchanged part is taken from the node itself: the fold may have met 2 before 2.0, and equates them.
+        new_parts = [new if changed else old for (new, changed), old in zip(results, parts(node))]
         new = rule(node, new_parts)
         if new is not None:
             return SR(new), True

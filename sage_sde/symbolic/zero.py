@@ -13,11 +13,19 @@ from .tree import Expr, Fold, replace, same, symbols
 _MAX_PROOF_SIZE = 3000
 
 
+def is_float(expr: Expr) -> bool:
+    """Tell a real floating-point number from anything exact."""
+    if not expr.is_numeric() or not expr.is_real():
+        return False
+    number = expr.pyobject()
+    return isinstance(number, float) or (hasattr(number, "parent") and not number.parent().is_exact())
+
+
 def rationalize(expr: Expr) -> Expr:
     """Replace each float by the simplest fraction within rounding of it, so that 0.1 + 0.2 is 3/10."""
 
     def fraction(node: Expr, _: list[Expr]) -> Expr | None:
-        if not node.is_numeric() or node.is_exact() or not node.is_real():
+        if not is_float(node):
             return None
         value = RR(float(node))
         return value.nearby_rational(max_error=abs(value) * 5e-16) if value else 0

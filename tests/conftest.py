@@ -1,0 +1,7 @@
+import sage.all  # noqa: F401 (Sage must be loaded on the main thread, and before any part of it)
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")

@@ -1,0 +1,86 @@
+"""Estimates to a tolerance."""
+
+import numpy as np
+import pytest
+from sage.all import diagonal_matrix, exp, heaviside, max_symbolic, min_symbolic
+from scipy import integrate, stats
+from support import slope, variables
+
+from sage_sde import SDE, exit_time, methods, models, running_max, running_min, time_integral
+from sage_sde.simulation.coupling import Coupled
+from sage_sde.simulation.driver import ready, simulate
+from sage_sde.simulation.grid import make_grid
+from sage_sde.simulation.walker import Walker
+
+x, y, S = variables("x y S")
+stock = SDE(S, 0.05 * S, 0.2 * S)
+call = exp(-0.05) * max_symbolic(S - 100, 0)
+quartic_variance = np.divide(*(integrate.quad(lambda u, n=n: u**n * np.exp(-(u**4) / 2), -9, 9)[0] for n in (2, 0)))
+
+
+@pytest.mark.parametrize(
+    ("model", "expr", "x0", "end", "tol", "truth"),
+    [
+        (stock, call, 100, 1, 0.05, 10.450584),
+        (stock, call * heaviside(running_min(S) - 85), 100, 1, 0.1, 9.949270),
+        (models.heston(), call, [100, 0.04], 1, 0.1, 10.459672),
+        (models.logarithmic_walk(), time_integral(x), 1, 1, 0.02, (np.exp(2) - 1) / 2),
+        (SDE(x, 1, 1, domain={x: (-1, 1)}, boundary="absorb"), min_symbolic(exit_time, 9), 0, 9, 0.01, 0.761594),
+        (SDE(x, -(x**3), 1), x**2, 3, 8, 0.01, quartic_variance),  # blows up on coarse grids
+    ],
+)
+def test_the_root_mean_square_error_is_within_tol(model, expr, x0, end, tol, truth):
+    runs = [model.expectation(expr, x0, (0, end), tol=tol, seed=seed) for seed in range(40)]
+    assert np.sqrt(np.mean([(run.mean - truth) ** 2 for run in runs])) <= tol
+    assert all(run.converged and np.hypot(run.stderr, run.bias) <= tol for run in runs)
+
+
+def test_cost_grows_as_the_inverse_square():
+    tolerances = np.array([0.04, 0.01])
+    costs = [models.heston().expectation(call, [100, 0.04], (0, 1), tol=tol, seed=1).cost for tol in tolerances]
+    assert slope(tolerances, costs) == pytest.approx(2, abs=0.25)
+
+
+def test_swapped_halves_stand_in_for_levy_areas():
+    model = SDE([x, y], [0, 0], diagonal_matrix([1, x]))
+    result = model.expectation(y**2, [1, 0], (0, 1), tol=2e-3, seed=1)
+    levels = result.levels[1:]
+    assert slope([level.steps for level in levels], [level.variance[0] for level in levels]) > 1.7
+    assert result.mean == pytest.approx(1.5, abs=6e-3)
+
+
+def test_levels_telescope_with_two_things_watched():
+    """A coarse path must have the law of a plain path on its grid, jointly for its maximum and minimum."""
+    model, euler = SDE(x, 0, 1), methods.Euler
+    translated = model._observables([running_max(x) - running_min(x)])
+    walker = Walker(model._system(euler), euler, model._sampler(euler), translated.functionals, translated.program)
+    plain, pair = (
+        simulate(
+            ready(model._run(process, make_grid((0, 1), 1, None), 0, 200_000, None, (), seed), "auto"), "", ""
+        ).values
+        for seed, process in enumerate([walker, Coupled(walker, swapped=False)])
+    )
+    assert stats.ks_2samp(plain[:, 0, 0], pair[:, 0, 1] - pair[:, 0, 0]).pvalue > 1e-3
+
+
+def test_every_expression_of_a_list_meets_the_tolerance():
+    result = stock.expectation([S / 100, call], 100, (0, 1), tol=0.05, seed=1, backend="numpy")
+    assert np.all(np.hypot(result.stderr, result.bias) <= 0.05)
+    np.testing.assert_allclose(result.mean, [np.exp(0.05), 10.450584], atol=0.15)
+
+
+def test_a_budget_is_kept_and_a_miss_is_told():
+    with pytest.warns(RuntimeWarning, match="was not reached"):
+        result = stock.expectation(call, 100, (0, 1), tol=1e-4, budget=10**6, seed=1)
+    assert not result.converged and 0.9e6 < result.cost <= 10**6
+    assert abs(result.mean - 10.450584) < 4 * result.stderr
+    assert "NOT REACHED" in repr(result)
+
+
+def test_an_event_that_was_never_seen_is_told():
+    with pytest.warns(RuntimeWarning, match="rare event"):
+        stock.expectation(heaviside(S - 400), 100, (0, 1), tol=1e-9, seed=1)
+
+
+def test_an_equation_without_noise():
+    assert SDE(x, x, 0).expectation(x, 1, (0, 1), tol=1e-5, seed=1).mean == pytest.approx(np.e, abs=1e-5)

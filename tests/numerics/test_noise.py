@@ -1,0 +1,139 @@
+"""The generator, and the laws of what is made from it."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+from support import assert_mean
+
+from sage_sde import BrownianPath
+from sage_sde.noise import laws, streams
+from sage_sde.noise.areas import AreaSeries
+from sage_sde.noise.philox import philox, round_keys
+
+ONES = 0xFFFFFFFF
+
+
+def words(*values):
+    return [np.array([value], dtype=np.uint64) for value in values]
+
+
+@pytest.mark.parametrize(
+    ("counter", "key", "answer"),
+    [  # the known-answer vectors published with Random123
+        ([0] * 4, [0] * 2, "6627e8d5e169c58dbc57ac4c9b00dbd8"),
+        ([ONES] * 4, [ONES] * 2, "408f276d41c83b0ea20bc7c66d5451fd"),
+        (
+            [0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344],
+            [0xA4093822, 0x299F31D0],
+            "d16cfe0994fdcceb5001e42024126ea1",
+        ),
+    ],
+)
+def test_philox_known_answers(counter, key, answer):
+    assert "".join(f"{word[0]:016x}" for word in philox(words(*counter), round_keys(key))) == answer
+
+
+def box_muller(first, second):
+    """The documented map from two words to two normals, by the C library's functions."""
+    radius = np.sqrt(-2 * np.log((first + 0.5) / 2.0**64))
+    angle = ((second >> 12) / 2.0**52 - 0.5) * np.pi / 2
+    pair = radius * np.cos(angle) * (-1 if second & 1 else 1), radius * np.sin(angle)
+    return pair[::-1] if second & 2 else pair
+
+
+@pytest.mark.parametrize("paths", [2, 40])
+def test_the_stream_of_a_seed_is_pinned(paths):
+    normals = BrownianPath.sample(1, (0, 4), 4, paths=paths, seed=1).dW[:, :, 0]
+    keys = round_keys([1835504127, 1731038949])  # SeedSequence(1)
+    for path in (0, paths - 1):
+        for pair in (0, 1):
+            first, second = (int(word[0]) for word in philox(words(pair, 0, path, 0), keys))
+            np.testing.assert_allclose(normals[path, 2 * pair : 2 * pair + 2], box_muller(first, second), rtol=1e-13)
+
+
+@given(st.integers(0, 2**63), st.integers(0, 2**64 - 1))
+def test_normals_have_full_precision_out_to_the_last_word(first, second):
+    np.testing.assert_allclose(np.ravel(laws.normal(*words(first, second))), box_muller(first, second), rtol=2e-15)
+
+
+def test_the_largest_word_is_harmless():
+    assert np.ravel(laws.normal(*words(2**64 - 1, 0))).tolist() == [0, 0]
+
+
+def test_normals_and_their_tails():
+    z = BrownianPath.sample(1, (0, 5000), 5000, paths=4000, seed=1).dW[:, :, 0]
+    assert stats.kstest(z[:200].ravel(), "norm").pvalue > 1e-3
+    for level in (1, 2, 3, 4, 4.5):
+        for side in (z > level, z < -level):
+            assert stats.binomtest(int(side.sum()), z.size, stats.norm.sf(level)).pvalue > 1e-4
+    part = z[:1000]
+    for a, b in ((part[:, 0::2], part[:, 1::2]), (part[:, 2:], part[:, :-2]), (part[1:], part[:-1])):
+        assert_mean(a * b, 0)
+        assert_mean(a**2 * b**2, 1)
+
+
+def test_other_laws_and_independent_streams():
+    blocks = {s: streams.random_block(1, s, range(300), range(1, 400)) for s in (streams.BRIDGE, streams.THREE_POINT)}
+    assert stats.kstest(blocks[streams.BRIDGE].ravel(), "expon").pvalue > 1e-3
+    assert stats.kstest(blocks[streams.THREE_POINT].ravel(), "uniform").pvalue > 1e-3
+    assert_mean(blocks[streams.BRIDGE] * blocks[streams.THREE_POINT], 0.5)
+
+
+@pytest.mark.parametrize(("h", "joined"), [(1, 1), (0.01, 1), (1, 4)])
+def test_laws_of_the_iterated_integrals(h, joined):
+    path = BrownianPath.sample(3, (0, 100 * h), 100 * joined, paths=4000 // joined, seed=2).coarsen(joined)
+    w, I10, I2 = path.dW / h**0.5, path.I10 / h**1.5, path.I2 / h
+    assert_mean(I10**2, 1 / 3)
+    assert_mean(I10 * w, 1 / 2)
+    np.testing.assert_allclose(I2 + I2.swapaxes(2, 3), w[..., None] * w[..., None, :] - np.eye(3), atol=1e-12)
+    area, other = (I2[..., 0, 1] - I2[..., 1, 0]) / 2, (I2[..., 0, 2] - I2[..., 2, 0]) / 2
+    assert_mean(area**2, 1 / 4)
+    assert_mean(area**2 - (1 + w[..., 0] ** 2 + w[..., 1] ** 2) / 12, 0)
+    assert_mean(area**4, 5 / 16)
+    assert_mean(np.cos(2 * area), 1 / np.cosh(1))
+    assert_mean(area * other * w[..., 1] * w[..., 2], 1 / 12)
+    # E[W1(s) dW2(s) I10_1 W2(1)] is the integral of s - s^2/2: this pins the index order and the joint law.
+    assert_mean(I2[..., 0, 1] * I10[..., 0] * w[..., 1], 1 / 3)
+    assert_mean(I2[..., 1, 0] * I10[..., 0] * w[..., 1], 1 / 6)
+
+
+def test_the_number_of_terms_follows_the_error_bound():
+    assert [AreaSeries(m, ()).terms(1e-3) for m in (2, 10)] == [5, 10]
+
+
+@settings(max_examples=20)
+@given(st.integers(1, 4), st.integers(1, 4), st.integers(0, 100))
+def test_coarsening_in_two_stages_equals_one(j, k, seed):
+    path = BrownianPath.sample(2, (1, 3), 2 * j * k, paths=2, seed=seed)
+    for name in ("dW", "I10", "I2"):
+        np.testing.assert_allclose(
+            getattr(path.coarsen(j).coarsen(k), name), getattr(path.coarsen(j * k), name), atol=1e-13
+        )
+
+
+def test_coarsening_approaches_the_defining_sums():
+    path = BrownianPath(np.random.default_rng(1).normal(0, 0.01, (5, 10_000, 2)), (0, 1))
+    whole, before = path.coarsen(10_000), path.W[:, :-1]
+    np.testing.assert_allclose(whole.I10[:, 0], before.mean(axis=1), atol=1e-3)
+    np.testing.assert_allclose(whole.I2[:, 0], np.einsum("psl,psk->plk", before, path.dW), atol=0.03)
+
+
+def test_given_arrays_are_copied_and_checked():
+    dW = np.random.default_rng(1).normal(0, 0.1, (3, 100, 2))
+    path = BrownianPath(dW, (0, 1))
+    np.testing.assert_array_equal(BrownianPath(dW, (0, 1)).I10, path.I10)
+    np.testing.assert_array_equal(BrownianPath(dW, (0, 1), I2=path.I2).I2, path.I2)
+    for arguments, message in [
+        ({"dW": dW[0]}, "three axes"),
+        ({"dW": dW * np.nan}, "finite"),
+        ({"dW": dW, "I10": dW[:1]}, "I10 must have shape"),
+        ({"dW": dW, "I2": path.I2 - path.I2.swapaxes(2, 3)}, "bare Levy areas"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            BrownianPath(interval=(0, 1), **arguments)
+    with pytest.raises(ValueError, match="divide"):
+        path.coarsen(3)
+    dW[:] = 0
+    assert path.dW.all()

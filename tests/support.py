@@ -1,0 +1,63 @@
+"""Helpers shared by the tests."""
+
+import os
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from sage.all import SR
+
+from sage_sde import SDE
+from sage_sde.schemes.catalog import methods
+from sage_sde.simulation.driver import ready, simulate
+from sage_sde.simulation.grid import make_grid
+from sage_sde.simulation.walker import Walker
+
+ROOT = Path(__file__).parent.parent
+BACKENDS = ["llvm", "numpy"]
+
+
+def variables(names):
+    return [SR.symbol(name) for name in names.split()]
+
+
+def slope(steps, errors):
+    """Return the fitted order of errors against numbers of steps."""
+    return -np.polyfit(np.log(steps), np.log(errors), 1)[0]
+
+
+def assert_mean(samples, truth, allowance=0.0):
+    """The sample mean lies within four standard errors of the truth, plus an allowance for step bias."""
+    samples = np.asarray(samples, dtype=float).ravel()
+    assert abs(samples.mean() - truth) <= 4 * samples.std() / np.sqrt(samples.size) + allowance
+
+
+def assert_estimate(estimate, truth, allowance=0.0):
+    assert np.all(np.abs(estimate.mean - np.array(truth)) <= 4 * estimate.stderr + allowance), estimate
+
+
+def start_python(script, *arguments):
+    """Start a fresh interpreter that can import the checkout."""
+    command = [sys.executable, "-c", script, *map(str, arguments)]
+    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
+    return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+
+def run_python(script, *arguments):
+    """Return what a script prints in a fresh interpreter."""
+    with start_python(script, *arguments) as process:
+        output, errors = process.communicate()
+    assert process.returncode == 0, errors
+    return output.strip()
+
+
+def compiled_values(exprs, states, points, backend="llvm"):
+    """Return each expression at each point as a back end computes it, whether finite or not."""
+    still = SDE(states, [0] * len(states), 0)
+    euler = methods.Euler
+    walker = Walker(still._system(euler), euler, still._sampler(euler), (), still._observables(exprs).program)
+    points = np.reshape(np.asarray(points, dtype=float), (-1, len(states)))
+    run = still._run(walker, make_grid((0, 1), 1, None, [0]), np.zeros_like(points), None, None, (), 0)
+    return simulate(ready(replace(run, x0=points), backend), "values", "").values[:, 0].T
