@@ -9,7 +9,7 @@ from itertools import count
 import sympy as sp
 from sympy.integrals.manualintegrate import manualintegrate
 
-from .conversion import Term
+from .conversion import DIGITS, Term
 from .region import Region
 
 #: Functions with jumps or kinks.
@@ -20,6 +20,7 @@ _ELEMENTARY = (
 )  # fmt: skip
 #: exp(n u) counts as a power of exp(u) up to this n; polynomials of higher degree are slow to factor.
 _HIGHEST_HIDDEN_POWER = 8
+_LAST_DIGITS = 10.0 ** (5 - DIGITS)
 
 
 def fresh_name(name: str, taken: Collection[str]) -> str:
@@ -120,10 +121,17 @@ def hide_irrationals(exprs: Iterable[Term]) -> tuple[list[Term], dict[Term, Term
 def simpler_forms(expr: Term) -> Iterator[Term]:
     """Yield equal expressions, the cheap ones first."""
     yield expr
+    if expr.has(sp.Float):
+        yield (expr := _without_rounding(sp.powsimp(sp.expand(expr))))
     yield (fraction := factored(expr))
     above, below = (factored(sp.expand(part)) for part in sp.fraction(fraction))
     yield above / below
     yield sp.simplify(above / below)
+
+
+def _without_rounding(expr: Term) -> Term:
+    """Make whole the long floats that are whole but for their last digits, as those that cancel are."""
+    return expr.xreplace({f: sp.Integer(round(f)) for f in expr.atoms(sp.Float) if abs(f - round(f)) < _LAST_DIGITS})
 
 
 def without(expr: Term, variables: Collection[Term]) -> Term | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
@@ -20,7 +20,7 @@ from ..symbolic.expressions import as_expression, as_expressions, as_variable, w
 from ..symbolic.model import Model
 from ..symbolic.parameters import read_params
 from ..symbolic.tree import Expr, symbols
-from .algebra import is_zero, shortest, simpler_forms, without
+from .algebra import ROUGH, is_zero, shortest, simpler_forms, without
 from .conversion import Term, exact, to_sage
 from .inversion import invert
 from .problem import Problem
@@ -36,8 +36,10 @@ def transform(model: Model, new_variables: Any) -> Model:
     maps = _stand_ins(problem, definitions)
     drift, diffusion = _differentials(model, list(definitions.values()))
     points = _samples(problem, [*maps.values(), *_coefficients(problem, drift, diffusion)])
-    if is_zero(sp.Matrix(list(maps.values())).jacobian(problem.state).det()):
+    jacobian = sp.Matrix(list(maps.values())).jacobian(problem.state).det()
+    if is_zero(jacobian):
         raise ValueError(f"the new variables {definitions} are not independent functions of the state")
+    points += _beyond_folds(problem, jacobian, points[0], maps.values())
     found = _in_new_variables(problem, maps, drift, diffusion, points)
     if found is None:
         raise NotImplementedError(
@@ -150,6 +152,16 @@ def _samples(problem: Problem, terms: Sequence[Term]) -> list[Region]:
     raise ValueError("the new variables are not real anywhere in the domain; check their signs")
 
 
+def _beyond_folds(problem: Problem, jacobian: Term, first: Region, maps: Collection[Term]) -> list[Region]:
+    """Return remote points at which the map has turned over, and so is on another branch."""
+    sign = 1 if first.is_positive(jacobian) else -1
+    # Nested exponentials cannot be evaluated very far out.
+    depths = (2, 3, 4) if jacobian.has(sp.exp, sp.sinh, sp.cosh) else (2, 3, 4, 6, 9, 15)
+    shares = [share for n in depths for share in (sp.Rational(1, 10**n), 1 - sp.Rational(1, 10**n))]
+    remote = [first.at({x: point_between(ends, u)}) for x, ends in zip(problem.state, problem.bounds) for u in shares]
+    return [point for point in remote if point.is_positive(-sign * jacobian) and _is_real(point, list(maps))]
+
+
 def _near_origin(problem: Problem, terms: Sequence[Term], preferred: Mapping[str, Term]) -> list[Region]:
     draw = random.Random(0)
     for region in regions(preferred):
@@ -169,8 +181,15 @@ def _inverses(maps: Mapping[Term, Term], old: Sequence[Term], points: Sequence[R
             if (inverse := _eliminate(maps, old, point)) not in tried:
                 tried.append(inverse)
                 yield inverse
+                yield {x: value.replace(sp.Pow, _real_root) for x, value in inverse.items()}
     with suppress(NotImplementedError):
         yield from sp.solve([term - y for y, term in maps.items()], list(old), dict=True, check=False)
+
+
+def _real_root(base: Term, exponent: Term) -> Term:
+    """Extend an odd root to negative numbers."""
+    is_odd = exponent.is_Rational and exponent.q > 1 and exponent.q % 2 == 1
+    return sp.sign(base) ** abs(exponent.p) * sp.Abs(base) ** exponent if is_odd else base**exponent
 
 
 def _eliminate(maps: Mapping[Term, Term], old: Sequence[Term], point: Region) -> dict[Term, Term]:
@@ -225,6 +244,10 @@ def _coefficients(problem: Problem, drift: Sequence[Expr], diffusion: Diffusion)
 def _rewritten(
     terms: Sequence[Term], inverse: Mapping[Term, Term], old: Sequence[Term], points: Sequence[Region]
 ) -> list[Term] | None:
+    # A switch can differ between two branches in a range that no sample meets.
+    is_rough = any(call.has(*old) for term in terms for call in term.atoms(*ROUGH))
+    if is_rough and not all(point.agree(value, x) for x, value in inverse.items() for point in points):
+        return None
     results = []
     for term in terms:
         form = without(term.xreplace(inverse), old)

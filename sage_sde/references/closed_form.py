@@ -109,7 +109,7 @@ def _with_conditions(
 ) -> ClosedForm:
     start = dict(zip(problem.state, x0)) | {problem.time: drivers.t0}
     taken = [term.xreplace(start) for term in drivers.region.positive]
-    signs = _essential([*taken, *_static_arguments(path, drivers)])
+    signs = _essential(sorted([*taken, *_static_arguments(path, drivers)], key=sp.count_ops))
     known = {term: sp.Dummy(positive=True) for term in signs if term.is_Symbol}
     margins = _essential(margins, known | _positive_integrals(drivers))
     moving = [margin for margin in margins if margin.has(*drivers.moving)]

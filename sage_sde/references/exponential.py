@@ -24,8 +24,26 @@ def exponential(matrix: Any, t: Term, region: Region, rows: Any = None) -> Any:
     rows = sp.eye(n) if rows is None else rows
     if matrix.is_diagonal():
         return rows * sp.diag(*(sp.exp(entry * t) for entry in matrix.diagonal()))
-    entries, back = hide_irrationals([*matrix, *rows])
-    both = DomainMatrix.from_Matrix(sp.Matrix(n + rows.rows, n, entries)).to_field()
+    whole = matrix.col_join(rows)
+    # A square root of a parameter becomes the variable, so that its square is known to be that parameter.
+    bases = {p.base for p in whole.atoms(sp.Pow) if p.base.is_Symbol and p.exp.is_Rational and p.exp.q == 2}
+    roots = {base: sp.Dummy(positive=True) for base in bases}
+    entries, back = hide_irrationals(whole.xreplace({base: root**2 for base, root in roots.items()}))
+    plain = {root: sp.sqrt(base) for base, root in roots.items()}
+    back = {holder: value.xreplace(plain) for holder, value in back.items()} | plain
+    result = _by_residues(DomainMatrix.from_Matrix(sp.Matrix(whole.rows, n, entries)), back, t, region)
+    if result.has(sp.nan, sp.zoo) and all(entry.is_number and entry.is_algebraic for entry in whole):
+        result = _by_residues(DomainMatrix.from_Matrix(whole, extension=True), {}, t, region)
+    if result.has(sp.nan, sp.zoo):
+        raise NotImplementedError(
+            f"the irrational entries of {matrix.tolist()} hide equal eigenvalues; give numbers in params="
+        )
+    return result
+
+
+def _by_residues(stacked: Any, back: dict[Term, Term], t: Term, region: Region) -> Any:
+    """``stacked`` holds the square matrix above the rows; ``back`` restores what its symbols stand for."""
+    both, n = stacked.to_field(), stacked.shape[1]
     square, s = both[:n, :], sp.Dummy("s")
     factors = _characteristic_factors(square, s)
     whole = sp.prod(q**k for q, k in factors.items())
@@ -37,9 +55,7 @@ def exponential(matrix: Any, t: Term, region: Region, rows: Any = None) -> Any:
         for index, numerator in enumerate(numerators):
             for power, coefficient in enumerate(residues.of(numerator)):
                 result[index] += t**power * _over_roots(coefficient, waves, back)
-    if any(entry.has(sp.nan, sp.zoo) for entry in result):
-        raise NotImplementedError(f"the irrational entries of {matrix.tolist()} hide equal eigenvalues")
-    return sp.Matrix(rows.rows, n, result)
+    return sp.Matrix(len(result) // n, n, result)
 
 
 def _characteristic_factors(square: Any, s: Term) -> dict[Any, int]:

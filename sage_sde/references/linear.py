@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from .algebra import ROUGH, collected, factored, in_lowest_terms, is_zero, terms_in, without
+from .algebra import ROUGH, collected, denominators, factored, in_lowest_terms, is_zero, terms_in, without
 from .conversion import Term
 from .drivers import Drivers
 from .exponential import exponential
@@ -35,6 +35,10 @@ def as_affine(entries: Sequence[Term], state: Sequence[Term]) -> Affine | None:
 
 def solve_linear(drift: Affine, noises: Sequence[Affine], x0: Sequence[Term], drivers: Drivers) -> list[Term]:
     """Solve the Ito equation with this drift and these columns of G."""
+    centre = _invariant_centre(drift, noises, drivers.time) if len(x0) == 1 else 0
+    if centre != 0:
+        unforced, *centred = (Affine(part.matrix, sp.zeros(1, 1)) for part in (drift, *noises))
+        return [centre + solve_linear(unforced, centred, [x0[0] - drivers.at_start(centre)], drivers)[0]]
     flow = _Flow(drift.matrix, [noise.matrix for noise in noises], drivers)
     forcing = drift.offset - sum((n.matrix * n.offset for n in noises), sp.zeros(len(x0), 1))
     solution = flow.from_start() * sp.Matrix(x0) + flow.convolve(forcing, None)
@@ -42,6 +46,16 @@ def solve_linear(drift: Affine, noises: Sequence[Affine], x0: Sequence[Term], dr
         solution += flow.convolve(noise.offset, k)
     sums = [collected(entry, drivers.moving) if entry.is_Add else entry for entry in solution]
     return [in_lowest_terms(entry, drivers.time, drivers.moving) for entry in sums]
+
+
+def _invariant_centre(drift: Affine, noises: Sequence[Affine], t: Term) -> Term:
+    """Return a solution that no noise moves, if there is one; else 0. The distance to it needs no integral."""
+    pairs = [(noise.matrix[0], noise.offset[0]) for noise in noises]
+    centre = next((factored(-offset / slope) for slope, offset in pairs if slope != 0), sp.S.Zero)
+    gaps = [offset + slope * centre for slope, offset in pairs]
+    gaps.append(drift.offset[0] + drift.matrix[0] * centre - centre.diff(t))
+    is_smooth = not centre.has(*ROUGH) and not any(pole.has(t) for pole in denominators([centre]))
+    return centre if is_smooth and all(map(is_zero, gaps)) else 0
 
 
 class _Flow:

@@ -17,7 +17,7 @@ Interval = tuple[Term, Term]
 
 _NEAR = sp.Rational(1, 10**24)
 _MOST_POINTS = 2**22
-_TOLERANCE = 1e-11
+_TOLERANCE, _WORST_ROUNDING = 1e-11, 1e-7
 
 
 def is_integrable_at(slope: Term, x: Term, end: Term, inward: int, region: Region) -> bool:
@@ -170,23 +170,44 @@ def _gaussian_in_logarithm(parts: Mapping[Term, Term], x: Term, low: Term, high:
 
 def _numerically(potential: Term, box: Mapping[Term, Interval]) -> Term:
     """Refine the trapezoidal rule, in variables that decay doubly exponentially, until it settles."""
-    points, estimates = 32, [np.inf, -np.inf]
+    points, previous = 32, np.inf
     while points ** len(box) <= _MOST_POINTS:
-        axes = [_axis(float(low), float(high), points) for low, high in box.values()]
-        grids = np.meshgrid(*(nodes for nodes, _ in axes), indexing="ij", sparse=True)
-        weights = sum(np.meshgrid(*(logs for _, logs in axes), indexing="ij", sparse=True))
-        with np.errstate(all="ignore"):
-            logs = np.nan_to_num(
-                on_arrays([potential], dict(zip(box, grids)))[0] + weights, nan=-np.inf, neginf=-np.inf
-            )
-            estimates.append(float(logsumexp(logs)))
-            rim = max(np.moveaxis(logs, axis, 0)[[0, -1]].max() for axis in range(len(box)))
-        allowed = _TOLERANCE + 1e-15 * abs(estimates[-1])
-        if abs(estimates[-1] - estimates[-2]) < allowed and rim < estimates[-1] + np.log(_TOLERANCE):
+        estimate, allowed = _trapezoidal(potential, box, points)
+        if abs(estimate - previous) < allowed:
             # A fraction stays in the exponent, where it cannot overflow.
-            return sp.exp(estimates[-1] if abs(estimates[-1]) < 100 else sp.Rational(estimates[-1]))
-        points *= 2
+            return sp.exp(estimate if abs(estimate) < 100 else sp.Rational(estimate))
+        points, previous = 2 * points, estimate
     raise NotImplementedError(f"the integral of exp({potential}) was found neither in closed form nor numerically")
+
+
+def _trapezoidal(potential: Term, box: Mapping[Term, Interval], points: int) -> tuple[float, float]:
+    """Return the logarithm of the integral, and the change that counts as settled: 0 if the grid is too poor."""
+    axes = [_axis(float(low), float(high), points) for low, high in box.values()]
+    grids = np.meshgrid(*(nodes for nodes, _ in axes), indexing="ij", sparse=True)
+    weights = sum(np.meshgrid(*(logs for _, logs in axes), indexing="ij", sparse=True))
+    size = sp.Add(*(sp.Abs(term, evaluate=False) for term in sp.Add.make_args(potential)))
+    values, sizes = on_arrays([potential, size], dict(zip(box, grids)))
+    with np.errstate(all="ignore"):
+        logs = np.nan_to_num(values + weights, nan=-np.inf, neginf=-np.inf)
+        estimate = float(logsumexp(logs))
+        rim = max(np.moveaxis(logs, axis, 0)[[0, -1]].max() for axis in range(len(box)))
+        is_covered = max(rim, _highest_unresolved_peak(logs)) < estimate + np.log(_TOLERANCE)
+        # Large terms that cancel in the potential set a floor that no refinement passes.
+        rounding = np.finfo(float).eps * float(np.nansum(np.exp(logs - estimate) * sizes))
+    return estimate, _TOLERANCE + rounding if is_covered and rounding < _WORST_ROUNDING else 0.0
+
+
+def _highest_unresolved_peak(logs: np.ndarray) -> float:
+    """Bound the peaks that are narrower than the grid, which two refinements in a row could both miss."""
+    inner = (slice(1, -1),) * logs.ndim
+    centre = logs[inner]
+    is_peak, bend = np.isfinite(centre), np.zeros_like(centre)
+    for axis in range(logs.ndim):
+        for shift in (-1, 1):
+            drop = centre - np.roll(logs, shift, axis)[inner]
+            is_peak &= drop >= 0
+            bend += drop
+    return float((centre + bend)[is_peak & (bend > logs.ndim)].max(initial=-np.inf))
 
 
 def _axis(low: float, high: float, points: int) -> tuple[np.ndarray, np.ndarray]:

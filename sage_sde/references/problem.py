@@ -15,6 +15,7 @@ from ..symbolic.expressions import as_expression, as_expressions
 from ..symbolic.model import Model
 from ..symbolic.parameters import read_params
 from ..symbolic.tree import Expr, symbols
+from .algebra import ROUGH
 from .conversion import Term, to_sympy
 
 
@@ -39,7 +40,13 @@ class Problem:
     @cached_property
     def drift(self) -> list[Term]:
         """The Ito drift."""
-        return [self.convert(entry) for entry in in_calculus(self.model, "ito").drift]
+        if self.model.calculus == "ito" or self.noise.has(*ROUGH):
+            return [self.convert(entry) for entry in in_calculus(self.model, "ito").drift]
+        # Sage would compute the correction in floats, which then would not cancel against the noise.
+        drift = [self.convert(entry) for entry in self.model.drift]
+        for (i, k), entry in self.noise.todok().items():
+            drift[i] += sp.Add(*(entry.diff(x) * self.noise[j, k] for j, x in enumerate(self.state))) / 2
+        return drift
 
     @cached_property
     def noise(self) -> Any:

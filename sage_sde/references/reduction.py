@@ -34,20 +34,15 @@ class Scalar(NamedTuple):
 class _Start(NamedTuple):
     x: Term
     t: Term
-    x0: Term
     region: Region
 
     def constant(self, term: Term) -> Term | None:
-        """Return ``term`` without x, if it does not change with x around the start."""
+        """Return ``term`` without x, if x is proved to drop out; logarithms split as they do at the start."""
         x, near = self.x, self.region.at({self.t: self.t + sp.Rational(1, 997)})
         for form in (term, sp.expand_log(term, force=True)):
             found = without(form, [x])
             if found is not None and (form == term or near.agree(found, term)):
                 return found
-        # Identities between roots and inverse functions may hold on one side alone, where SymPy proves none.
-        others = [near.at({x: x + (abs(x) + 1) * sp.Rational(k, 10**4)}) for k in (-3, 1, 2)]
-        if all(other.agree(term, near.value(term)) for other in others):
-            return sp.S.Zero if near.agree(term, 0) else shortest(term.subs(x, self.x0))
         return None
 
 
@@ -86,7 +81,7 @@ def _split_power(part: Term, x: Term) -> Term:
 def _reduce(equation: Scalar, shape: Term, drivers: Drivers, region: Region) -> Inverse:
     x, t = equation.x, drivers.time
     region.sign(shape)
-    start_of = _Start(x, t, equation.x0, region)
+    around = _Start(x, t, region)
     loadings: list[Term] = [without(noise / shape, [x]) for noise in equation.noises]
     correction = sp.Add(*(b**2 for b in loadings)) * shape * shape.diff(x) / 2
     stratonovich = _difference(equation.drift, correction, [x, t])
@@ -94,7 +89,7 @@ def _reduce(equation: Scalar, shape: Term, drivers: Drivers, region: Region) -> 
     for lamperti in _lamperti_variables(shape, x, region):
         drift = lamperti.diff(t) + stratonovich / shape
         try:
-            variable, linear_drift, noises = _linearize(lamperti, drift, loadings, shape, start_of)
+            variable, linear_drift, noises = _linearize(lamperti, drift, loadings, shape, around)
             y = sp.Dummy(real=True)
             inverse = invert(variable, x, y, region)
         except NotImplementedError as error:

@@ -71,6 +71,11 @@ def test_a_double_well_is_normalised_numerically(centre):
     assert float(density.subs({x: centre + 1}) / density.subs({x: centre})) == pytest.approx(np.exp(2))
 
 
+def test_a_narrow_and_remote_well_is_not_missed():
+    density = SDE(x, -(x - 1) * (x - 50.5) * (x - 100), 3).stationary_density()
+    assert integrate.quad(lambda u: float(density.subs({x: u})), 0.5, 1.5)[0] == pytest.approx(0.5)
+
+
 def test_gradient_systems():
     gaussian = SDE([x, y], [-2 * x + y + 1, x - 2 * y + 1], sqrt(2) * identity_matrix(2)).stationary_density()
     law = stats.multivariate_normal([1, 1], np.linalg.inv([[2, -1], [-1, 2]]))

@@ -37,6 +37,8 @@ def at(expr, time=1.0, **values):
         (SDE(x, -x / (2 - t), 1), x**2, 0, 1 / 2),
         (SDE([x, y], [y, cos(t) - x], column_matrix([0, 1])), x, [0, 0], math.sin(1) / 2),
         (SDE([x, y], [0, 0], diagonal_matrix([1, x])), y**4, [0, 0], 7 / 4),
+        (SDE([x, y], [y, -2 * x - sqrt(8) * y], 0), x, [0, 1], math.exp(-math.sqrt(2))),
+        (SDE([x, y], [y, -a * x - 2 * sqrt(a) * y], 0), x, [0, 1], math.exp(-3)),
         (SDE(x, 0, sin(x)), x, 2, 2),
         (SDE(x, 0, 1, domain=HALF_LINE, boundary="absorb"), x, 2, 2),
         (SDE(x, 0, 1, domain=HALF_LINE, boundary="reflect"), x**2, 2, 5),
@@ -44,7 +46,7 @@ def at(expr, time=1.0, **values):
     ],
 )
 def test_known_means(model, expr, start, known):
-    assert at(model.moment(expr, start, {})) == pytest.approx(known, rel=1e-12)
+    assert at(model.moment(expr, start, {}), a=9) == pytest.approx(known, rel=1e-12)
 
 
 def test_the_square_root_process_is_noncentral_chi_squared():

@@ -6,8 +6,30 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sage.all import (
-    QQ, SR, arccosh, arcsin, arcsinh, arctan, arctanh, column_matrix, cos, cosh, diagonal_matrix, exp,
-    function, latex, log, max_symbolic, oo, pi, sech, sin, sinh, sqrt, tan, tanh,
+    QQ,
+    SR,
+    arccosh,
+    arcsin,
+    arcsinh,
+    arctan,
+    arctanh,
+    column_matrix,
+    cos,
+    cosh,
+    diagonal_matrix,
+    exp,
+    function,
+    latex,
+    log,
+    max_symbolic,
+    oo,
+    pi,
+    sech,
+    sin,
+    sinh,
+    sqrt,
+    tan,
+    tanh,
 )  # fmt: skip
 
 from sage_sde import SDE, models
@@ -36,6 +58,8 @@ FAMILIES = [
     (a * (a - 1) / 2 * x ** (1 - 2 / a), a * x ** (1 - 1 / a), (W + x0 ** (1 / a)) ** a),
     (-(a**2) * exp(-2 * x) / 2, a * exp(-x), log(a * W + exp(x0))),
     (-x * (2 * log(x) + 1), -2 * x * sqrt(-log(x)), exp(-((W + sqrt(-log(x0))) ** 2))),
+    (a * (x + 1), b * (x + 1), (x0 + 1) * exp((a - b**2 / 2) * t + b * W) - 1),
+    (0.73456 * x ** (2 * 0.73456 - 1) / 2, x**0.73456, (0.26544 * W + x0**0.26544) ** (1 / 0.26544)),
     (2 * x / (1 + t) + b * (1 + t) ** 2, b * (1 + t) ** 2, (1 + t) ** 2 * (x0 + b * (W + t))),
 ]
 
@@ -134,11 +158,27 @@ def test_any_floats_work(rate, start):
     assert value(exact.expression[0]) == pytest.approx(math.tanh(math.atanh(start) - 0.2 * rate), abs=1e-13)
 
 
+@settings(derandomize=True, deadline=None, max_examples=12)
+@given(st.floats(1.1, 4), st.floats(0.1, 2))
+def test_any_floats_work_as_exponents(power, start):
+    k = power - 1
+    exact = SDE(x, -(x**power), 0.3 * x, calculus="stratonovich").exact_solution(start)
+    (name, differential), growth = *exact.integrals.items(), math.exp(0.3 * k * -0.2)
+    assert value(differential.drift) == pytest.approx(growth, rel=1e-12)
+    expected = (growth / (start**-k + k * 0.5)) ** (1 / k)
+    assert value(exact.expression[0], **{str(name): 0.5}) == pytest.approx(expected, rel=1e-12)
+    power_law = SDE(x, 0, x ** (1 - k), calculus="stratonovich").exact_solution(start + 1)
+    assert value(power_law.expression[0]) == pytest.approx(((start + 1) ** k - 0.2 * k) ** (1 / k), rel=1e-12)
+
+
 @pytest.mark.parametrize(
     ("model", "start", "reason"),
     [
         (SDE(x, x - x**3, 1), 1, "Lamperti"),
         (SDE(x, 1e-9 * x**2 - x / 2, sqrt(1 - x**2)), 0, "Lamperti"),
+        (SDE(x, x**90 - x, 1), 0, "Lamperti"),
+        (SDE(x, sqrt(x**2 - 20 * x + 100), 1), 1, "Lamperti"),
+        (SDE(x, 1 / (1 + exp(300 - 100 * x)) - x, 1), 0, "Lamperti"),
         (models.predator_prey(), [50, 30], "coupled and not linear"),
         (SDE([x, y], [y, 0], column_matrix([0, x])), [1, 1], "do not commute"),
         (SDE(x, max_symbolic(x, 0), 1), 1, "kink"),

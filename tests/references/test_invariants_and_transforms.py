@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sage.all import SR, arctan2, cos, exp, identity_matrix, log, oo, sin, sinh, sqrt
+from sage.all import SR, arctan2, cases, cos, exp, identity_matrix, log, oo, sin, sinh, sqrt
 from scipy.integrate import solve_ivp
 
 from sage_sde import SDE, BrownianPath, models
@@ -70,6 +70,7 @@ S, V = models.heston().state()
         (models.logarithmic_walk(0.1, 0.3), [1], {y: x**2}),
         (SDE(x, -x, x / 4, calculus="stratonovich"), [1], {x: exp(t) * sinh(x)}),
         (SDE(x, 0, x * (1 - x), domain={x: (0, 1)}), [0.4], {y: log(x / (1 - x))}),
+        (SDE(x, 0, 0.1), [-1], {y: x**3}),
         (models.cox_ingersoll_ross(), [0.04], {y: sqrt(x)}),
         (models.heston(), [1, 0.04], {y: log(S), V: V}),
         (models.predator_prey(), [50, 30], {u: x / 50, v: y / 30}),
@@ -98,6 +99,8 @@ def test_walls_move_with_their_state():
     ("model", "new", "error", "message"),
     [
         (SDE(x, 1, 1), {y: x**2}, NotImplementedError, "one to one"),
+        (SDE(x, 1, 1), {y: (x - 500) ** 2}, NotImplementedError, "one to one"),
+        (SDE(x, cases([(x > 30, x), (True, 0)]), x), {y: x**2}, NotImplementedError, "one to one"),
         (SDE(x, x, 1), {y: sin(x)}, NotImplementedError, "one to one"),
         (SDE(x, 0, 1), {y: abs(x)}, NotImplementedError, "delta"),
         (SDE(x, 0, 1, domain={x: (0, oo)}, boundary="reflect"), {y: x + t}, NotImplementedError, "walls"),
