@@ -23,12 +23,12 @@ from typing import Any
 
 import numpy as np
 
-from ._paper.draws import POINTS, PathNoise, stream_numbers
+from ._paper.draws import PathNoise, stream_numbers
 from ._paper.inputs import covariance_factor, read_increments, read_problem, read_tableau, warn_unless_standard
 from ._paper.nested_loops import nested_loops
 from ._paper.stepping import integrate, warn_of_blow_up
 from .arguments import positive, real_array, seed_or_fresh, time_interval, whole
-from .noise.streams import WIENER
+from .noise.streams import N_POINT, WIENER
 from .schemes.catalog import methods
 from .schemes.contract import Increments
 
@@ -272,7 +272,7 @@ def n_point_distribution(values: Any, probabilities: Any, shape: Any, seed: Any 
     if (shares < 0).any() or abs(shares.sum() - 1) > 1e-9:
         raise ValueError(f"probabilities must be non-negative and sum to 1, but are {shares}")
     lengths = [whole(length, "shape", least=0) for length in (shape if np.ndim(shape) else [shape])]
-    uniforms = stream_numbers(seed_or_fresh(seed), POINTS, 0, math.prod(lengths))
+    uniforms = stream_numbers(seed_or_fresh(seed), N_POINT, 0, math.prod(lengths))
     bounds = shares.cumsum()
     return points[np.searchsorted(bounds / bounds[-1], uniforms, side="right")].reshape(lengths)
 
