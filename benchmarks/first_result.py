@@ -44,9 +44,14 @@ def main() -> None:
     if sys.argv[1:]:
         print({"ours": ours, "theirs": theirs}[sys.argv[1]]())
         return
-    runs = [[float(subprocess.check_output([sys.executable, __file__, side])) for side in ("ours", "theirs")] for _ in range(5)]
+    runs = [
+        [float(subprocess.check_output([sys.executable, __file__, side])) for side in ("ours", "theirs")]
+        for _ in range(5)
+    ]
     mine, other = map(statistics.median, zip(*runs))
-    print(f"first result: ours {mine:.3f} s, diffrax {other:.2f} s, ratio {other / mine:.1f}, target 10 {verdict(other >= 10 * mine)}")
+    print(
+        f"first result: ours {mine:.3f} s, diffrax {other:.2f} s, ratio {other / mine:.1f}, target 10 {verdict(other >= 10 * mine)}"
+    )
 
 
 if __name__ == "__main__":

@@ -87,14 +87,29 @@ def ensemble_rows() -> Iterator[Row]:
     for work, method, save, peer, target, theirs in [
         ("Euler, GBM, all steps", "Euler", "all", "pathwise-sde", 2, rust(pathwise.euler())),
         ("Euler, GBM, ends", "Euler", "end", "NumPy loop", 3, lambda: lambda: peers.numpy_gbm(PATHS, STEPS)),
-        ("Euler, GBM, ends", "Euler", "end", "Numba loop", 1.7, lambda: lambda: peers.numba_gbm(generator, PATHS, STEPS)),
+        (
+            "Euler, GBM, ends",
+            "Euler",
+            "end",
+            "Numba loop",
+            1.7,
+            lambda: lambda: peers.numba_gbm(generator, PATHS, STEPS),
+        ),
         ("Euler, GBM, ends", "Euler", "end", "diffrax", 25, jitted(diffrax.Euler())),
         ("order 1.5, GBM, all steps", "SRK1W1", "all", "pathwise-sde", 1.5, rust(pathwise.sri())),
         ("order 1.5, GBM, ends", "SRK1W1", "end", "diffrax SlowRK", 30, jitted(diffrax.SlowRK())),
     ]:
         yield Row(work, peer, target, size, solving(gbm, 1, method, save), theirs, check_gbm)
     ours = solving(models.predator_prey(), [50, 30], "RI6", "end")
-    yield Row("RI6, predator-prey", "diffrax Euler", 4, size, ours, lambda: peers.diffrax_predator_prey(PATHS, STEPS), check_predator_prey)
+    yield Row(
+        "RI6, predator-prey",
+        "diffrax Euler",
+        4,
+        size,
+        ours,
+        lambda: peers.diffrax_predator_prey(PATHS, STEPS),
+        check_predator_prey,
+    )
     model = SDE(x, sin(x) * exp(-(x**2)) - x * log(2 + x**2), (1 + x**2) ** 0.3)
     truth = transcendental_second_moment()
     yield Row(
@@ -118,13 +133,38 @@ def single_path_rows() -> Iterator[Row]:
         return lambda: solver(f, G, h, start, sde.wiener_process(steps, 3, (0, steps * h))[2], **options)
 
     times = np.arange(1, 2001) / 2
-    yield Row("one Lorenz path, 2,000 times", "jitcsde", 20, 10**6, solve(times), lambda: peers.jitcsde_lorenz(times, h), check_lorenz)
-    yield Row("one Lorenz path, all steps", "sdeint itoSRI2", 500, 10**6, solve("all"), by_sdeint(sdeint.itoSRI2, 10**6), check_lorenz, 2)
+    yield Row(
+        "one Lorenz path, 2,000 times",
+        "jitcsde",
+        20,
+        10**6,
+        solve(times),
+        lambda: peers.jitcsde_lorenz(times, h),
+        check_lorenz,
+    )
+    yield Row(
+        "one Lorenz path, all steps",
+        "sdeint itoSRI2",
+        500,
+        10**6,
+        solve("all"),
+        by_sdeint(sdeint.itoSRI2, 10**6),
+        check_lorenz,
+        2,
+    )
     for name, ours, theirs in [
         ("Euler", by_paper(sde.EulerMaruyamaWm, 50_000), sdeint.itoEuler),
         ("SRK2Wm", by_paper(sde.strongSRKp1Wm, 50_000, name="SRK2Wm"), sdeint.itoSRI2),
     ]:
-        yield Row(f"paper's interface, {name}", f"sdeint {theirs.__name__}", 1, 50_000, ours, by_sdeint(theirs, 50_000), check_lorenz)
+        yield Row(
+            f"paper's interface, {name}",
+            f"sdeint {theirs.__name__}",
+            1,
+            50_000,
+            ours,
+            by_sdeint(theirs, 50_000),
+            check_lorenz,
+        )
 
 
 def main(words: list[str]) -> None:

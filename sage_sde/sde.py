@@ -78,7 +78,7 @@ def wiener_process(
     """
     steps, m, (start, end) = whole(N, "N"), whole(dim, "dim"), time_interval(interval)
     dt = (end - start) / steps
-    dW = math.sqrt(dt) * stream_numbers(seed_or_fresh(seed), WIENER, 0, steps * m).reshape(steps, m)
+    dW = math.sqrt(dt) * stream_numbers(seed_or_fresh(seed), WIENER, steps * m).reshape(steps, m)
     if covariance is not None:
         dW = dW @ covariance_factor(covariance, m).T
     if m == 1:
@@ -272,7 +272,7 @@ def n_point_distribution(values: Any, probabilities: Any, shape: Any, seed: Any 
     if (shares < 0).any() or abs(shares.sum() - 1) > 1e-9:
         raise ValueError(f"probabilities must be non-negative and sum to 1, but are {shares}")
     lengths = [whole(length, "shape", least=0) for length in (shape if np.ndim(shape) else [shape])]
-    uniforms = stream_numbers(seed_or_fresh(seed), N_POINT, 0, math.prod(lengths))
+    uniforms = stream_numbers(seed_or_fresh(seed), N_POINT, math.prod(lengths))
     bounds = shares.cumsum()
     return points[np.searchsorted(bounds / bounds[-1], uniforms, side="right")].reshape(lengths)
 

@@ -12,23 +12,20 @@ import numpy as np
 
 from ..codegen.arithmetic import Lazy
 from ..codegen.graph import Value
+from ..noise.fillers import first_path_numbers
 from ..noise.samplers import BrownianSampler, WeakSampler
-from ..noise.streams import AREA_SERIES, GIVEN, Series, Stream, random_block
+from ..noise.streams import AREA_SERIES, GIVEN, Series, Stream
 from ..schemes.contract import Clock, Increments, Vector
 from ..simulation.memory import require_memory
 
-#: Random numbers made at once, which stay in cache, and values held for one block of steps.
+#: The most steps in a block, and the most values held for it.
 _CHUNK, _BLOCK_VALUES = 2**14, 2**22
 
 
-def stream_numbers(seed: int, stream: Stream, start: int, stop: int) -> np.ndarray:
-    """Return a stretch of the first path's numbers."""
-    require_memory((stop - start,), "the random numbers", "Ask for fewer.")
-    numbers = np.empty(stop - start)
-    for first in range(start, stop, _CHUNK):
-        chunk = range(first, min(first + _CHUNK, stop))
-        numbers[first - start : chunk.stop - start] = random_block(seed, stream, range(1), chunk)[:, 0]
-    return numbers
+def stream_numbers(seed: int, stream: Stream, count: int) -> np.ndarray:
+    """Return the first numbers of the first path."""
+    require_memory((count,), "the random numbers", "Ask for fewer.")
+    return first_path_numbers(seed, stream).take(count)[:, 0]
 
 
 def clock_of(h: float) -> Clock:
@@ -67,9 +64,10 @@ class PathNoise:
         if pairs:
             per_step += 2 * m * (self.terms or math.ceil(math.sqrt(m / self.h)))
         size = max(1, min(_CHUNK, _BLOCK_VALUES // per_step))
+        streams = Lazy(lambda stream: first_path_numbers(self.seed, stream))
         for start in range(0, self.steps, size):
             block = slice(start, min(start + size, self.steps))
-            yield block, sampler.increments(_Draws(self, block), clock_of(self.h))
+            yield block, sampler.increments(_Draws(self, block, streams), clock_of(self.h))
 
     def integrals(self) -> np.ndarray:
         """Return all double integrals, with shape (steps, m + 1, m + 1); index 0 is time."""
@@ -98,10 +96,11 @@ class PathNoise:
 
 @dataclass(frozen=True)
 class _Draws:
-    """``Draws`` for a block of steps at once."""
+    """``Draws`` for a block of steps at once. Blocks must be read in order, since they share ``streams``."""
 
     noise: PathNoise
     block: slice
+    streams: Lazy
 
     def take(self, stream: Stream, count: int) -> Vector:
         made = Lazy(lambda _: self._rows(stream, count))
@@ -119,5 +118,5 @@ class _Draws:
         for name, array in self.noise.given.items():
             if GIVEN[name] == stream:
                 return array[self.block].T
-        numbers = stream_numbers(self.noise.seed, stream, self.block.start * count, self.block.stop * count)
+        numbers = self.streams[stream].take((self.block.stop - self.block.start) * count)
         return np.ascontiguousarray(numbers.reshape(-1, count).T)

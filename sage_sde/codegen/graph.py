@@ -14,6 +14,8 @@ Value = Any
 #: Tracing this many operations takes seconds, and compiling them about a minute.
 MAX_NODES = 1_000_000
 
+ALL_BITS = 2**64 - 1
+
 _COMMUTATIVE = frozenset({"add", "mul", "eq", "ne", "and_", "or_", "xor"})
 
 
@@ -155,4 +157,6 @@ def _simplify_commutative(op: str, a: Value, b: Value) -> Value | None:
         return 0.0 if b == 0 else a if b == 1 else -a if b == -1 else None
     if op == "and_" and not isinstance(b, Node) and a.kind == BOOL:
         return a if b else False
+    if op == "and_" and _equals(b, ALL_BITS):
+        return a
     return None

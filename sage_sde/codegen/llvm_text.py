@@ -86,14 +86,21 @@ class Function:
         if isinstance(stop, int) and stop <= step:
             yield "0"
             return
+        with self.carrying_loop(stop, step, "", []) as (index, _):
+            yield index
+
+    @contextmanager
+    def carrying_loop(self, stop: Operand, step: int, kind: str, first: list[str]) -> Iterator[tuple[str, list[str]]]:
+        """Like :meth:`loop`, with a list of values that the body replaces, in place, for the next round."""
         before, body, after = self.block, self._label(), self._label()
         self.do(f"br label %{body}")
         self._enter(body)
-        index = self.let("")
-        phi = len(self._lines) - 1
-        yield index
+        phis = len(self._lines)
+        index, *carried = (self.let("") for _ in range(1 + len(first)))
+        yield index, carried
         following = self.integer("add", index, step)
-        self._lines[phi] += f"phi i64 [0, %{before}], [{following}, %{self.block}]"
+        for n, (initial, final) in enumerate(zip(["0", *first], [following, *carried])):
+            self._lines[phis + n] += f"phi {kind if n else 'i64'} [{initial}, %{before}], [{final}, %{self.block}]"
         self.do(f"br i1 {self.integer('icmp slt', following, stop)}, label %{body}, label %{after}")
         self._enter(after)
 

@@ -1,7 +1,7 @@
 """
 exp, log, pow, sin and cos as plain arithmetic, so that compiled code keeps its vector lanes.
 
-Each reduces its argument and sums a Taylor series. They rely on a fused multiply-add. Arguments outside
+Each reduces its argument and sums a short series. They rely on a fused multiply-add. Arguments outside
 the fast range go to the C library, through the operation ``fallback_<name>(fast enough, fast value, ...)``.
 """
 
@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Callable
+from fractions import Fraction
 
 from .arithmetic import at_least, at_most, fma, from_bits, polynomial, to_bits, top_bit, where
 from .graph import Node, Value, apply
@@ -25,9 +26,24 @@ _ROUNDER = 1.5 * 2.0**52
 _LOG_2 = 0.6931471803691238, 1.9082149292705877e-10
 _HALF_PI = 1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33
 
-_EXP = [1 / math.factorial(n) for n in range(2, 14)]
-_SIN = [(-1) ** n / math.factorial(2 * n + 1) for n in range(1, 8)]
-_COS = [(-1) ** n / math.factorial(2 * n) for n in range(1, 9)]
+
+def _economised(series: list[Fraction], terms: int, low: float, high: float) -> list[float]:
+    """Shorten a Taylor series on an interval by Chebyshev's economisation, in exact arithmetic."""
+    middle, width = (Fraction(high) + Fraction(low)) / 2, Fraction(high) - Fraction(low)
+    chebyshev = [[Fraction(1)], [-2 * middle / width, 2 / width]]
+    while len(chebyshev) < len(series):
+        last, before = chebyshev[-1], chebyshev[-2]
+        chebyshev.append([4 * (a - middle * b) / width - c for a, b, c in zip([0, *last], [*last, 0], [*before, 0, 0])])
+    while len(series) > terms:
+        top = chebyshev[len(series) - 1]
+        series = [a - series[-1] / top[-1] * b for a, b in zip(series[:-1], top)]
+    return list(map(float, series))
+
+
+_EXP = _economised([Fraction(1, math.factorial(n)) for n in range(2, 16)], 10, -0.347, 0.347)
+_SIN = _economised([Fraction((-1) ** n, math.factorial(2 * n + 1)) for n in range(1, 10)], 6, 0, 0.617)
+_COS = _economised([Fraction((-1) ** n, math.factorial(2 * n)) for n in range(1, 11)], 7, 0, 0.617)
+_LOG = _economised([Fraction(2, 2 * n + 1) for n in range(1, 12)], 7, 0, 0.0295)
 _ATANH = [2 / (2 * n + 1) for n in range(1, 12)]
 
 
@@ -60,7 +76,7 @@ def log_normal_range(x: Value) -> Value:
     s = f / (2.0 + f)
     square = s * s
     # log(1 + f) = 2 atanh s, and 2 s = f - s f; f itself is exact.
-    small = fma(s, fma(square, polynomial(_ATANH[:9], square), -f), exponent * _LOG_2[1])
+    small = fma(s, fma(square, polynomial(_LOG, square), -f), exponent * _LOG_2[1])
     return fma(exponent, _LOG_2[0], small + f)
 
 

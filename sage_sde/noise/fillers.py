@@ -1,99 +1,168 @@
 """
-Compiled functions that fill a buffer with a piece of a stream.
+Compiled functions that fill a buffer with the next numbers of a stream, for ``lanes`` paths side by side.
 
-Each is ``fill(buffer, source, path, first, count, lanes)``: row n of the buffer gets number ``first`` + n of
-the ``lanes`` paths from ``path`` on. ``first`` is even, and up to ``PADDING`` more rows may be written.
+``start(state, source, path, first, lanes)`` readies the state, which has ``STATE_SIZE`` rows, for the paths
+from ``path`` on, at number ``first``. ``fill(buffer, state, count, lanes)`` writes a row for each number.
+``count`` is even unless the stream ends there, and up to ``PADDING`` more rows may be overwritten.
 """
 
 from __future__ import annotations
 
+import ctypes
+from collections.abc import Callable, Sequence
 from functools import cache
 
-from ..codegen.graph import Graph
-from ..codegen.jit import Library, host
+import numpy as np
+
+from ..codegen.graph import Graph, Value
+from ..codegen.jit import Library, compiler_lock, host
 from ..codegen.llvm_printer import Printer, Register, spread
 from ..codegen.llvm_text import Function, Module
-from ..codegen.operations import WORD
-from ..codegen.program import Instruction, Program
-from .philox import ROUNDS
-from .streams import random_pair
+from ..codegen.operations import REAL, WORD
+from ..codegen.program import Program
+from .laws import LAWS, Pass
+from .streams import Numbers, Stream
+from .xoshiro import STATE_SIZE, first_state, next_word
 
 PADDING = 64
-_PARAMETERS = {
-    "buffer": "ptr",
-    "source": "ptr",
-    "path": "i64",
-    "first": "i64",
-    "count": "i64",
-    "lanes": "i64",
-}
 
+#: ``lanes`` is 1, or a multiple of this.
+LANE_UNIT = 16
 
-def filler_width() -> int:
-    """Return the paths that one pass handles. Two registers at once hide the latency of Philox's rounds."""
-    return 2 * host().width
+_START = {"state": "ptr", "source": "ptr", "path": "i64", "first": "i64", "lanes": "i64"}
+_FILL = {"buffer": "ptr", "state": "ptr", "count": "i64", "lanes": "i64"}
 
 
 @cache
 def filler(law: str, single_path: bool) -> Library:
-    """Return the library with the function ``fill``. Unless for a single path, ``lanes`` is a multiple of the width."""
+    """Return the library with the functions ``start`` and ``fill``."""
     module = Module()
-    function = module.function("fill", _PARAMETERS)
+    start, fill = module.function("start", _START), module.function("fill", _FILL)
     if law == "given":
-        _gather(function)
-    else:
-        (_along_time if single_path else _across_paths)(function, law, filler_width())
+        _point_at_rows(start)
+        _copy_rows(fill)
+        return Library(str(module))
+    width = 1 if single_path else host().width
+    _seed(start, width)
+    _make_words(fill, width)
+    for each in LAWS[law]:
+        (_pass_along_time if single_path else _pass_across_paths)(fill, each, LANE_UNIT)
     return Library(str(module))
 
 
-def _consecutive(function: Function, start: str, width: int) -> Register:
-    first = spread(function, Register(start, WORD, 1), width)
-    return first._replace(name=function.let(f"add {first}, <{', '.join(f'i64 {n}' for n in range(width))}>"))
-
-
-def _pair(function: Function, law: str, path: Register, pair: Register) -> list[Register]:
-    """Write the generator. ``source`` points at the result of ``stream_key``."""
+def _print(function: Function, formula: Callable[..., Sequence[Value]], inputs: Sequence[Register]) -> list[Register]:
+    """Write the code of a formula, and return its results."""
     graph = Graph()
-    key = graph.inputs("key", 2 * ROUNDS + 1, WORD)
-    program = Program.of(random_pair(law, key, graph.input("path", 0, WORD), graph.input("pair", 0, WORD)))
-
-    def read(line: Instruction) -> Register:
-        bank, index = line.data
-        return {"path": path, "pair": pair}.get(bank) or Register(function.load("i64", "%source", index), WORD, 1)
-
-    printer = Printer(function, program, read)
+    program = Program.of(formula(*(graph.input("x", n, register.kind) for n, register in enumerate(inputs))))
+    printer = Printer(function, program, lambda line: inputs[line.data[1]])
     printer.compute(range(len(program.instructions)))
     return [printer.value(position) for position in program.outputs]
 
 
-def _across_paths(function: Function, law: str, width: int) -> None:
-    with function.loop("%count", 2) as row:
-        pair = Register(function.integer("lshr", function.integer("add", "%first", row), 1), WORD, 1)
-        with function.loop("%lanes", width) as lane:
-            paths = _consecutive(function, function.integer("add", "%path", lane), width)
-            place = function.offset(function.offset("%buffer", row, "%lanes"), lane)
-            for value, distance in zip(_pair(function, law, paths, pair), ("0", "%lanes")):
-                function.store(value.type, value.name, place, distance)
+def _load(function: Function, pointer: str, kind: str, width: int) -> Register:
+    register = Register("", kind, width)
+    return register._replace(name=function.load(register.type, pointer))
 
 
-def _along_time(function: Function, law: str, width: int) -> None:
-    """One path has no neighbours to share a vector with, so the lanes hold consecutive counters."""
+def _rows(function: Function, pointer: str, lane: str, count: int) -> list[str]:
+    return [function.offset(function.offset(pointer, lane), row, "%lanes") for row in range(count)]
+
+
+def _store(function: Function, values: Sequence[Register], places: Sequence[str]) -> None:
+    for value, place in zip(values, places):
+        function.store(value.type, value.name, place)
+
+
+def _seed(function: Function, width: int) -> None:
+    """``source`` points at the stream's key. A state that is under way is left alone."""
+    with function.when(function.integer("icmp eq", "%first", 0)), function.loop("%lanes", width) as lane:
+        paths = spread(function, Register(function.integer("add", "%path", lane), WORD, 1), width)
+        if width > 1:
+            paths = paths._replace(name=function.let(f"add {paths}, <{', '.join(f'i64 {n}' for n in range(width))}>"))
+        with function.loop(STATE_SIZE) as row:
+            key = _load(function, function.offset("%source", row), WORD, 1)
+            word = _print(function, lambda key, path: first_state([key], path), [key, paths])
+            _store(function, word, [function.offset(function.offset("%state", lane), row, "%lanes")])
+
+
+def _two_words(*state: Value) -> list[Value]:
+    first, state = next_word(state)
+    second, state = next_word(state)
+    return [first, second, *state]
+
+
+def _make_words(function: Function, width: int) -> None:
+    """The state stays in registers from one row to the next."""
+    kind = Register("", WORD, width).type
+    with function.loop(1 if width == 1 else "%lanes", width) as lane:
+        places = _rows(function, "%state", lane, STATE_SIZE)
+        with function.carrying_loop("%count", 2, kind, [function.load(kind, p) for p in places]) as (row, state):
+            results = _print(function, _two_words, [Register(name, WORD, width) for name in state])
+            _store(function, results[:2], _rows(function, function.offset("%buffer", row, "%lanes"), lane, 2))
+            state[:] = [register.name for register in results[2:]]
+        _store(function, results[2:], places)
+
+
+def _pass_across_paths(function: Function, each: Pass, width: int) -> None:
+    with function.loop("%count", 2) as row, function.loop("%lanes", width) as lane:
+        places = _rows(function, function.offset("%buffer", row, "%lanes"), lane, 2)
+        pair = [_load(function, place, REAL, width) for place in places]
+        for old, new, place in zip(pair, _print(function, each, pair), places):
+            if new != old:
+                _store(function, [new], [place])
+
+
+def _pass_along_time(function: Function, each: Pass, width: int) -> None:
+    """One path has no neighbours to share a vector with, so the lanes hold consecutive pairs."""
+
+    def shuffled(a: Register, b: Register, order: list[int]) -> Register:
+        mask = f"<{len(order)} x i32> <{', '.join(f'i32 {n}' for n in order)}>"
+        return Register(function.let(f"shufflevector {a}, {b}, {mask}"), REAL, len(order))
+
     with function.loop("%count", 2 * width) as row:
-        pairs = _consecutive(function, function.integer("lshr", function.integer("add", "%first", row), 1), width)
-        even, odd = _pair(function, law, Register("%path", WORD, 1), pairs)
-        order = ", ".join(f"i32 {n}, i32 {n + width}" for n in range(width))
-        both = function.let(f"shufflevector {even}, {odd}, <{2 * width} x i32> <{order}>")
-        function.store(f"<{2 * width} x double>", both, "%buffer", row)
+        place = function.offset("%buffer", row)
+        both = _load(function, place, REAL, 2 * width)
+        even, odd = _print(function, each, [shuffled(both, both, list(range(n, 2 * width, 2))) for n in (0, 1)])
+        _store(function, [shuffled(even, odd, [n + half * width for n in range(width) for half in (0, 1)])], [place])
 
 
-def _gather(function: Function) -> None:
-    """Copy from an array with a row a path. ``source`` holds its address, row length, and first and last path."""
+def _point_at_rows(function: Function) -> None:
+    """``source`` holds an array's address, row length, and first and last path. The state is a pointer a lane."""
     address = function.load("ptr", "%source", 0)
     length, first_path, last_path = (function.load("i64", "%source", n) for n in (1, 2, 3))
     with function.loop("%lanes") as lane:
         # Lanes beyond the last path repeat it; their results are dropped.
         path = function.integer("min", function.integer("add", "%path", lane), last_path)
-        numbers = function.offset(function.offset(address, function.integer("sub", path, first_path), length), "%first")
+        row = function.offset(address, function.integer("sub", path, first_path), length)
+        function.store("ptr", function.offset(row, "%first"), "%state", lane)
+
+
+def _copy_rows(function: Function) -> None:
+    with function.loop("%lanes") as lane:
+        numbers = function.load("ptr", "%state", lane)
         with function.loop("%count") as row:
             place = function.offset("%buffer", row, "%lanes")
             function.store("double", function.load("double", numbers, row), place, lane)
+        function.store("ptr", function.offset(numbers, "%count"), "%state", lane)
+
+
+class _CompiledNumbers(Numbers):
+    def __init__(self, seed: int, stream: Stream) -> None:
+        super().__init__(seed, stream, range(1))
+        signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
+        with compiler_lock:
+            self._fill = signature(filler(stream.law, True).address("fill"))
+
+    def _make(self, count: int) -> np.ndarray:
+        buffer = np.zeros((count + PADDING, 1))
+        for first in range(0, count, 4096):  # in pieces that stay in cache from pass to pass
+            self._fill(buffer[first:].ctypes.data, self._state.ctypes.data, min(4096, count - first), 1)
+        return buffer[:count]
+
+
+def first_path_numbers(seed: int, stream: Stream) -> Numbers:
+    """Return the stream of path 0, made by compiled code where that can run."""
+    try:
+        return _CompiledNumbers(seed, stream)
+    except (ImportError, OSError):
+        return Numbers(seed, stream, range(1))

@@ -7,14 +7,19 @@ from a stream gets those from c times its index on, so what one stream is used f
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ..codegen.graph import Value
-from .laws import LAWS
-from .philox import LOW, keys_of_seed, philox
+from .laws import from_words
+from .xoshiro import STATE_SIZE, first_state, next_word
+
+#: For fewer paths, Python's integers are quicker than NumPy's arrays.
+_MIN_PATHS_FOR_ARRAYS = 12
 
 
 class Stream(NamedTuple):
@@ -33,7 +38,7 @@ THREE_POINT = Stream(4, "uniform")
 SIGNS = Stream(5, "uniform")
 BRIDGE = Stream(6, "exponential")
 GIVEN = {"dW": Stream(7, "given"), "I10": Stream(8, "given"), "I2": Stream(9, "given")}
-N_POINT = Stream(128, "uniform")
+N_POINT = Stream(10, "uniform")
 
 
 class Series(Protocol):
@@ -64,19 +69,35 @@ class Draws(Protocol):
         """Return this step's sums of a series."""
 
 
-def stream_key(seed: int, stream: Stream) -> tuple[int, ...]:
-    """Return the round keys, and then the stream's mark in the counter."""
-    return (*keys_of_seed(seed), stream.number << 24)
+@lru_cache(maxsize=256)
+def stream_key(seed: int, stream: Stream) -> np.ndarray:
+    """Return the four words that seed the paths of a stream. Hashing makes neighbouring seeds unrelated."""
+    return np.random.SeedSequence(seed, spawn_key=(stream.number,)).generate_state(STATE_SIZE, np.uint64)
 
 
-def random_pair(law: str, key: Sequence[Value], path: Value, pair: Value) -> tuple[Value, Value]:
-    """Return numbers 2 ``pair`` and 2 ``pair`` + 1 of a path."""
-    return LAWS[law](*philox((pair & LOW, (pair >> 32) | key[-1], path & LOW, path >> 32), key))
+class Numbers:
+    """A stream for some paths, read from its start by NumPy."""
 
+    def __init__(self, seed: int, stream: Stream, paths: range) -> None:
+        self._law, self._spare = stream.law, np.empty((0, len(paths)))
+        indices = np.arange(paths.start, paths.stop, dtype=np.uint64)
+        self._state = np.array(first_state(list(stream_key(seed, stream)), indices))
 
-def random_block(seed: int, stream: Stream, paths: range, numbers: range) -> np.ndarray:
-    """Return an array with a row for each of ``numbers`` and a column for each of ``paths``, made by NumPy."""
-    pairs = np.arange(numbers.start // 2, (numbers.stop + 1) // 2, dtype=np.uint64)[:, None]
-    indices = np.arange(paths.start, paths.stop, dtype=np.uint64)
-    both = np.stack(random_pair(stream.law, stream_key(seed, stream), indices, pairs), axis=1)
-    return both.reshape(-1, len(paths))[numbers.start % 2 :][: len(numbers)]
+    def take(self, count: int) -> np.ndarray:
+        """Return the next ``count`` numbers, with a column for each path."""
+        numbers = self._make(2 * math.ceil((count - len(self._spare)) / 2))
+        if len(self._spare):
+            numbers = np.concatenate([self._spare, numbers])
+        self._spare = numbers[count:].copy()
+        return numbers[:count]
+
+    def _make(self, count: int) -> np.ndarray:
+        """Return an even number of numbers."""
+        paths = self._state.shape[1]
+        words = np.empty((count, paths), np.uint64)
+        for columns in range(paths) if paths < _MIN_PATHS_FOR_ARRAYS else [slice(None)]:
+            state = self._state[:, columns].tolist() if isinstance(columns, int) else tuple(self._state)
+            for row in range(count):
+                words[row, columns], state = next_word(state)
+            self._state[:, columns] = np.array(state, np.uint64)
+        return np.stack(from_words(self._law, words[0::2], words[1::2]), axis=1).reshape(count, paths)

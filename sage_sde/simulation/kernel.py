@@ -14,17 +14,15 @@ from ..codegen.llvm_text import Function, Module, Operand
 from ..codegen.operations import LIBM, SPECIAL
 from ..codegen.program import Program
 from ..codegen.tiles import Tile, map_tile
-from ..noise.fillers import PADDING, filler, filler_width
+from ..noise.fillers import LANE_UNIT, PADDING, filler
 from ..noise.streams import AREA_SERIES, Stream
+from ..noise.xoshiro import STATE_SIZE
 from .trace import UNIFORM_BANKS, Trace, bank_of
-
-#: The words that describe the source of one stream.
-SOURCE_SIZE = 24
 
 #: Doubles of noise in a chunk: half of a first-level cache.
 _CHUNK_SIZE = 2048
 
-_POINTERS = ("registers", "work", "scratch", "normals", "out", "hoisted", "sources", "times", "rows", "slots")
+_POINTERS = ("registers", "states", "work", "scratch", "normals", "out", "hoisted", "sources", "times", "rows", "slots")
 _INTEGERS = ("first_path", "paths", "first_step", "steps", "out_stride", "terms")
 
 
@@ -39,7 +37,7 @@ def _choose_tile(trace: Trace, one_by_one: bool) -> Tile:
     if one_by_one:
         return Tile(1, 1)
     size, width = len(trace.step.instructions), host().width
-    return Tile(32, 2 * width) if size < 1000 else Tile(filler_width(), width)
+    return Tile(32, (4 if size < 100 else 2) * width) if size < 1000 else Tile(LANE_UNIT, width)
 
 
 class Kernel:
@@ -77,13 +75,12 @@ class Kernel:
         buffers = {stream: self._reserve(self.chunk * count + PADDING) for stream, count in trace.streams.items()}
         with function.loop("%paths", lanes) as base:
             registers = function.offset("%registers", base, len(trace.step.outputs))
-            path = function.integer("add", "%first_path", base)
+            states = self._start_streams(base)
             self._record(registers, base, 0)
             with function.loop("%steps", self.chunk) as first:
                 steps = function.integer("min", function.integer("sub", "%steps", first), self.chunk)
-                absolute = function.integer("add", "%first_step", first)
                 for stream, count in trace.streams.items():
-                    self._fill(stream, buffers[stream], path, absolute, steps, count)
+                    self._fill(stream, buffers[stream], states[stream], function.integer("mul", steps, count))
                 with function.loop(steps) as n:
                     banks = {
                         bank_of(stream): function.offset(buffers[stream], n, count * lanes)
@@ -91,7 +88,7 @@ class Kernel:
                     }
                     point = function.integer("add", first, n)
                     if trace.series:
-                        banks["sums"] = self._sum_series(path, function.integer("add", absolute, n))
+                        banks["sums"] = self._sum_series(states[AREA_SERIES])
                     self._map(trace.step, registers, registers=registers, **self._uniform(point), **banks)
                     self._record(registers, base, function.integer("add", point, 1))
 
@@ -100,20 +97,30 @@ class Kernel:
         hoisted = function.offset("%hoisted", function.load("i64", "%rows", point), len(self.trace.prepare.outputs))
         return {"t": function.offset("%times", point), "hoisted": hoisted}
 
-    def _fill(self, stream: Stream, buffer: str, path: str, first: str, steps: Operand, count: Operand) -> None:
-        function = self._function
-        source = function.offset("%sources", self.sources.index(stream) * SOURCE_SIZE)
-        numbers = (f"i64 {function.integer('mul', factor, count)}" for factor in (first, steps))
-        address = filler(stream.law, self.tile.lanes == 1).address("fill")
-        function.call(address, f"ptr {buffer}", f"ptr {source}", f"i64 {path}", *numbers, f"i64 {self.tile.lanes}")
+    def _start_streams(self, base: str) -> dict[Stream, str]:
+        """Return the state of each stream for the tile at ``base``. States last from one call to the next."""
+        function, lanes, states = self._function, self.tile.lanes, {}
+        path = function.integer("add", "%first_path", base)
+        for n, stream in enumerate(self.sources):
+            tile = function.offset("%states", base, len(self.sources) * STATE_SIZE)
+            states[stream] = function.offset(tile, n * STATE_SIZE * lanes)
+            first = function.integer("mul", "%first_step", self.trace.streams.get(stream, 1))
+            pointers = f"ptr {states[stream]}", f"ptr {function.offset('%sources', n * STATE_SIZE)}"
+            start = filler(stream.law, lanes == 1).address("start")
+            function.call(start, *pointers, f"i64 {path}", f"i64 {first}", f"i64 {lanes}")
+        return states
 
-    def _sum_series(self, path: str, step: str) -> str:
+    def _fill(self, stream: Stream, buffer: str, state: str, count: str) -> None:
+        fill = filler(stream.law, self.tile.lanes == 1).address("fill")
+        self._function.call(fill, f"ptr {buffer}", f"ptr {state}", f"i64 {count}", f"i64 {self.tile.lanes}")
+
+    def _sum_series(self, state: str) -> str:
         function, series, term = self._function, self.trace.series, self.trace.term
         assert series and term
         sums, weight = self._reserve(series.size), self._reserve(1)
         with function.loop(series.size * self.tile.lanes, self.tile.width) as index:
             function.store(f"<{self.tile.width} x double>", "zeroinitializer", sums, index)
-        self._fill(AREA_SERIES, "%normals", path, step, 1, function.integer("mul", "%terms", series.normals))
+        self._fill(AREA_SERIES, "%normals", state, function.integer("mul", "%terms", series.normals))
         with function.loop("%terms") as n:
             number = function.let(f"sitofp i64 {function.integer('add', n, 1)} to double")
             function.store("double", function.let(f"fdiv double 1.0, {number}"), weight)

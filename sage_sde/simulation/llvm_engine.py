@@ -11,8 +11,9 @@ from ..codegen.jit import compiler_lock
 from ..codegen.numpy_source import evaluate
 from ..noise.fillers import PADDING
 from ..noise.streams import stream_key
+from ..noise.xoshiro import STATE_SIZE
 from ..schemes.contract import Vector
-from .kernel import SOURCE_SIZE, Kernel
+from .kernel import Kernel
 from .run import Process, Pulse, Run
 from .trace import trace
 
@@ -61,15 +62,14 @@ def _hoisted(kernel: Kernel, run: Run) -> np.ndarray:
 
 
 def _sources(kernel: Kernel, run: Run) -> np.ndarray:
-    sources = np.zeros((len(kernel.sources), SOURCE_SIZE), dtype=np.uint64)
+    sources = np.zeros((len(kernel.sources), STATE_SIZE), dtype=np.uint64)
     for row, stream in zip(sources, kernel.sources):
         if stream.law == "given":
             array = run.given[stream]
             _require_layout(array, (len(run.paths), run.grid.steps * kernel.trace.streams[stream]))
-            row[:4] = array.ctypes.data, array.shape[1], run.paths[0], run.paths[-1]
+            row[:] = array.ctypes.data, array.shape[1], run.paths[0], run.paths[-1]
         else:
-            key = stream_key(run.seed, stream)
-            row[: len(key)] = key
+            row[:] = stream_key(run.seed, stream)
     return sources
 
 
@@ -87,7 +87,8 @@ def simulate(run: Run, out: np.ndarray, pulse: Pulse) -> Vector:
     grid, paths, lanes, series = run.grid, len(run.paths), kernel.tile.lanes, kernel.trace.series
     terms = series.terms(grid.h) if series else 0
     registers = _tiled(first_registers, paths, lanes)
-    rows = kernel.work_rows, kernel.scratch_rows, terms * series.normals + PADDING if series else 0
+    states = len(registers) * len(kernel.sources) * STATE_SIZE
+    rows = states, kernel.work_rows, kernel.scratch_rows, terms * series.normals + PADDING if series else 0
     arrays = [
         registers,
         *(_aligned(count * lanes) for count in rows),

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..codegen.arithmetic import Lazy
 from ..codegen.graph import Value
-from ..noise.streams import AREA_SERIES, Series, Stream, random_block
+from ..noise.streams import AREA_SERIES, Numbers, Series, Stream
 from ..schemes.contract import Clock, Vector
 from .run import Pulse, Run
 
@@ -23,6 +23,7 @@ _MAX_LIVE_VALUES = 2**22
 class _ArrayDraws:
     def __init__(self, run: Run) -> None:
         self._run, self.step = run, 0
+        self._streams = Lazy(lambda stream: Numbers(run.seed, stream, run.paths))
         self._blocks: dict[Stream, tuple[range, np.ndarray]] = {}
 
     def take(self, stream: Stream, count: int) -> Vector:
@@ -45,7 +46,7 @@ class _ArrayDraws:
         if stream not in self._blocks or first + index not in self._blocks[stream][0]:
             steps = min(max(1, _NOISE_BLOCK // (count * len(run.paths))), run.grid.steps - self.step)
             numbers = range(first, first + steps * count)
-            self._blocks[stream] = numbers, random_block(run.seed, stream, run.paths, numbers)
+            self._blocks[stream] = numbers, self._streams[stream].take(len(numbers))
         numbers, block = self._blocks[stream]
         return block[first + index - numbers.start]
 

@@ -10,29 +10,25 @@ from support import assert_mean
 from sage_sde import BrownianPath
 from sage_sde.noise import laws, streams
 from sage_sde.noise.areas import AreaSeries
-from sage_sde.noise.philox import philox, round_keys
-
-ONES = 0xFFFFFFFF
+from sage_sde.noise.fillers import first_path_numbers
+from sage_sde.noise.xoshiro import next_word, splitmix
 
 
 def words(*values):
     return [np.array([value], dtype=np.uint64) for value in values]
 
 
-@pytest.mark.parametrize(
-    ("counter", "key", "answer"),
-    [  # the known-answer vectors published with Random123
-        ([0] * 4, [0] * 2, "6627e8d5e169c58dbc57ac4c9b00dbd8"),
-        ([ONES] * 4, [ONES] * 2, "408f276d41c83b0ea20bc7c66d5451fd"),
-        (
-            [0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344],
-            [0xA4093822, 0x299F31D0],
-            "d16cfe0994fdcceb5001e42024126ea1",
-        ),
-    ],
-)
-def test_philox_known_answers(counter, key, answer):
-    assert "".join(f"{word[0]:016x}" for word in philox(words(*counter), round_keys(key))) == answer
+def outputs(state, count):
+    for _ in range(count):
+        word, state = next_word(state)
+        yield word
+
+
+def test_the_published_outputs_of_xoshiro_and_splitmix():
+    published = [41943041, 58720359, 3588806011781223, 3591011842654386, 9228616714210784205, 9973669472204895162]
+    assert list(outputs([1, 2, 3, 4], 6)) == published
+    assert [int(word[0]) for word in outputs(words(1, 2, 3, 4), 6)] == published
+    assert [splitmix(0, n) for n in (1, 2, 3)] == [0xE220A8397B1DCDAF, 0x6E789E6AA1B965F4, 0x06C45D188009454F]
 
 
 def box_muller(first, second):
@@ -46,20 +42,30 @@ def box_muller(first, second):
 @pytest.mark.parametrize("paths", [2, 40])
 def test_the_stream_of_a_seed_is_pinned(paths):
     normals = BrownianPath.sample(1, (0, 4), 4, paths=paths, seed=1).dW[:, :, 0]
-    keys = round_keys([1835504127, 1731038949])  # SeedSequence(1)
+    key = np.random.SeedSequence(1, spawn_key=(0,)).generate_state(4, np.uint64).tolist()
     for path in (0, paths - 1):
-        for pair in (0, 1):
-            first, second = (int(word[0]) for word in philox(words(pair, 0, path, 0), keys))
-            np.testing.assert_allclose(normals[path, 2 * pair : 2 * pair + 2], box_muller(first, second), rtol=1e-13)
+        a, b, c, d = outputs([splitmix(word, path) for word in key], 4)
+        np.testing.assert_allclose(normals[path], [*box_muller(a, b), *box_muller(c, d)], rtol=1e-13)
+
+
+@settings(max_examples=20)
+@given(st.lists(st.integers(0, 5000), max_size=4), st.sampled_from([streams.WIENER, streams.BRIDGE, streams.SIGNS]))
+def test_a_stream_is_the_same_however_it_is_read(counts, stream):
+    whole = streams.Numbers(1, stream, range(12)).take(sum(counts))[:, :1]
+    for reader in (streams.Numbers(1, stream, range(1)), first_path_numbers(1, stream)):
+        pieces = np.concatenate([np.empty((0, 1)), *map(reader.take, counts)])
+        np.testing.assert_allclose(pieces, whole, rtol=1e-14)
 
 
 @given(st.integers(0, 2**63), st.integers(0, 2**64 - 1))
 def test_normals_have_full_precision_out_to_the_last_word(first, second):
-    np.testing.assert_allclose(np.ravel(laws.normal(*words(first, second))), box_muller(first, second), rtol=2e-15)
+    np.testing.assert_allclose(
+        np.ravel(laws.from_words("normal", *words(first, second))), box_muller(first, second), rtol=2e-15
+    )
 
 
 def test_the_largest_word_is_harmless():
-    assert np.ravel(laws.normal(*words(2**64 - 1, 0))).tolist() == [0, 0]
+    assert np.ravel(laws.from_words("normal", *words(2**64 - 1, 0))).tolist() == [0, 0]
 
 
 def test_normals_and_their_tails():
@@ -75,7 +81,7 @@ def test_normals_and_their_tails():
 
 
 def test_other_laws_and_independent_streams():
-    blocks = {s: streams.random_block(1, s, range(300), range(1, 400)) for s in (streams.BRIDGE, streams.THREE_POINT)}
+    blocks = {s: streams.Numbers(1, s, range(300)).take(399) for s in (streams.BRIDGE, streams.THREE_POINT)}
     assert stats.kstest(blocks[streams.BRIDGE].ravel(), "expon").pvalue > 1e-3
     assert stats.kstest(blocks[streams.THREE_POINT].ravel(), "uniform").pvalue > 1e-3
     assert_mean(blocks[streams.BRIDGE] * blocks[streams.THREE_POINT], 0.5)

@@ -1,0 +1,51 @@
+PYTHON ?= python3
+SAGE ?= sage
+VENV ?= .venv
+BIN = $(VENV)/bin
+EXTRAS = passagemath,notebook,dask,pandas,dev
+
+.PHONY: demo test lint notebook bench install clean
+
+demo: $(VENV)/.ready
+	$(BIN)/sage -python examples/predator_prey.py
+
+test: lint
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/sage -t -p 2 sage_sde README.rst docs
+
+lint: $(VENV)/.ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebook: $(VENV)/.ready
+	$(BIN)/jupyter notebook notebooks
+
+bench: $(VENV)/.peers
+	for name in speed first_result growth monte_carlo accuracy symbolic plotting; do \
+	    $(BIN)/sage -python benchmarks/$$name.py || exit 1; \
+	done
+
+# What that Sage already has is pinned, so pip stops sooner than change any of it.
+install:
+	pins=$$(mktemp) && trap 'rm -f "$$pins"' EXIT && \
+	$(SAGE) -pip list --format=freeze --exclude sage_sde > "$$pins" && \
+	$(SAGE) -pip install --constraint "$$pins" .
+
+clean:
+	rm -rf build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache .hypothesis predator_prey.png
+
+# uv is several times quicker than pip, but does not read pip's settings; hence the second try.
+add = $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode -e '$(1)' || $(BIN)/pip install -e '$(1)'
+
+# Maxima hangs at a prompt if its compiled files are older than their sources, as an installer may leave them.
+$(VENV)/.ready: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet uv
+	$(call add,.[$(EXTRAS)])
+	find $(VENV) -path '*/sage_wheels/*' -name '*.fas' -exec touch {} +
+	touch $@
+
+$(VENV)/.peers: $(VENV)/.ready
+	$(call add,.[bench])
+	touch $@
