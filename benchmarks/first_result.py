@@ -49,8 +49,9 @@ def main() -> None:
         for _ in range(5)
     ]
     mine, other = map(statistics.median, zip(*runs))
+    ratio = other / mine
     print(
-        f"first result: ours {mine:.3f} s, diffrax {other:.2f} s, ratio {other / mine:.1f}, target 10 {verdict(other >= 10 * mine)}"
+        f"first result: ours {mine:.3f} s, diffrax {other:.2f} s, ratio {ratio:.1f}, target 10 {verdict(ratio >= 10)}"
     )
 
 

@@ -113,9 +113,14 @@ def ensemble_rows() -> Iterator[Row]:
     model = SDE(x, sin(x) * exp(-(x**2)) - x * log(2 + x**2), (1 + x**2) ** 0.3)
     truth = transcendental_second_moment()
     yield Row(
-        "Euler, exp, log, sin, pow", "Numba loop", None, size, solving(model, 0, "Euler", "end"),
-        lambda: lambda: peers.numba_transcendental(generator, PATHS, STEPS), lambda ends: require_mean(ends**2, truth, 0.003),
-    )  # fmt: skip
+        "Euler, exp, log, sin, pow",
+        "Numba loop",
+        None,
+        size,
+        solving(model, 0, "Euler", "end"),
+        lambda: lambda: peers.numba_transcendental(generator, PATHS, STEPS),
+        lambda ends: require_mean(ends**2, truth, 0.003),
+    )
 
 
 def single_path_rows() -> Iterator[Row]:

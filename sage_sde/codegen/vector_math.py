@@ -30,10 +30,10 @@ _HALF_PI = 1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33
 def _economised(series: list[Fraction], terms: int, low: float, high: float) -> list[float]:
     """Shorten a Taylor series on an interval by Chebyshev's economisation, in exact arithmetic."""
     middle, width = (Fraction(high) + Fraction(low)) / 2, Fraction(high) - Fraction(low)
-    chebyshev = [[Fraction(1)], [-2 * middle / width, 2 / width]]
+    zero, chebyshev = Fraction(0), [[Fraction(1)], [-2 * middle / width, 2 / width]]
     while len(chebyshev) < len(series):
-        last, before = chebyshev[-1], chebyshev[-2]
-        chebyshev.append([4 * (a - middle * b) / width - c for a, b, c in zip([0, *last], [*last, 0], [*before, 0, 0])])
+        shifted, last, before = [zero, *chebyshev[-1]], [*chebyshev[-1], zero], [*chebyshev[-2], zero, zero]
+        chebyshev.append([4 * (a - middle * b) / width - c for a, b, c in zip(shifted, last, before)])
     while len(series) > terms:
         top = chebyshev[len(series) - 1]
         series = [a - series[-1] / top[-1] * b for a, b in zip(series[:-1], top)]

@@ -197,11 +197,12 @@ def _to_tolerance(request: Request, coarsest: Grid, tol: float, budget: int) -> 
             RuntimeWarning,
             stacklevel=3,
         )
-    elif request.equation._model.diffusion.entries and not outcome.stderr.any():
+    elif request.equation._model.diffusion.entries and outcome.is_constant:
         warnings.warn(
             f"the expression had the same value on all {paths:,} paths, so its error could not be estimated; "
             "if it depends on a rare event, give steps and many paths in place of tol",
             RuntimeWarning,
             stacklevel=3,
         )
-    return {**outcome._asdict(), "paths": paths, "method": method.name, "seed": seed}
+    shown = ("mean", "stderr", "bias", "cost", "converged", "levels")
+    return {name: getattr(outcome, name) for name in shown} | {"paths": paths, "method": method.name, "seed": seed}

@@ -1,14 +1,14 @@
-"""A fine and a coarse path on the same noise: one level of a multilevel estimate."""
+"""Paths on shared noise: the levels of a multilevel estimate."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple
 
-from ..codegen.arithmetic import Lazy, at_most, sqrt
+from ..codegen.arithmetic import Lazy, minimum, sqrt
 from ..codegen.graph import Value
 from ..noise.samplers import joined
 from ..noise.streams import BRIDGE, Draws, Series, Stream
@@ -32,17 +32,24 @@ class _HalfDraws(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Coupled:
+class Level:
     """
-    A ``Process`` in which a step is one step of a coarse path and two of a fine one.
+    The base of a ``Process`` that walks several paths on shared noise.
 
-    It saves fine less coarse, and then fine. With ``swapped``, the fine value is the mean over two paths
-    that take the halves of each step in opposite orders: their Levy areas cancel, so the differences are
-    as small as if areas had been simulated (Giles and Szpruch, 2014).
+    It saves its term of the multilevel sum, and then the plain value on its finest grid.
     """
 
     walker: Walker
-    swapped: bool
+
+    @property
+    def paths(self) -> int:
+        """The number of paths."""
+        return 2
+
+    @property
+    def steps_per_step(self) -> int:
+        """The steps that all the paths take in one step of the process."""
+        return 2
 
     @property
     def outputs(self) -> int:
@@ -50,23 +57,62 @@ class Coupled:
         return 2 * self.walker.outputs
 
     @property
-    def steps_per_step(self) -> int:
-        """The steps that all the paths take in one coarse step."""
-        return 5 if self.swapped else 3
-
-    @property
     def cost(self) -> int:
         """Roughly, the operations in a step."""
         return self.steps_per_step * self.walker.cost
 
     def _split(self, registers: Vector) -> list[list[Value]]:
-        """Return the registers of the coarse path, and then of each fine one."""
         size = self.walker.register_count
-        return [[registers[path * size + n] for n in range(size)] for path in range(2 + self.swapped)]
+        return [[registers[path * size + n] for n in range(size)] for path in range(self.paths)]
 
     def start(self, t: Value, x: Vector, p: Vector) -> list[Value]:
         """Return the first registers."""
-        return self.walker.start(t, x, p) * (2 + self.swapped)
+        return self.walker.start(t, x, p) * self.paths
+
+    def fate(self, registers: Vector) -> tuple[Value, Value]:
+        """Return the first time at which any of the paths blew up."""
+        size = self.walker.register_count
+        times = [registers[path * size + self.walker.blow_up_register] for path in range(self.paths)]
+        return reduce(minimum, times), math.inf
+
+
+@dataclass(frozen=True)
+class Mirrored(Level):
+    """The coarsest level, which takes most of the samples: the mean of two paths on opposite noise."""
+
+    def step(self, registers: Sequence[Value], clock: Clock, draws: Draws, p: Vector) -> list[Value]:
+        """Return the registers after one step."""
+        first, second = self._split(registers)
+        twin = replace(self.walker, antithetic=True)
+        return self.walker.step(first, clock, draws, p) + twin.step(second, clock, draws, p)
+
+    def observe(self, registers: Sequence[Value], t: Value, p: Vector) -> list[Value]:
+        """Return the means of the pair, and then the values of one path."""
+        first, second = (self.walker.observe(path, t, p) for path in self._split(registers))
+        return [*((a + b) / 2 for a, b in zip(first, second)), *first]
+
+
+@dataclass(frozen=True)
+class Coupled(Level):
+    """
+    A fine path less a coarse one. A step of the process is one coarse step and two fine ones.
+
+    With ``swapped``, the fine value is the mean over two paths that take the halves of each step in opposite
+    orders: their Levy areas cancel, so the differences are as small as if areas had been simulated
+    (Giles and Szpruch, 2014).
+    """
+
+    swapped: bool
+
+    @property
+    def paths(self) -> int:
+        """The coarse path, and then each fine one."""
+        return 2 + self.swapped
+
+    @property
+    def steps_per_step(self) -> int:
+        """The steps that all the paths take in one coarse step."""
+        return 2 * self.paths - 1
 
     def step(self, registers: Sequence[Value], clock: Clock, draws: Draws, p: Vector) -> list[Value]:
         """Return the registers after one coarse step."""
@@ -94,7 +140,3 @@ class Coupled:
         if other:
             fine = [(a + b) / 2 for a, b in zip(fine, other[0])]
         return [*(a - b for a, b in zip(fine, coarse)), *fine]
-
-    def fate(self, registers: Vector) -> tuple[Value, Value]:
-        """Return the first time at which any of the paths blew up."""
-        return reduce(at_most, [self.walker.fate(path)[0] for path in self._split(registers)]), math.inf

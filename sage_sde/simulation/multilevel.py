@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .coupling import Coupled
+from .coupling import Coupled, Mirrored
 from .grid import Grid
 from .monte_carlo import MonteCarlo, NotFinite, running_estimate
-from .run import Run
+from .run import Process, Run
 from .summary import Summary
 
 #: The sampling error and the bias get these shares of the tolerance. Their squares sum to 0.81, which
@@ -38,7 +38,7 @@ _MAX_UNSTABLE_STEPS = 4096
 
 
 class LevelReport(NamedTuple):
-    """The steps and paths of a level, and the mean and variance of its term of the sum."""
+    """The steps and samples of a level, and the mean and variance of its term of the sum."""
 
     steps: int
     paths: int
@@ -55,11 +55,12 @@ class Outcome(NamedTuple):
     cost: int
     converged: bool
     levels: list[LevelReport]
+    is_constant: bool
 
 
 @dataclass
 class _Level:
-    """Paths with ``steps`` steps: alone on the coarsest level, else less a path with half as many."""
+    """Paths with ``steps`` steps: antithetic pairs on the coarsest level, else a path less a path with half as many."""
 
     steps: int
     is_coarsest: bool
@@ -85,7 +86,7 @@ class _Level:
 
 class Multilevel:
     """
-    One estimate. ``run`` has the coarsest grid that may be used, and a ``Walker`` that ``coupled`` pairs.
+    One estimate. ``run`` has the coarsest grid that may be used.
 
     ``prepared`` chooses the back end of a run. ``budget`` is the most path-steps to take.
     ``has_jumps`` says that a small change in a path can change the value by much.
@@ -131,7 +132,7 @@ class Multilevel:
         return outcome._replace(cost=self._spent)
 
     def _level(self, steps: int, is_coarsest: bool, wanted: int) -> _Level:
-        cost = steps if is_coarsest else steps // 2 * self._coupled.steps_per_step
+        cost = 2 * steps if is_coarsest else steps // 2 * self._coupled.steps_per_step
         return _Level(steps, is_coarsest, cost, wanted, self._coupled.walker.outputs)
 
     def _start_at(self, steps: int) -> None:
@@ -169,7 +170,7 @@ class Multilevel:
         run, steps = self._run, level.steps if level.is_coarsest else level.steps // 2
         first = (2 * level.steps.bit_length() + level.is_coarsest) << 48
         grid = Grid(run.grid.start, run.grid.end, (run.grid.end - run.grid.start) / steps, steps)
-        process = run.process if level.is_coarsest else self._coupled
+        process: Process = Mirrored(self._coupled.walker) if level.is_coarsest else self._coupled
         return replace(run, process=process, grid=grid, paths=range(first + level.paths, first + level.wanted))
 
     def _retreat_from(self, error: NotFinite) -> None:
@@ -183,7 +184,9 @@ class Multilevel:
         """Tell whether starting one level finer reaches the same error at less cost."""
         coarsest, following = self._levels[:2]
         with_it = sum(math.sqrt(level.report().variance.max() * level.cost) for level in (coarsest, following))
-        return not with_it <= math.sqrt(following.fine_variance.max() * following.steps) < math.inf
+        with np.errstate(all="ignore"):  # pairs are taken to gain as much one level up as they do here
+            gain = np.nan_to_num(coarsest.report().variance / coarsest.fine_variance, nan=1.0).clip(0.25, 1.0)
+        return not with_it <= math.sqrt((gain * following.fine_variance).max() * 2 * following.steps) < math.inf
 
     def _variances(self) -> np.ndarray:
         """Return the variance of each level. A fine one may have missed its rare events, so it has a floor."""
@@ -217,7 +220,8 @@ class Multilevel:
         bias = np.array([_bias(*columns) for columns in zip(means[1:].T, errors[1:].T)])
         stderr = np.sqrt((errors**2).sum(axis=0))
         converged = bool(np.all(np.hypot(stderr, bias) <= self._tol))
-        return Outcome(means.sum(axis=0), stderr, bias, self._spent, converged, reports)
+        is_constant = not any(level.fine_variance.any() for level in self._levels)
+        return Outcome(means.sum(axis=0), stderr, bias, self._spent, converged, reports, is_constant)
 
 
 def _bias(means: np.ndarray, errors: np.ndarray) -> float:

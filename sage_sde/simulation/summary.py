@@ -75,7 +75,9 @@ class Summary(NamedTuple):
 def summarise(runs: tuple[Run, ...], wanted: Wanted, pulse: Pulse) -> Summary:
     """Simulate one run, or two that are each other's antithetic twins, and return their summary."""
     results = [simulate_block(run, None, pulse) for run in runs]
-    values = np.ascontiguousarray(np.concatenate([result.values.transpose(1, 2, 0) for result in results], axis=-1))
+    paths, times, outputs = runs[0].shape
+    values = np.empty((times, outputs, paths * len(runs)))  # sums along the last axis are pairwise, and quick
+    np.concatenate([result.values.transpose(1, 2, 0) for result in results], axis=-1, out=values)
     grid = runs[0].grid
     is_alive = np.concatenate([result.exit_time for result in results]) > grid.reached_times[:, None, None]
     counted = is_alive if wanted.survivors_only else None

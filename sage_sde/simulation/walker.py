@@ -61,7 +61,12 @@ class Walker:
     @property
     def register_count(self) -> int:
         """The number of registers."""
-        return self.system.d + len(self.functionals) + 1 + bool(self._absorbing)
+        return self.blow_up_register + 1 + bool(self._absorbing)
+
+    @property
+    def blow_up_register(self) -> int:
+        """The position of the time of blow-up; that of absorption follows it."""
+        return self.system.d + len(self.functionals)
 
     @cached_property
     def _absorbing(self) -> list[Wall]:
@@ -84,17 +89,16 @@ class Walker:
         """The number of things that are watched between grid points."""
         return len({*range(len(self._absorbing)), *self._track_of.values()})
 
-    def _unpack(self, registers: Vector) -> _Path:
-        d, count = self.system.d, self.system.d + len(self.functionals)
-        values = [registers[n] for n in range(count)]
-        return _Path(values[:d], values[d:], *self.fate(registers))
+    def _unpack(self, registers: Sequence[Value]) -> _Path:
+        d = self.system.d
+        return _Path(registers[:d], registers[d : self.blow_up_register], *self.fate(registers))
 
     def _pack(self, path: _Path) -> list[Value]:
         return [*path.x, *path.y, path.blow_up, path.exit_time][: self.register_count]
 
     def fate(self, registers: Vector) -> tuple[Value, Value]:
         """Return the times at which the path blew up and was absorbed; infinity for never."""
-        first = self.system.d + len(self.functionals)
+        first = self.blow_up_register
         return registers[first], registers[first + 1] if self._absorbing else math.inf
 
     def start(self, t: Value, x: Vector, p: Vector) -> list[Value]:

@@ -14,10 +14,12 @@ x, y, b = variables("x y b")
 
 
 def test_zero_does_not_trap_a_clamped_path():
-    sol = SDE.from_reactions(x, [(1, 1), (-1, x)]).solve(1, (0, 20), dt=0.01, paths=300, seed=1)
-    values = sol[x]
+    """The hidden state has the stationary density (1 + x)^3 e^(-2x) above 0 and e^(2x) below: 4/23 of it is below."""
+    model = SDE.from_reactions(x, [(1, 1), (-1, x)])
+    values = model.solve(1, (0, 40), dt=0.02, paths=5000, seed=1, save=[20, 40])[x]
     assert values.min() == 0
-    assert np.all(values[:, :1000].min(axis=1) < values[:, 1500:].max(axis=1))
+    assert_mean(values == 0, 4 / 23)
+    assert_mean(values[values[:, 0] == 0, 1] == 0, 4 / 23)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
