@@ -53,32 +53,47 @@ def numba_transcendental(generator: np.random.Generator, paths: int, steps: int)
     return ends
 
 
+def _diffrax_end(drift: Any, diffusion: Any, x0: Any, noise: Any, solver: Any, steps: int) -> Any:
+    terms = diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, noise))
+    options = {"adjoint": diffrax.ForwardMode(), "max_steps": steps, "throw": False}
+    return diffrax.diffeqsolve(terms, solver, 0.0, 1.0, 1 / steps, jnp.asarray(x0, float), **options).ys[0]
+
+
+def _levy_area(solver: Any) -> Any:
+    return diffrax.SpaceTimeLevyArea if isinstance(solver, diffrax.AbstractSRK) else diffrax.BrownianIncrement
+
+
 def diffrax_ends(
-    drift: Callable[..., Any],
-    diffusion: Callable[..., Any],
-    x0: Any,
-    noise_shape: tuple[int, ...],
-    solver: Any,
-    paths: int,
-    steps: int,
-    with_wiener: bool = False,
-) -> Callable[[], Any]:
-    """End values on (0, 1), under ``jit`` and ``vmap`` with an ``UnsafeBrownianPath``; W(1) too if asked for."""
-    is_plain = isinstance(solver, (diffrax.Euler, diffrax.Heun, diffrax.ItoMilstein))
-    area = diffrax.BrownianIncrement if is_plain else diffrax.SpaceTimeLevyArea
+    drift: Any, diffusion: Any, x0: Any, noise_shape: tuple[int, ...], solver: Any, paths: int, steps: int
+) -> Callable[[], np.ndarray]:
+    """End values on (0, 1), under ``jit`` and ``vmap`` with an ``UnsafeBrownianPath``."""
 
     def one_path(key: Any) -> Any:
-        noise = diffrax.UnsafeBrownianPath(noise_shape, key, levy_area=area)
-        terms = diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, noise))
-        options = {"adjoint": diffrax.ForwardMode(), "max_steps": steps, "throw": False}
-        end = diffrax.diffeqsolve(terms, solver, 0.0, 1.0, 1 / steps, jnp.asarray(x0, float), **options).ys[0]
-        if not with_wiener:
-            return end
-        times = jnp.arange(steps + 1) / steps
-        return end, jax.vmap(noise.evaluate)(times[:-1], times[1:]).sum(axis=0)
+        noise = diffrax.UnsafeBrownianPath(noise_shape, key, levy_area=_levy_area(solver))
+        return _diffrax_end(drift, diffusion, x0, noise, solver, steps)
 
     batch = jax.jit(lambda seed: jax.vmap(one_path)(jax.random.split(jax.random.key(seed), paths)))
-    return lambda: jax.tree.map(np.asarray, batch(next(_seeds)))
+    return lambda: np.asarray(batch(next(_seeds)))
+
+
+class _GivenPath(diffrax.AbstractBrownianPath):
+    """Increments that were drawn elsewhere, so that an error can be measured against a common reference."""
+
+    dW: Any
+    H: Any
+    levy_area = diffrax.SpaceTimeLevyArea
+    t0, t1 = 0.0, 1.0
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True, use_levy: bool = False) -> Any:
+        step = jnp.round(t0 * len(self.dW)).astype(int)
+        return diffrax.SpaceTimeLevyArea(dt=t1 - t0, W=self.dW[step], H=self.H[step]) if use_levy else self.dW[step]
+
+
+def diffrax_along(drift: Any, diffusion: Any, x0: Any, solver: Any, dW: np.ndarray, I10: np.ndarray) -> np.ndarray:
+    """End values on given noise. It is not timed."""
+    steps = dW.shape[1]
+    solve = jax.vmap(lambda dW, H: _diffrax_end(drift, diffusion, x0, _GivenPath(dW, H), solver, steps))
+    return np.asarray(solve(dW, I10 * steps - dW / 2))
 
 
 def diffrax_gbm(solver: Any, paths: int, steps: int) -> Callable[[], np.ndarray]:

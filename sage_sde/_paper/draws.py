@@ -12,6 +12,7 @@ import numpy as np
 
 from ..codegen.arithmetic import Lazy
 from ..codegen.graph import Value
+from ..noise.areas import AreaSeries
 from ..noise.fillers import first_path_numbers
 from ..noise.samplers import BrownianSampler, WeakSampler
 from ..noise.streams import AREA_SERIES, GIVEN, Series, Stream
@@ -62,7 +63,7 @@ class PathNoise:
         sampler = BrownianSampler(m, pairs, tuple(self.given)) if self.given else WeakSampler(m)
         per_step = 4 * m * m if pairs or not self.given else m
         if pairs:
-            per_step += 2 * m * (self.terms or math.ceil(math.sqrt(m / self.h)))
+            per_step += 2 * m * (self.terms or AreaSeries(m, pairs).terms(self.h, self.h * self.steps))
         size = max(1, min(_CHUNK, _BLOCK_VALUES // per_step))
         streams = Lazy(lambda stream: first_path_numbers(self.seed, stream))
         for start in range(0, self.steps, size):
@@ -107,7 +108,7 @@ class _Draws:
         return Lazy(lambda index: made[None][index])
 
     def summed(self, series: Series) -> Sequence[Value]:
-        terms = self.noise.terms or series.terms(self.noise.h)
+        terms = self.noise.terms or series.terms(self.noise.h, self.noise.h * self.noise.steps)
         normals = self._rows(AREA_SERIES, terms * series.normals).reshape(terms, series.normals, -1)
         sums: Sequence[Value] = [0.0] * series.size
         for k, own in enumerate(normals, start=1):

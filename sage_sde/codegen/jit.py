@@ -8,6 +8,8 @@ import threading
 from functools import cache
 from typing import NamedTuple
 
+from .llvm_text import Module
+
 
 class Host(NamedTuple):
     """The processor: LLVM's names for it, the doubles in a vector register, and whether it has FMA."""
@@ -21,15 +23,16 @@ class Host(NamedTuple):
 class Library:
     """Machine code, which lives as long as this object."""
 
-    def __init__(self, source: str) -> None:
+    def __init__(self, source: Module) -> None:
         from llvmlite import binding
 
+        self._dependencies = source.dependencies
         with compiler_lock:
             processor = host()
             target = binding.Target.from_triple(binding.get_process_triple())
             machine = target.create_target_machine(processor.cpu, processor.features, opt=2, jit=True)
             # The graph has merged and hoisted already, so LLVM's own optimisation passes are not run.
-            module = binding.parse_assembly(source)
+            module = binding.parse_assembly(str(source))
             module.verify()
             self._engine = binding.create_mcjit_compiler(module, machine)
             self._engine.finalize_object()

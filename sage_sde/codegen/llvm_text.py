@@ -15,9 +15,10 @@ Operand = str | int
 
 
 class Module:
-    """A set of functions and declarations."""
+    """A set of functions and declarations. ``dependencies`` keeps alive the code that they call by address."""
 
     def __init__(self) -> None:
+        self.dependencies: list[object] = []
         self.declarations: dict[str, str] = {}
         self.functions: dict[str, Function] = {}
 

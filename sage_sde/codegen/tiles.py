@@ -10,8 +10,9 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
+from .jit import Library
 from .llvm_printer import Printer, Register, expanded
-from .llvm_text import Function
+from .llvm_text import Function, Module
 from .operations import REAL
 from .partition import partition
 from .program import Instruction, Program
@@ -47,11 +48,13 @@ def map_tile(
     parts = partition(program, _PART_SIZE)
     for part in parts:
         used = sorted({"scratch", *(bank for bank, _ in part.program.inputs)})
-        name = f"part{len(function.module.functions)}"
-        callee = function.module.function(name, dict.fromkeys(used, "ptr"))
+        callee = Module().function("part", dict.fromkeys(used, "ptr"))
         pointers = {bank: f"%{bank}" for bank in used}
         _loop(callee, part.program, tile, pointers, uniform, "%scratch", part.destinations, in_place=False)
-        function.call(name, *(f"ptr {banks[bank]}" for bank in used))
+        # Compiled one by one, since Ctrl-C can act only between calls of the compiler.
+        library = Library(callee.module)
+        function.module.dependencies.append(library)
+        function.call(library.address("part"), *(f"ptr {banks[bank]}" for bank in used))
     kind = Register("", REAL, tile.lanes).type
     with function.loop(len(program.outputs) * tile.lanes, tile.lanes) as index:
         function.store(kind, function.load(kind, banks["scratch"], index), out, index)

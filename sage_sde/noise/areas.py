@@ -44,9 +44,14 @@ class AreaSeries:
         """One for each noise, and one for each pair."""
         return self.m + len(self.pairs)
 
-    def terms(self, h: float) -> int:
-        """Return the least n for which the error bound h sqrt(m/12)/(pi n) is below h^1.5."""
-        return max(1, math.ceil(math.sqrt(self.m / (12 * h)) / math.pi))
+    def terms(self, h: float, span: float) -> int:
+        """
+        Return the least n for which the error bound h sqrt(m/12)/(pi n) is below h^1.5.
+
+        The errors of the steps then add up to h over a unit of time. A shorter ``span`` has fewer steps, which
+        may err more; else a model in nanoseconds would take a million terms a step.
+        """
+        return max(1, math.ceil(math.sqrt(self.m * min(span, 1.0) / (12 * h)) / math.pi))
 
     def add_term(self, sums: Sequence[Value], normals: Sequence[Value], weight: Value) -> list[Value]:
         """Return the sums with the term of this weight added."""

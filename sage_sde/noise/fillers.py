@@ -41,13 +41,13 @@ def filler(law: str, single_path: bool) -> Library:
     if law == "given":
         _point_at_rows(start)
         _copy_rows(fill)
-        return Library(str(module))
+        return Library(module)
     width = 1 if single_path else host().width
     _seed(start, width)
     _make_words(fill, width)
     for each in LAWS[law]:
         (_pass_along_time if single_path else _pass_across_paths)(fill, each, LANE_UNIT)
-    return Library(str(module))
+    return Library(module)
 
 
 def _print(function: Function, formula: Callable[..., Sequence[Value]], inputs: Sequence[Register]) -> list[Register]:

@@ -52,8 +52,8 @@ class Series(Protocol):
     def normals(self) -> int:
         """The number of normals that a term takes from ``AREA_SERIES``. It is even."""
 
-    def terms(self, h: float) -> int:
-        """Return the number of terms."""
+    def terms(self, h: float, span: float) -> int:
+        """Return the number of terms for steps of length ``h``, on an interval of length ``span``."""
 
     def add_term(self, sums: Sequence[Value], normals: Sequence[Value], weight: Value) -> list[Value]:
         """Return the sums with one more term. The weight of term k is 1/k."""

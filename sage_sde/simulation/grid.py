@@ -99,6 +99,11 @@ class Grid:
         return self._layout[0][-1].first
 
     @property
+    def span(self) -> float:
+        """The length of the interval."""
+        return self.end - self.start
+
+    @property
     def is_uniform(self) -> bool:
         """Whether all steps have the length ``h``."""
         return len(self._layout[0]) == 2

@@ -56,7 +56,7 @@ class Kernel:
         module = Module()
         self._function = module.function("run", dict.fromkeys(_POINTERS, "ptr") | dict.fromkeys(_INTEGERS, "i64"))
         self._write(self._function)
-        self._library = Library(str(module))
+        self._library = Library(module)
         del self._function
         signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(_POINTERS), *[ctypes.c_int64] * len(_INTEGERS))
         self.call = signature(self._library.address("run"))

@@ -85,7 +85,7 @@ def simulate(run: Run, out: np.ndarray, pulse: Pulse) -> Vector:
     first_registers = run.first_registers()
     kernel = kernel_for(run, len(first_registers))
     grid, paths, lanes, series = run.grid, len(run.paths), kernel.tile.lanes, kernel.trace.series
-    terms = series.terms(grid.h) if series else 0
+    terms = series.terms(grid.h, grid.span) if series else 0
     registers = _tiled(first_registers, paths, lanes)
     states = len(registers) * len(kernel.sources) * STATE_SIZE
     rows = states, kernel.work_rows, kernel.scratch_rows, terms * series.normals + PADDING if series else 0

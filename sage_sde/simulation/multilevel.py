@@ -30,6 +30,9 @@ _PILOT_PATHS, _LATE_PILOT_PATHS = 4096, 512
 #: A level grows by at most this factor before its variance is estimated again.
 _MAX_GROWTH = 16
 
+#: Fewer paths would not fill the lanes of the kernel, and would compile another.
+_MIN_EXTRA_PATHS = 32
+
 #: Grids coarser than this can agree with each other by accident.
 _MIN_FINEST_STEPS = 16
 
@@ -169,7 +172,7 @@ class Multilevel:
         """Each level has path indices of its own, and so noise of its own."""
         run, steps = self._run, level.steps if level.is_coarsest else level.steps // 2
         first = (2 * level.steps.bit_length() + level.is_coarsest) << 48
-        grid = Grid(run.grid.start, run.grid.end, (run.grid.end - run.grid.start) / steps, steps)
+        grid = Grid(run.grid.start, run.grid.end, run.grid.span / steps, steps)
         process: Process = Mirrored(self._coupled.walker) if level.is_coarsest else self._coupled
         return replace(run, process=process, grid=grid, paths=range(first + level.paths, first + level.wanted))
 
@@ -204,7 +207,8 @@ class Multilevel:
         with np.errstate(all="ignore"):
             best = 1.02 * (np.sqrt(variances / costs) * np.sqrt(variances * costs).sum(axis=0) / target).max(axis=1)
         for level, paths in zip(self._levels, np.nan_to_num(best, nan=np.inf)):
-            level.wanted = max(level.paths, math.ceil(min(paths, _MAX_GROWTH * level.paths)))
+            extra = min(paths, _MAX_GROWTH * level.paths) - level.paths
+            level.wanted = level.paths + _MIN_EXTRA_PATHS * max(0, math.ceil(extra / _MIN_EXTRA_PATHS))
         return True
 
     def _want_finer_level(self, outcome: Outcome) -> bool:

@@ -31,7 +31,7 @@ class _ArrayDraws:
         return Lazy(lambda index: self._number(stream, first, count, index))
 
     def summed(self, series: Series) -> Sequence[Value]:
-        terms = series.terms(self._run.grid.h)
+        terms = series.terms(self._run.grid.h, self._run.grid.span)
         normals = self.take(AREA_SERIES, terms * series.normals)
         sums: Sequence[Value] = [0.0] * series.size
         for term in range(terms):

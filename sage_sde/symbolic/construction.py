@@ -15,11 +15,10 @@ from .diffusion import Diffusion, Entries, multiply
 from .domain import by_state, read_boundary, read_domain
 from .expressions import as_entries, as_expression, as_expressions, as_variable, is_nested, is_sequence
 from .lowering import values_at
-from .matrix_checks import require_semidefinite, require_symmetric
+from .matrix_checks import is_equal_but_for_rounding, require_semidefinite, require_symmetric
 from .model import Model
 from .parameters import read_params
 from .tree import Expr, symbols
-from .zero import provably_equal
 
 MAX_STATES = 10_000
 
@@ -97,13 +96,9 @@ def _read_correlation(correlation: Any, m: int) -> Entries | None:
     if correlation is None:
         return None
     entries = _read_semidefinite(correlation, m, "correlation")
-    if not all(provably_equal(entries.get((k, k), 0), 1) or _is_rounded_one(entries.get((k, k))) for k in range(m)):
+    if not all(is_equal_but_for_rounding(entries.get((k, k), 0), 1) for k in range(m)):
         raise ValueError("correlation must have 1 all along its diagonal; put the scales into diffusion")
     return entries
-
-
-def _is_rounded_one(entry: Expr | None) -> bool:
-    return entry is not None and entry.is_numeric() and abs(float(entry) - 1) < 1e-14
 
 
 def _read_semidefinite(matrix: Any, size: int, name: str) -> Entries:

@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from sage.symbolic.ring import SR
 
 from .diffusion import Entries
-from .zero import provably_equal
+from .zero import is_float, provably_equal
 
 _TOLERANCE = 1e-10
+
+
+def is_equal_but_for_rounding(a: Any, b: Any) -> bool:
+    """Compare two entries. NumPy's ``corrcoef``, for one, is symmetric with a unit diagonal only to rounding."""
+    a, b = SR(a), SR(b)
+    return math.isclose(float(a), float(b), rel_tol=1e-13) if is_float(a) and b.is_numeric() else provably_equal(a, b)
 
 
 def require_symmetric(entries: Entries, name: str) -> None:
     """Refuse a matrix that is not proved symmetric."""
     for (i, k), entry in entries.items():
-        if not provably_equal(entry, entries.get((k, i), 0)):
+        if not is_equal_but_for_rounding(entry, entries.get((k, i), 0)):
             raise ValueError(
                 f"{name} must be symmetric, but entry [{i}, {k}] is {entry} and entry [{k}, {i}] is "
                 f"{entries.get((k, i), 0)}; write the same expression in both places"

@@ -47,6 +47,16 @@ def test_correlation_may_reach_one(value):
     np.testing.assert_allclose(G @ G.T, wanted, atol=1e-14)
 
 
+def test_an_estimated_correlation_matrix():
+    states, wanted = (
+        variables(" ".join(f"u{n}" for n in range(9))),
+        np.corrcoef(np.random.default_rng(1).random((9, 6))),
+    )
+    assert (wanted != wanted.T).any()
+    G = G_at(SDE(states, [0] * 9, np.eye(9), correlation=wanted), np.zeros(9))
+    np.testing.assert_allclose(G @ G.T, wanted, atol=1e-12)
+
+
 def test_a_covariance_that_turns_indefinite_is_reported():
     model = SDE([x, y], [1, 0], covariance=[[1, t], [t, 1]])
     with pytest.warns(RuntimeWarning, match=r"2 of 2 paths blew up.*t = 1\.5"):

@@ -106,7 +106,8 @@ def test_laws_of_the_iterated_integrals(h, joined):
 
 
 def test_the_number_of_terms_follows_the_error_bound():
-    assert [AreaSeries(m, ()).terms(1e-3) for m in (2, 10)] == [5, 10]
+    assert [AreaSeries(m, ()).terms(1e-3, 1) for m in (2, 10)] == [5, 10]
+    assert AreaSeries(2, ()).terms(1e-3, 50) == AreaSeries(2, ()).terms(1e-12, 1e-9) == 5
 
 
 @settings(max_examples=20)
