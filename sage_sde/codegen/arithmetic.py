@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
 from typing import Any
 
+import numpy as np
+
 from .graph import Value, apply
 
 where = partial(apply, "where")
@@ -42,7 +44,13 @@ def at_most(value: Value, high: Value) -> Value:
 
 def ratio(numerator: Value, denominator: Value) -> Value:
     """Return the quotient, or 0 where the denominator is 0."""
-    return where(equal(denominator, 0.0), 0.0, apply("truediv", numerator, denominator))
+    with np.errstate(all="ignore"):
+        return where(equal(denominator, 0.0), 0.0, numerator / _as_double(denominator))
+
+
+def _as_double(value: Value) -> Value:
+    """Python's own numbers would raise on a division by zero."""
+    return np.float64(value) if isinstance(value, (int, float)) else value
 
 
 def polynomial(coefficients: Sequence[float], x: Value) -> Value:

@@ -7,8 +7,6 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from ..arguments import seed_or_fresh, time_interval, whole
 from ..codegen.array_function import ArrayFunction, array_function
 from ..noise.samplers import BrownianSampler
@@ -22,9 +20,9 @@ from ..simulation.recorders import NoiseSource, given_streams
 from ..simulation.walker import Walker
 from ..simulation.workers import Workers
 from ..solution import Solution
+from ..symbolic.matrix_checks import check_matrices
 from ..symbolic.parameters import parameter_values
 from .simulating import Simulating
-from .start_checks import check_parameters
 
 _ALTERNATIVES = "Keep less, with save='end' or a list of times; or keep no paths, with expectation() or statistics()."
 
@@ -126,9 +124,9 @@ class Solving(Simulating):
                 return out
         """
         model, translation = self._model, self._translation
-        p = list(parameter_values(model, params, model.parameters).values())
-        check_parameters(translation, np.array(p))
-        d, m = model.diffusion.shape
+        values = parameter_values(model, params, model.parameters)
+        check_matrices(model, values)
+        (d, m), p = model.diffusion.shape, list(values.values())
         places, entries = translation.diffusion
         f = array_function("f", translation.written_drift, [(r,) for r in range(d)], (d,), p)
         return f, array_function("G", entries, places, (d, m), p)

@@ -55,8 +55,8 @@ class Request:
         """Return the summary, the method and the seed."""
         method = fitting_method(self.method or "RI5", self.equation._structure)
         translated = self.equation._observables(self.exprs)
-        is_smooth = translated.is_smooth and not wanted.quantiles and not any(f.side for f in translated.functionals)
-        walker = self._walker(method, self.equation._sampler(method, is_smooth=is_smooth))
+        allow_lattice = translated.is_polynomial and not wanted.quantiles
+        walker = self._walker(method, self.equation._sampler(method, allow_lattice=allow_lattice))
         run = self.equation._run(walker, grid, self.x0, paths, self.params, translated.parameters, 0)
         if len(run.paths) < 2:
             raise ValueError("a standard error needs at least 2 paths: give paths=, such as paths=10^5")

@@ -61,11 +61,10 @@ class Simulating(Equation):
     def _system(self, method: Method) -> System:
         return self._translation.milstein_system if method.family == "Milstein" else self._translation.system
 
-    def _sampler(self, method: Method, *, is_smooth: bool = True) -> BrownianSampler | WeakSampler:
+    def _sampler(self, method: Method, *, allow_lattice: bool = True) -> BrownianSampler | WeakSampler:
         system = self._translation.system
         if method._is_weak:
-            has_walls = any(wall.kind != "clamp" for wall in system.walls)
-            return WeakSampler(system.m, gaussian=has_walls or not is_smooth)
+            return WeakSampler(system.m, gaussian=not (allow_lattice and self._translation.is_smooth))
         return BrownianSampler(system.m, self._area_pairs if method._reads_areas else ())
 
     def _run(

@@ -17,14 +17,6 @@ from ..symbolic.translation import Translation
 _ROWS_AT_ONCE = 4096
 
 
-def check_parameters(translation: Translation, p: np.ndarray) -> None:
-    """Refuse parameters that spoil a matrix which depends on nothing else."""
-    for name, (places, program) in translation.semidefinite.items():
-        if all(bank == "p" for bank, _ in program.inputs):
-            with np.errstate(all="ignore"):
-                require_semidefinite(places, evaluate(program, p=p), name, " for these parameters")
-
-
 def check_start(model: Model, translation: Translation, p: np.ndarray, t: float, x0: np.ndarray) -> None:
     """Refuse an ``x0`` outside the domain, or one at which the coefficients are not real and finite."""
     bound, time = BoundSystem(translation.system, p), np.float64(t)

@@ -52,8 +52,8 @@ class WeakSampler:
     """
     The variables of a weak scheme of order 2.
 
-    Three-point increments put paths on a lattice, which is harmless for smooth expectations but not at
-    walls, kinks or quantiles; there they are ``gaussian``, which keeps the order.
+    Three-point increments put paths on a lattice, which is harmless for the moments of a smooth model but
+    can spoil anything else; there they are ``gaussian``, which keeps the order.
     """
 
     m: int

@@ -21,6 +21,7 @@ from ..codegen.numpy_source import evaluate
 from ..codegen.program import Program
 from ..symbolic.expressions import as_expression
 from ..symbolic.lowering import Lowering
+from ..symbolic.matrix_checks import check_matrices
 from ..symbolic.model import Model
 from ..symbolic.parameters import initial_values, parameter_values
 from ..symbolic.printing import Typeset
@@ -36,6 +37,7 @@ _TOLERANCE = 1e-10
 _DEFAULT_TIMES = 101
 #: LSODA does not give up at a pole by itself.
 _MOST_EVALUATIONS = 300_000
+_FEWEST_STEPS = 2000
 
 
 class MomentEquations(Typeset):
@@ -115,6 +117,7 @@ class MomentEquations(Typeset):
         """
         model, span = self._model, time_interval(interval)
         values = parameter_values(model, params, model.parameters)
+        check_matrices(model, values)
         problem = Problem(model, {name: exact(value) for name, value in values.items()})
         starts = initial_values(model, x0)
         for corner in (starts.min(axis=0), starts.max(axis=0)):
@@ -215,15 +218,21 @@ def _integrate(
 ) -> np.ndarray:
     """Time runs from zero in here, where the very short first steps can be told apart."""
     (start, end), calls = span, count()
+    # From rest, the solver's steps grow without bound, and would pass over a pulse of forcing.
+    longest = (
+        min((end - start) / _FEWEST_STEPS, np.diff(grid).max(initial=0) or np.inf)
+        if 0 in program.reads("x")
+        else np.inf
+    )
 
     def rates(elapsed: float, means: np.ndarray) -> np.ndarray:
         result = np.array(evaluate(program, x=[np.float64(start + elapsed), *means]), dtype=float)
-        if next(calls) > _MOST_EVALUATIONS or not np.isfinite(result).all():
+        if next(calls) > _MOST_EVALUATIONS + 10 * len(grid) or not np.isfinite(result).all():
             raise _breakdown(start + elapsed)
         return result
 
     def run(times: np.ndarray, tolerance: float, floor: Any) -> np.ndarray:
-        result = solve_ivp(rates, (0, times[-1]), initial, "LSODA", times, rtol=tolerance, atol=floor)
+        result = solve_ivp(rates, (0, times[-1]), initial, "LSODA", times, rtol=tolerance, atol=floor, max_step=longest)
         if not result.success:
             raise _breakdown(start + (result.t[-1] if len(result.t) else 0))
         return result.y

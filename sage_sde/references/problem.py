@@ -12,6 +12,7 @@ from ..arguments import real
 from ..symbolic.calculus import in_calculus
 from ..symbolic.domain import by_state
 from ..symbolic.expressions import as_expression, as_expressions
+from ..symbolic.matrix_checks import check_matrices
 from ..symbolic.model import Model
 from ..symbolic.parameters import read_params
 from ..symbolic.tree import Expr, symbols
@@ -35,7 +36,12 @@ class Problem:
         term = to_sympy(expr, self._known)
         if term.has(sp.zoo):
             raise ValueError(f"{expr} is not finite for the parameters {self.values}; choose other values")
-        return term
+        return term.replace(self._switches_around_states, _with_values_outside)
+
+    def _switches_around_states(self, term: Term) -> bool:
+        """Spot a switch in time between formulas in the state: it would hide that they are linear."""
+        is_switch = isinstance(term, sp.Piecewise) and not term.has(sp.nan)
+        return is_switch and term.has(*self.state) and not any(when.has(*self.state) for _, when in term.args)
 
     @cached_property
     def drift(self) -> list[Term]:
@@ -88,6 +94,14 @@ class Problem:
         return values
 
 
+def _with_values_outside(switch: Term) -> Term:
+    """Return a piecewise expression as a sum of its values times their indicators."""
+    pieces = list(enumerate(switch.args))
+    return sp.Add(
+        *(value * sp.Piecewise(*((int(i == j), when) for j, (_, when) in pieces)) for i, (value, _) in pieces)
+    )
+
+
 def _signed(name: str, low: Term, high: Term) -> Term:
     sign = "positive" if low.is_nonnegative else "negative" if high.is_nonpositive else "real"
     return sp.Symbol(name, **{sign: True})
@@ -99,7 +113,9 @@ def read_values(model: Model, params: Any, *exprs: Expr) -> dict[str, Term]:
         return {}
     given = read_params(params, {**model.parameters, **model.parameters_of(*exprs)})
     constants = {name: read_constant(model, value, f"the parameter {name}") for name, value in given.items()}
-    return {name: to_sympy(value, {}) for name, value in {**model.defaults, **constants}.items()}
+    values = {**model.defaults, **constants}
+    check_matrices(model, {name: float(value) for name, value in values.items() if not symbols(value)})
+    return {name: to_sympy(value, {}) for name, value in values.items()}
 
 
 def read_constant(model: Model, value: Any, name: str) -> Expr:

@@ -11,10 +11,15 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import cached_property, reduce
 
-from ..codegen.arithmetic import Lazy, equal, logical_not, maximum, minimum, ratio, sqrt, total, where
+from ..codegen.arithmetic import Lazy, logical_not, maximum, minimum, ratio, sqrt, total, where
 from ..codegen.graph import Value
 from ..schemes.contract import Clock, Increments, Vector
 from .system import BoundSystem
+
+_NEARLY_ONE = 1 - 1e-9
+
+#: Keeps the cost linear in the number of walls.
+_MAX_COMPARISONS = 16
 
 
 class Bridge:
@@ -76,6 +81,25 @@ def peak(rise: Value, reach: Value) -> Value:
     return (rise + sqrt(rise * rise + 4.0 * reach)) / 2
 
 
+def shared_exponentials(tracks: Sequence[Track], exponentials: Vector) -> list[Value]:
+    """
+    Give tracks that rise and fall together the same exponential, as they have the same bridge.
+
+    Two walls on states with a conserved sum are such a case; two chances at one hit would bias it by O(sqrt h).
+    """
+    result: list[Value] = []
+    alike: dict[frozenset[int], list[int]] = defaultdict(list)
+    for n, track in enumerate(tracks):
+        value, earlier = exponentials[n], alike[frozenset(track.loadings)]
+        for j in earlier[:_MAX_COMPARISONS] if track.loadings else ():
+            product = total(loading * tracks[j].loadings[k] for k, loading in track.loadings.items())
+            is_parallel = (product > 0.0) & (product * product >= _NEARLY_ONE * (track.variance * tracks[j].variance))
+            value = where(is_parallel, result[j], value)
+        earlier.append(n)
+        result.append(value)
+    return result
+
+
 def coarse_exponentials(
     tracks: Sequence[Track], halves: Sequence[Increments], fine: Sequence[Vector], through_midpoint: bool
 ) -> list[Value]:
@@ -91,7 +115,7 @@ def coarse_exponentials(
     distances = [where(track.variance > 0.0, ratio(track.gap * track.gap, track.variance), 1e300) for track in tracks]
     nearest, taken, result = reduce(minimum, distances), False, []
     for n, track in enumerate(tracks):
-        chosen = True if len(tracks) == 1 else equal(distances[n], nearest) & logical_not(taken)
+        chosen = True if len(tracks) == 1 else (_NEARLY_ONE * distances[n] <= nearest) & logical_not(taken)
         result.append(where(chosen, _through_midpoint(track, halves, fine[0][n], fine[1][n]), plain[n]))
         taken = chosen | taken
     return result

@@ -33,7 +33,10 @@ _MAX_GROWTH = 16
 #: Fewer paths would not fill the lanes of the kernel, and would compile another.
 _MIN_EXTRA_PATHS = 32
 
-#: Grids coarser than this can agree with each other by accident.
+#: Coarse grids can agree with each other by accident, so a few paths scout the finer ones: up to this many
+#: steps, and further on a long interval or if the levels themselves come near.
+_SCOUT_PATHS, _SCOUTED_STEPS, _SCOUTED_STEPS_PER_TIME, _MAX_STEPS_FOR_TIME = 32, 2048, 16, 2**16
+
 _MIN_FINEST_STEPS = 16
 
 #: If paths fail on a grid this fine, the step size is not to blame.
@@ -110,6 +113,7 @@ class Multilevel:
         self._tol, self._budget, self._spent = tol, budget, 0
         self._fastest_fall = 2 if has_jumps else 8
         self._levels: list[_Level] = []
+        self._scouts: list[_Level] = []
         self._start_at(run.grid.count)
 
     def estimate(self) -> Outcome:
@@ -124,9 +128,9 @@ class Multilevel:
                 continue
             outcome = self._outcome()
             self._sampler.workers.progress.note = partial(running_estimate, outcome.mean, outcome.stderr)
-            if self._is_coarsest_wasteful():
-                self._start_at(2 * self._levels[0].steps)
-            elif not self._want_more_paths() and not self._want_finer_level(outcome):
+            if (steps := self._best_coarsest()) > self._levels[0].steps:
+                self._start_at(steps)
+            elif not (self._want_scouted_levels() or self._want_more_paths() or self._want_finer_level(outcome)):
                 return outcome
         if outcome is None:
             raise failure or ValueError(
@@ -140,29 +144,43 @@ class Multilevel:
 
     def _start_at(self, steps: int) -> None:
         """Make ``steps`` the coarsest grid, with at least two levels above it."""
-        levels = [self._level(steps, True, _PILOT_PATHS), *(level for level in self._levels if level.steps > steps)]
-        for level in levels[1:]:
+        self._levels = [self._level(steps, True, _PILOT_PATHS), *(x for x in self._levels if x.steps > steps)]
+        self._scouts = [scout for scout in self._scouts if scout.steps > steps]
+        for level in self._levels[1:]:
             level.wanted = level.paths or level.wanted
-        while len(levels) < 3 or levels[-1].steps < _MIN_FINEST_STEPS:
-            levels.append(self._level(2 * levels[-1].steps, False, _PILOT_PATHS))
-        self._levels = levels
+        while len(self._levels) < 3 or self._levels[-1].steps < _MIN_FINEST_STEPS:
+            self._add_level(_PILOT_PATHS)
+
+    def _add_level(self, paths: int) -> None:
+        """Add the next finer level, which the first scout becomes, and send scouts further on."""
+        steps = 2 * self._levels[-1].steps
+        level = self._scouts.pop(0) if self._scouts else self._level(steps, False, paths)
+        level.wanted = paths
+        self._levels.append(level)
+        reach = max(4 * steps, _SCOUTED_STEPS, min(_SCOUTED_STEPS_PER_TIME * self._run.grid.span, _MAX_STEPS_FOR_TIME))
+        while (finest := self._all[-1].steps) < reach:
+            self._scouts.append(self._level(2 * finest, False, _SCOUT_PATHS))
+
+    @property
+    def _all(self) -> list[_Level]:
+        return self._levels + self._scouts
 
     def _owed(self) -> int:
-        return sum((level.wanted - level.paths) * level.cost for level in self._levels)
+        return sum((level.wanted - level.paths) * level.cost for level in self._all)
 
     def _affordable(self, is_last_resort: bool) -> bool:
         """Cut the wanted paths down to the budget, and tell whether anything worth doing is left."""
         left, owed = self._budget - self._spent, self._owed()
         if owed <= left:
             return True
-        if is_last_resort or not all(level.summary for level in self._levels):
+        if is_last_resort or not all(level.summary for level in self._all):
             return False
         for level in self._levels:
             level.wanted = level.paths + (level.wanted - level.paths) * left // owed
         return self._owed() > self._spent // 100
 
     def _sample_wanted(self) -> None:
-        for level in self._levels:
+        for level in self._all:
             if level.wanted > level.paths:
                 self._spent += (level.wanted - level.paths) * level.cost
                 summary = self._sampler.sample(self._prepared(self._run_of(level)))
@@ -178,18 +196,22 @@ class Multilevel:
 
     def _retreat_from(self, error: NotFinite) -> None:
         """Drop the grid on which paths failed, and all coarser ones: long steps can be unstable."""
-        failed = next(level for level in self._levels if level.wanted > level.paths)
+        failed = next(level for level in self._all if level.wanted > level.paths)
         if failed.steps > _MAX_UNSTABLE_STEPS:
             raise error
         self._start_at(2 * failed.steps if failed.is_coarsest else failed.steps)
 
-    def _is_coarsest_wasteful(self) -> bool:
-        """Tell whether starting one level finer reaches the same error at less cost."""
-        coarsest, following = self._levels[:2]
-        with_it = sum(math.sqrt(level.report().variance.max() * level.cost) for level in (coarsest, following))
-        with np.errstate(all="ignore"):  # pairs are taken to gain as much one level up as they do here
+    def _best_coarsest(self) -> int:
+        """Return the steps of the level from which the same error is reached at least cost."""
+        coarsest, *finer = self._levels
+        with np.errstate(all="ignore"):  # pairs are taken to gain as much further up as they do here
             gain = np.nan_to_num(coarsest.report().variance / coarsest.fine_variance, nan=1.0).clip(0.25, 1.0)
-        return not with_it <= math.sqrt((gain * following.fine_variance).max() * 2 * following.steps) < math.inf
+            up_to = np.cumsum([np.sqrt(level.report().variance.max() * level.cost) for level in self._levels])
+            alone = [np.sqrt((gain * level.fine_variance).max() * 2 * level.steps) for level in finer]
+        if not np.isfinite(up_to[-1]):
+            return 2 * coarsest.steps
+        # A tenth must be saved, since the samples of the dropped levels are lost.
+        return self._levels[int(np.argmax([0.0, *(0.9 * up_to[1:] - alone)]))].steps
 
     def _variances(self) -> np.ndarray:
         """Return the variance of each level. A fine one may have missed its rare events, so it has a floor."""
@@ -214,16 +236,31 @@ class Multilevel:
     def _want_finer_level(self, outcome: Outcome) -> bool:
         if np.all(outcome.bias <= _BIAS_SHARE * self._tol):
             return False
-        self._levels.append(self._level(2 * self._levels[-1].steps, False, _LATE_PILOT_PATHS))
+        self._add_level(_LATE_PILOT_PATHS)
         return True
+
+    def _scouts_to_adopt(self) -> int:
+        """Count the scouts up to the last whose differences matter and exceed the finest level's: they should fall."""
+        reports = [level.report() for level in (self._levels[-1], *self._scouts)]
+        sizes = [np.hypot(report.mean, np.sqrt(report.variance)) for report in reports]
+        threshold = np.maximum(sizes[0], _BIAS_SHARE * self._tol / 4)
+        return max((n for n, size in enumerate(sizes) if np.any(size > threshold)), default=0)
+
+    def _want_scouted_levels(self) -> bool:
+        count = self._scouts_to_adopt()
+        for _ in range(count):
+            self._add_level(_LATE_PILOT_PATHS)
+        return count > 0
 
     def _outcome(self) -> Outcome:
         reports = [level.report() for level in self._levels]
         means = np.array([report.mean for report in reports])
         errors = np.sqrt(self._variances() / [[report.paths] for report in reports])
         bias = np.array([_bias(*columns) for columns in zip(means[1:].T, errors[1:].T)])
+        scouted = [scout.report() for scout in self._scouts]
+        bias = np.maximum(bias, sum(np.maximum(abs(r.mean) - 3 * np.sqrt(r.variance / r.paths), 0) for r in scouted))
         stderr = np.sqrt((errors**2).sum(axis=0))
-        converged = bool(np.all(np.hypot(stderr, bias) <= self._tol))
+        converged = bool(np.all(np.hypot(stderr, bias) <= self._tol)) and not self._scouts_to_adopt()
         is_constant = not any(level.fine_variance.any() for level in self._levels)
         return Outcome(means.sum(axis=0), stderr, bias, self._spent, converged, reports, is_constant)
 

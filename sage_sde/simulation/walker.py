@@ -17,7 +17,7 @@ from ..noise.streams import BRIDGE, Draws
 from ..schemes.contract import Clock, Increments, Vector
 from ..schemes.method import Method
 from .boundaries import MISSED, absorbed, gap, reflected, visible
-from .bridge import Bridge, Track
+from .bridge import Bridge, Track, shared_exponentials
 from .functionals import Functional
 from .system import BoundSystem, System, Wall
 
@@ -138,7 +138,7 @@ class Walker:
         is_finite = isfinite(total(x))
         bridge = Bridge(bound, clock, old.x, x)
         tracks = self._tracks(bridge, old.y)
-        exponentials = exponentials_for(tracks)
+        exponentials = shared_exponentials(tracks, exponentials_for(tracks))
         share: Value = 1.0
         exit_time, end = old.exit_time, clock.end
         if self._absorbing:

@@ -24,14 +24,14 @@ _ROUNDING_BELOW, _ROUNDING_ABOVE = 1e-6, 1e-14
 
 class _Arithmetic(NamedTuple):
     root: Callable[[Expr, Expr], Expr]
-    ratio: Callable[[Expr, Expr], Expr]
+    ratio: Callable[[Expr, Expr, Expr], Expr]
 
 
-def _guard_ratio(a: Expr, b: Expr) -> Expr:
-    return a if a.is_trivial_zero() else a / b if b.is_numeric() else guarded_ratio(a, b)
+def _guard_ratio(a: Expr, b: Expr, scale: Expr) -> Expr:
+    return a if a.is_trivial_zero() else a / b if b.is_numeric() else guarded_ratio(a, b, scale)
 
 
-_PLAIN = _Arithmetic(lambda value, scale: value.sqrt(), lambda a, b: a / b)
+_PLAIN = _Arithmetic(lambda value, scale: value.sqrt(), lambda a, b, scale: a / b)
 _GUARDED = _Arithmetic(guarded_root, _guard_ratio)
 
 
@@ -72,6 +72,12 @@ class Diffusion:
         m = self.shape[1]
         middle = self.correlation or {(k, k): self.rates[k] if self.rates else SR(1) for k in range(m)}
         return multiply(multiply(self.given, middle), {(k, i): entry for (i, k), entry in self.given.items()})
+
+    @property
+    def semidefinite(self) -> dict[str, Entries]:
+        """The matrices that must be positive semidefinite, by the name of their argument."""
+        matrices = {"covariance": self.given if self.form == "covariance" else None, "correlation": self.correlation}
+        return {name: entries for name, entries in matrices.items() if entries}
 
     def expressions(self) -> list[Expr]:
         """Return everything that the user typed."""
@@ -120,7 +126,7 @@ def _symmetric_root(matrix: Entries, arithmetic: _Arithmetic) -> Entries:
     """Return (D + s)/sqrt(trace + 2s), where s^2 is the determinant: by Cayley-Hamilton it squares to D."""
     a, b, c = (matrix.get(place, SR(0)) for place in ((0, 0), (0, 1), (1, 1)))
     s = SR(0) if _vanishes(a * c - b * b, a * c) else arithmetic.root(a * c - b * b, a * c)
-    scale = arithmetic.ratio(SR(1), (a + c + 2 * s).sqrt())
+    scale = arithmetic.ratio(SR(1), (a + c + 2 * s).sqrt(), SR(10) ** 20)  # a zero trace needs no further test
     return without_zeros({(0, 0): (a + s) * scale, (0, 1): b * scale, (1, 0): b * scale, (1, 1): (c + s) * scale})
 
 
@@ -137,9 +143,14 @@ def _cholesky(matrix: Entries, arithmetic: _Arithmetic) -> Entries:
         column = below[k]
         pivot, scale = column.pop(k, SR(0)), matrix.get((k, k), SR(0))
         if _vanishes(pivot, scale) if plain is None else (k, k) not in plain:
+            if plain is None and not all(not symbols(entry) or provably_equal(entry) for entry in column.values()):
+                raise ValueError(
+                    f"the covariance or correlation is not positive semidefinite: row {k} depends wholly on the rows "
+                    "before it, but its entries beyond the diagonal do not; check those entries"
+                )
             continue
         root = factor[k, k] = arithmetic.root(pivot, scale)
-        scaled = {i: arithmetic.ratio(entry, root) for i, entry in column.items()}
+        scaled = {i: arithmetic.ratio(entry, root, scale * matrix.get((i, i), 0)) for i, entry in column.items()}
         factor.update({(i, k): entry for i, entry in scaled.items()})
         for i, j in ((i, j) for i in scaled for j in scaled if i >= j):
             below[j][i] = below[j].get(i, 0) - scaled[i] * scaled[j]

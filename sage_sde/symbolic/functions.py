@@ -101,6 +101,11 @@ def _guarded_root(value: Value, scale: Value) -> Value:
     return sqrt(where(negligible, 0.0, value))
 
 
+def _guarded_ratio(a: Value, b: Value, scale: Value) -> Value:
+    """Beside a zero pivot, a semidefinite matrix has zeros; anything else makes the factor NaN."""
+    return where(equal(b, 0.0) & (a * a > _PIVOT_TOLERANCE * scale), math.nan, ratio(a, b))
+
+
 RULES: dict[str, Rule] = {
     **{name: partial(apply, name) for name in _SAME_NAME},
     **{name: partial(apply, op) for name, op in _RENAMED.items()},
@@ -130,5 +135,5 @@ RULES: dict[str, Rule] = {
     "spherical_bessel_J": _spherical("jv"),
     "spherical_bessel_Y": _spherical("yv"),
     "sage_sde_guarded_root": _guarded_root,
-    "sage_sde_guarded_ratio": ratio,
+    "sage_sde_guarded_ratio": _guarded_ratio,
 }

@@ -10,12 +10,12 @@ from sage.symbolic.function import BuiltinFunction
 
 
 class _Guard(BuiltinFunction):
-    def __init__(self, name: str) -> None:
-        super().__init__(name, nargs=2)
+    def __init__(self, name: str, arguments: int) -> None:
+        super().__init__(name, nargs=arguments)
 
 
 #: ``guarded_root(u, scale)``: the root of ``u``; 0 if ``u`` is within rounding of 0 on that scale.
-guarded_root = _Guard("sage_sde_guarded_root")
+guarded_root = _Guard("sage_sde_guarded_root", 2)
 
-#: ``guarded_ratio(a, b)``: ``a/b``; 0 if ``b`` is 0.
-guarded_ratio = _Guard("sage_sde_guarded_ratio")
+#: ``guarded_ratio(a, b, scale)``: ``a/b``; if ``b`` is 0, then 0 provided that ``a^2`` is negligible on that scale.
+guarded_ratio = _Guard("sage_sde_guarded_ratio", 3)

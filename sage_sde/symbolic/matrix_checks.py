@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from sage.symbolic.ring import SR
 
 from .diffusion import Entries
+from .lowering import values_at
+from .model import Model
+from .tree import symbols
 from .zero import is_float, provably_equal
 
 _TOLERANCE = 1e-10
@@ -54,3 +57,12 @@ def require_semidefinite(places: Sequence[tuple[int, ...]], values: Sequence[Any
             f"{name} must be positive semidefinite, but has the eigenvalue {lowest:.6g}{at}; "
             "variances cannot be negative, and correlations must lie in [-1, 1] and fit together"
         )
+
+
+def check_matrices(model: Model, values: Mapping[str, float]) -> None:
+    """Refuse parameters that spoil a covariance or correlation which holds nothing else."""
+    for name, entries in model.diffusion.semidefinite.items():
+        if symbols(*entries.values()).keys() <= values.keys():
+            require_semidefinite(
+                list(entries), values_at(list(entries.values()), values), name, " for these parameters"
+            )

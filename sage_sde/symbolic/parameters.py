@@ -24,9 +24,9 @@ def read_params(params: Any, known: Collection[str]) -> dict[str, Any]:
         name = str(key)
         if name not in known:
             close = difflib.get_close_matches(name, known, n=1)
-            hint = f"did you mean {close[0]}? " if close else ""
+            hint = f"; did you mean {close[0]}?" if close else ". States and the time are not parameters."
             listed = f"The parameters are {', '.join(known)}" if known else "There are no parameters"
-            raise ValueError(f"params has the unknown parameter {name}; {hint}{listed}")
+            raise ValueError(f"params has the unknown parameter {name}{hint} {listed}")
         if name in values:
             raise ValueError(f"params gives {name} twice, as a symbol and as a name; keep one")
         values[name] = value

@@ -32,7 +32,7 @@ class Observables(NamedTuple):
     program: Program
     functionals: tuple[Functional, ...]
     parameters: tuple[str, ...]
-    is_smooth: bool
+    is_polynomial: bool
     has_jumps: bool
 
 
@@ -99,12 +99,14 @@ class Translation:
     @cached_property
     def semidefinite(self) -> dict[str, Sparse]:
         """The matrices that must be positive semidefinite, by what to call them."""
-        diffusion = self._model.diffusion
-        matrices = {
-            "covariance": diffusion.given if diffusion.form == "covariance" else None,
-            "correlation": diffusion.correlation,
-        }
-        return {name: self._scope.sparse(entries) for name, entries in matrices.items() if entries}
+        return {name: self._scope.sparse(entries) for name, entries in self._model.diffusion.semidefinite.items()}
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        """Whether the model has no wall, and no jump or kink in a state."""
+        model = self._model
+        nodes = subexpressions(*model.drift, *model.diffusion.expressions())
+        return not self._scope.levels and not any(name_of(n) in _JUMPS | _KINKS and model.states_in(n) for n in nodes)
 
     @cached_property
     def rates(self) -> Program:
@@ -163,7 +165,15 @@ def observables(model: Model, exprs: Sequence[Expr], *, along_paths: bool) -> Ob
 
     program = scope.program([rewrite(expr, name_functional) for expr in exprs])
     names = set(map(name_of, subexpressions(*exprs)))
-    return Observables(program, tuple(found), parameters, not names & (_JUMPS | _KINKS), bool(names & _JUMPS))
+    is_polynomial = all(_keeps_polynomials(node) or not model.states_in(node) for node in subexpressions(*exprs))
+    return Observables(program, tuple(found), parameters, is_polynomial, bool(names & _JUMPS))
+
+
+def _keeps_polynomials(node: Expr) -> bool:
+    if name_of(node) == "pow":
+        exponent = parts(node)[1]
+        return exponent.is_numeric() and float(exponent) >= 0 and float(exponent).is_integer()
+    return name_of(node) in ("symbol", "add", "mul", "time_integral")
 
 
 def _functional(model: Model, scope: _Scope, side: int, expr: Expr) -> Functional:

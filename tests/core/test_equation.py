@@ -57,6 +57,14 @@ def test_an_estimated_correlation_matrix():
     np.testing.assert_allclose(G @ G.T, wanted, atol=1e-12)
 
 
+def test_a_zero_pivot_hides_no_indefinite_matrix():
+    with pytest.raises(ValueError, match="not positive semidefinite"):
+        SDE([x, y, z], [0, 0, 0], covariance=[[1, 1, t], [1, 1, 0], [t, 0, 1]]).solve([0, 0, 0], (0, 1), steps=2)
+    model = SDE([x, y, z], [0, 0, 0], covariance=[[1, a, t], [a, 1, 0], [t, 0, 1]], params={a: 1})
+    with pytest.warns(RuntimeWarning, match="blew up"):
+        model.solve([0, 0, 0], (0, 1), steps=2, method="Euler")
+
+
 def test_a_covariance_that_turns_indefinite_is_reported():
     model = SDE([x, y], [1, 0], covariance=[[1, t], [t, 1]])
     with pytest.warns(RuntimeWarning, match=r"2 of 2 paths blew up.*t = 1\.5"):

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from sage.all import exp, floor, heaviside, latex, log, max_symbolic, min_symbolic, oo, sin
+from sage.all import cases, cos, exp, floor, heaviside, latex, log, max_symbolic, min_symbolic, oo, pi, sin, sqrt
 from scipy import integrate, stats
 from support import BACKENDS, assert_estimate, slope, variables
 
@@ -63,6 +63,26 @@ def test_quantiles_and_digital_payoffs_see_no_lattice():
     result = wiener.statistics(x, 0, (0, 1), steps=2, paths=10**6, quantiles=[0.05, 0.6], seed=1)
     np.testing.assert_allclose(result.quantiles[-1, 0], stats.norm.ppf([0.05, 0.6]), atol=0.01)
     assert_estimate(wiener.expectation(heaviside(x - 0.1), 0, (0, 1), steps=2, paths=10**5, seed=1), stats.norm.sf(0.1))
+
+
+@pytest.mark.parametrize(
+    ("expr", "truth"),
+    [(cos(2 * pi * x), 0), (log(x**2), -np.euler_gamma - np.log(2)), (sqrt(x**2), (2 / np.pi) ** 0.5)],
+)
+def test_only_polynomials_are_left_to_the_lattice(expr, truth):
+    assert_estimate(wiener.expectation(expr, 0, (0, 1), steps=3, paths=10**5, seed=1), truth)
+
+
+def test_a_jump_in_the_model_sees_no_lattice():
+    model = SDE([x, y], [0, cases([(x > 0, 1), (True, 0)])], [[1], [0]])
+    assert_estimate(model.expectation(y, [0, 0], (0, 1), steps=16, paths=10**5, seed=1), 0.5, allowance=0.25 / 16)
+
+
+def test_what_moves_together_shares_its_bridge():
+    twins = SDE([x, y], [0, 0], [[1], [-1]], domain={x: (0, 1), y: (0, 1)}, boundary="absorb")
+    assert_estimate(twins.expectation(exit_time, [0.3, 0.7], (0, 5), dt=0.01, paths=10**5, seed=1), 0.21, 0.002)
+    assert wiener.expectation(abs(running_max(x) - running_max(2 * x) / 2), 0, (0, 1), steps=4, paths=99).mean < 1e-14
+    assert wiener.expectation(running_max(heaviside(x + 99)), 0, (0, 1), steps=4, paths=99).mean == 1
 
 
 def test_the_default_has_weak_order_two_on_sampled_paths():

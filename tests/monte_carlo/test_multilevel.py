@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from sage.all import diagonal_matrix, exp, heaviside, max_symbolic, min_symbolic
+from sage.all import cases, cos, diagonal_matrix, exp, heaviside, max_symbolic, min_symbolic, oo, pi, sin
 from scipy import integrate, stats
 from support import slope, variables
 
@@ -12,7 +12,7 @@ from sage_sde.simulation.driver import ready, simulate
 from sage_sde.simulation.grid import make_grid
 from sage_sde.simulation.walker import Walker
 
-x, y, S = variables("x y S")
+x, y, t, S = variables("x y t S")
 stock = SDE(S, 0.05 * S, 0.2 * S)
 call = exp(-0.05) * max_symbolic(S - 100, 0)
 quartic_variance = np.divide(*(integrate.quad(lambda u, n=n: u**n * np.exp(-(u**4) / 2), -9, 9)[0] for n in (2, 0)))
@@ -33,6 +33,24 @@ def test_the_root_mean_square_error_is_within_tol(model, expr, x0, end, tol, tru
     runs = [model.expectation(expr, x0, (0, end), tol=tol, seed=seed) for seed in range(40)]
     assert np.sqrt(np.mean([(run.mean - truth) ** 2 for run in runs])) <= tol
     assert all(run.converged and np.hypot(run.stderr, run.bias) <= tol for run in runs)
+
+
+@pytest.mark.parametrize(
+    ("model", "x0", "end", "expr", "tol", "truth"),
+    [
+        (SDE(x, x * (1 - x), x / 10, domain={x: (0, oo)}), 2, 100, x, 0.01, 0.995),
+        (SDE(x, x * (1 - x), x / 10, domain={x: (0, oo)}, boundary="absorb"), 2, 60, x, 0.01, 0.995),
+        (SDE(x, 0, sin(2 * pi * t)), 0, 8, x**2, 0.03, 4),
+        (SDE(x, 0, cos(2 * pi * t)), 0, 16, x**2, 0.05, 8),
+        (SDE(x, cos(2 * pi * t) ** 2, 0.1), 0, 4096, x, 0.5, 2048),
+        (SDE(x, 0, 1), 0, 16, time_integral(cos(2 * pi * t)) + x, 0.01, 0),
+        (SDE(x, cases([(t < 0.99, 0.05), (True, 0.5)]) * x, 0.2 * x), 100, 1, x, 0.02, 100 * np.exp(0.0545)),
+        (SDE(x, cases([(t < 0.49, 1), (True, 0)]), 0.1), 0, 1, x, 0.001, 0.49),
+        (SDE(x, cases([(abs(t - 0.3) < 0.005, 100), (True, 0)]), 0.1), 0, 1, x, 0.01, 1),
+    ],
+)
+def test_coarse_grids_that_agree_by_accident(model, x0, end, expr, tol, truth):
+    assert model.expectation(expr, x0, (0, end), tol=tol, seed=1).mean == pytest.approx(truth, abs=3 * tol)
 
 
 def test_cost_grows_as_the_inverse_square():
