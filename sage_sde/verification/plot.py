@@ -26,10 +26,8 @@ def plot_errors(studies: Sequence[Convergence], options: Mapping[str, Any]) -> A
             figure.add(Curves(np.exp(x), line, **figure.line(color=color, linewidth=1.2)))
     expr = studies[0]._expr
     vertical = "strong error" if expr is None else f"error in the mean of {label(expr)}"
-    # Over less than two decades, matplotlib would label the minor ticks too, and the labels would collide.
-    h = np.concatenate([study.h for study in studies])
-    decades = {"xmin": 10 ** np.floor(np.log10(h.min() / 1.2)), "xmax": 10 ** np.ceil(np.log10(h.max() * 1.2))}
-    return figure.graphics("step $h$", vertical, scale="loglog", **decades)
+    # In base 10, the labels of the minor ticks would collide.
+    return figure.graphics("step $h$", vertical, scale="loglog", base=(2, 10))
 
 
 def _legend(study: Convergence) -> str:
