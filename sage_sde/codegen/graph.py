@@ -11,7 +11,7 @@ from .operations import BOOL, REAL, WORD, numpy_function, result_kind
 #: A number, an array of numbers, or a :class:`Node`. Schemes are written for all three at once.
 Value = Any
 
-#: Tracing this many operations takes seconds, and compiling them about a minute.
+#: Compiling this many operations takes minutes.
 MAX_NODES = 1_000_000
 
 ALL_BITS = 2**64 - 1
@@ -104,13 +104,18 @@ class Graph:
     def _intern(self, key: tuple[Any, ...], op: str, args: tuple[Node, ...], kind: str, data: Any, rank: int) -> Node:
         node = self._nodes.get(key)
         if node is None:
-            if len(self._nodes) >= MAX_NODES:
-                raise ValueError(
-                    f"the model is too large: one step takes more than {MAX_NODES:,} operations. "
-                    "Use fewer states or noises, or the cheapest method, 'EulerMaruyama'"
-                )
+            require_room(len(self._nodes))
             node = self._nodes[key] = Node(self, op, args, kind, data, rank)
         return node
+
+
+def require_room(operations: int) -> None:
+    """Refuse a step that is too long to compile."""
+    if operations >= MAX_NODES:
+        raise ValueError(
+            f"the model is too large: one step takes more than {MAX_NODES:,} operations. "
+            "Use fewer states or noises, or the cheapest method, 'EulerMaruyama'"
+        )
 
 
 def apply(op: str, *args: Value) -> Value:

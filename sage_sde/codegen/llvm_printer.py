@@ -7,13 +7,14 @@ No fast-math flag is set and nothing is fused unasked, so a lane holds the same 
 from __future__ import annotations
 
 import struct
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from .expansions import EXPANSIONS
 from .foreign import lanewise, vector_type
+from .graph import Graph, Value
 from .jit import host
-from .llvm_text import Function
+from .llvm_text import Function, Module
 from .operations import BOOL, REAL, WORD
 from .program import Instruction, Program
 from .vector_math import VECTOR_MATH
@@ -28,6 +29,9 @@ _INTEGER_OPS = {
     "and_": "and", "or_": "or", "xor": "xor", "lshift": "shl", "rshift": "lshr",
 }  # fmt: skip
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil", "fma": "fma"}
+
+#: Beyond this many, exp, log and the like are called and not written out, which would swamp the compiler.
+_MAX_INLINED = 64
 
 
 class Register(NamedTuple):
@@ -49,7 +53,8 @@ class Register(NamedTuple):
 def expanded(program: Program) -> Program:
     """Return the program in the operations that :class:`Printer` knows."""
     program = program.rewrite(EXPANSIONS)
-    return program.rewrite(VECTOR_MATH) if host().has_fma else program
+    is_few = sum(line.op in VECTOR_MATH for line in program.instructions) <= _MAX_INLINED
+    return program.rewrite(VECTOR_MATH) if host().has_fma and is_few else program
 
 
 class Printer:
@@ -101,11 +106,11 @@ class Printer:
                 return let(f"icmp slt {first}, zeroinitializer")
             case "to_bits" | "from_bits":
                 return let(f"bitcast {first} to {first._replace(kind=line.kind).type}")
-        return self._foreign(op, args)
+        return self._call(_vector_function if op in VECTOR_MATH and host().has_fma else lanewise, op, args)
 
-    def _foreign(self, op: str, args: Iterable[Register]) -> str:
+    def _call(self, define: Callable[[Module, str, int, int], str], op: str, args: Iterable[Register]) -> str:
         first, *rest = args
-        callee = lanewise(self._function.module, op, 1 + len(rest), first.width)
+        callee = define(self._function.module, op, 1 + len(rest), first.width)
         return self._function.call(callee, str(first), *map(str, rest), result=first.type)
 
     def _fallback(self, op: str, is_fast: Register, fast: Register, *args: Register) -> str:
@@ -114,9 +119,30 @@ class Printer:
         mask = function.let(f"bitcast {is_fast} to i{is_fast.width}")
         needed, before = function.let(f"icmp ne i{is_fast.width} {mask}, -1"), function.block
         with function.when(needed, rarely=True):
-            mended = function.let(f"select {is_fast}, {fast}, {fast.type} {self._foreign(op, args)}")
+            mended = function.let(f"select {is_fast}, {fast}, {fast.type} {self._call(lanewise, op, args)}")
             slow = function.block
         return function.let(f"phi {fast.type} [{fast.name}, %{before}], [{mended}, %{slow}]")
+
+
+def print_formula(
+    function: Function, formula: Callable[..., Sequence[Value]], inputs: Sequence[Register]
+) -> list[Register]:
+    """Write the code of a formula, and return its results."""
+    graph = Graph()
+    program = Program.of(formula(*(graph.input("x", n, register.kind) for n, register in enumerate(inputs))))
+    printer = Printer(function, program, lambda line: inputs[line.data[1]])
+    printer.compute(range(len(program.instructions)))
+    return [printer.value(position) for position in program.outputs]
+
+
+def _vector_function(module: Module, op: str, arity: int, width: int) -> str:
+    """Return the name of a function of ``VECTOR_MATH``; it is written on first use."""
+    name, kind = f"vector.{op}.{width}", vector_type("double", width)
+    if name not in module.functions:
+        function = module.function(name, {f"a{n}": kind for n in range(arity)}, kind)
+        inputs = [Register(f"%a{n}", REAL, width) for n in range(arity)]
+        function.ending = f"ret {print_formula(function, lambda *args: [VECTOR_MATH[op](*args)], inputs)[0]}"
+    return name
 
 
 def spread(function: Function, value: Register, width: int) -> Register:

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..arguments import whole
+from ..codegen.arithmetic import Lazy
+from ..codegen.graph import require_room
 from ..noise.samplers import BrownianSampler, WeakSampler
 from ..schemes.method import Method
 from ..simulation.grid import Grid
@@ -46,6 +48,10 @@ class Simulating(Equation):
         return pairs
 
     @cached_property
+    def _least_operations(self) -> Lazy:
+        return Lazy(self._translation.system.least_operations)
+
+    @cached_property
     def _translated(self) -> dict[str, Observables]:
         return {}
 
@@ -59,6 +65,7 @@ class Simulating(Equation):
         return self._translated[key]
 
     def _system(self, method: Method) -> System:
+        require_room(self._least_operations[method])
         return self._translation.milstein_system if method.family == "Milstein" else self._translation.system
 
     def _sampler(self, method: Method, *, allow_lattice: bool = True) -> BrownianSampler | WeakSampler:

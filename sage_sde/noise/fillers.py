@@ -9,17 +9,16 @@ from ``path`` on, at number ``first``. ``fill(buffer, state, count, lanes)`` wri
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 
-from ..codegen.graph import Graph, Value
+from ..codegen.graph import Value
 from ..codegen.jit import Library, compiler_lock, host
-from ..codegen.llvm_printer import Printer, Register, spread
+from ..codegen.llvm_printer import Register, print_formula, spread
 from ..codegen.llvm_text import Function, Module
 from ..codegen.operations import REAL, WORD
-from ..codegen.program import Program
 from .laws import LAWS, Pass
 from .streams import Numbers, Stream
 from .xoshiro import STATE_SIZE, first_state, next_word
@@ -50,15 +49,6 @@ def filler(law: str, single_path: bool) -> Library:
     return Library(module)
 
 
-def _print(function: Function, formula: Callable[..., Sequence[Value]], inputs: Sequence[Register]) -> list[Register]:
-    """Write the code of a formula, and return its results."""
-    graph = Graph()
-    program = Program.of(formula(*(graph.input("x", n, register.kind) for n, register in enumerate(inputs))))
-    printer = Printer(function, program, lambda line: inputs[line.data[1]])
-    printer.compute(range(len(program.instructions)))
-    return [printer.value(position) for position in program.outputs]
-
-
 def _load(function: Function, pointer: str, kind: str, width: int) -> Register:
     register = Register("", kind, width)
     return register._replace(name=function.load(register.type, pointer))
@@ -81,7 +71,7 @@ def _seed(function: Function, width: int) -> None:
             paths = paths._replace(name=function.let(f"add {paths}, <{', '.join(f'i64 {n}' for n in range(width))}>"))
         with function.loop(STATE_SIZE) as row:
             key = _load(function, function.offset("%source", row), WORD, 1)
-            word = _print(function, lambda key, path: first_state([key], path), [key, paths])
+            word = print_formula(function, lambda key, path: first_state([key], path), [key, paths])
             _store(function, word, [function.offset(function.offset("%state", lane), row, "%lanes")])
 
 
@@ -97,7 +87,7 @@ def _make_words(function: Function, width: int) -> None:
     with function.loop(1 if width == 1 else "%lanes", width) as lane:
         places = _rows(function, "%state", lane, STATE_SIZE)
         with function.carrying_loop("%count", 2, kind, [function.load(kind, p) for p in places]) as (row, state):
-            results = _print(function, _two_words, [Register(name, WORD, width) for name in state])
+            results = print_formula(function, _two_words, [Register(name, WORD, width) for name in state])
             _store(function, results[:2], _rows(function, function.offset("%buffer", row, "%lanes"), lane, 2))
             state[:] = [register.name for register in results[2:]]
         _store(function, results[2:], places)
@@ -107,7 +97,7 @@ def _pass_across_paths(function: Function, each: Pass, width: int) -> None:
     with function.loop("%count", 2) as row, function.loop("%lanes", width) as lane:
         places = _rows(function, function.offset("%buffer", row, "%lanes"), lane, 2)
         pair = [_load(function, place, REAL, width) for place in places]
-        for old, new, place in zip(pair, _print(function, each, pair), places):
+        for old, new, place in zip(pair, print_formula(function, each, pair), places):
             if new != old:
                 _store(function, [new], [place])
 
@@ -122,7 +112,7 @@ def _pass_along_time(function: Function, each: Pass, width: int) -> None:
     with function.loop("%count", 2 * width) as row:
         place = function.offset("%buffer", row)
         both = _load(function, place, REAL, 2 * width)
-        even, odd = _print(function, each, [shuffled(both, both, list(range(n, 2 * width, 2))) for n in (0, 1)])
+        even, odd = print_formula(function, each, [shuffled(both, both, list(range(n, 2 * width, 2))) for n in (0, 1)])
         _store(function, [shuffled(even, odd, [n + half * width for n in range(width) for half in (0, 1)])], [place])
 
 

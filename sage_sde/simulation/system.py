@@ -7,10 +7,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from ..codegen.graph import Value
 from ..codegen.numpy_source import evaluate
 from ..codegen.program import Program
 from ..schemes.contract import Entries, Vector
+from ..schemes.method import Method
 
 
 class Wall(NamedTuple):
@@ -68,6 +71,15 @@ class System:
         for position, (_, k) in enumerate(places):
             positions[k].append(position)
         return [Sparse(tuple(places[n] for n in column), program.select(column)) for column in positions]
+
+    def least_operations(self, method: Method) -> int:
+        """Return a low estimate of the length of a step, so that a hopeless model is refused before it is traced."""
+        lines = (*self.drift.instructions, *self.diffusion.program.instructions)
+        weights = sum(np.count_nonzero(value) for value in vars(method._table).values()) if method._table else 0
+        operations = sum(bool(line.args) for line in lines) * (2 if weights else 1) + 2 * int(weights) * self.d
+        if method._reads_areas or method._is_weak:  # each noise is carried into every column that it meets
+            operations += 2 * sum(len(self.rows[r]) for column in self.columns for r in column.program.reads("x"))
+        return operations
 
     def area_pairs(self) -> tuple[tuple[int, int], ...]:
         """Return the pairs of noises of which one moves a state that the other's column reads."""

@@ -36,12 +36,13 @@ def gradient(model: Model, expr: Expr) -> dict[int, Expr]:
 
 
 def noise_terms(model: Model, *, same_noise: bool = False) -> Iterator[NoiseTerm]:
-    """Yield the terms of Milstein's scheme, or only those with inner == outer."""
+    """Yield the terms of Milstein's scheme, row by row, or only those with inner == outer."""
     entries = model.diffusion.entries
     noises_of = defaultdict(list)
     for row, noise in entries:
         noises_of[row].append(noise)
-    for (row, outer), entry in entries.items():
+    for row, outer in sorted(entries):
+        entry = entries[row, outer]
         for via in model.states_in(entry):
             inners = [inner for inner in noises_of[via] if inner == outer or not same_noise]
             slope = partial(model, entry, via) if inners else None

@@ -11,7 +11,7 @@ from sage.all import QQ, RR, ZZ, diagonal_matrix, exp, max_symbolic, pi, sin, sq
 from support import BACKENDS, assert_mean, start_python, variables
 
 from sage_sde import SDE, BrownianPath, methods, models
-from sage_sde.codegen import tiles
+from sage_sde.codegen import graph, llvm_printer, tiles
 from sage_sde.simulation import llvm_engine
 
 x, y, t, a = variables("x y t a")
@@ -74,6 +74,23 @@ def test_a_large_sparse_model():
         model.solve(np.arange(60) / 9, (0, 0.1), steps=9, paths=11, seed=1, backend=b).x for b in BACKENDS
     )
     np.testing.assert_allclose(compiled, plain, rtol=1e-11)
+
+
+def test_vector_functions_give_the_same_bits_when_called_out_of_line(monkeypatch):
+    def solve():
+        llvm_engine._compile.cache_clear()
+        return SDE(x, sin(1e9 * x + t) - exp(x), (1 + x**2) ** 0.3).solve(1, (0, 1), steps=9, paths=20, seed=1).x
+
+    inlined = solve()
+    monkeypatch.setattr(llvm_printer, "_MAX_INLINED", 0)
+    np.testing.assert_array_equal(solve(), inlined)
+
+
+@pytest.mark.parametrize("limit", [100, 200])  # refused by the estimate, and while tracing
+def test_too_large_a_step_is_refused(monkeypatch, limit):
+    monkeypatch.setattr(graph, "MAX_NODES", limit)
+    with pytest.raises(ValueError, match=r"too large.*EulerMaruyama"):
+        SDE([x, y], [y, -x], [[x, y], [1, x]]).solve([1, 1], (0, 1), steps=1, method="DRI1")
 
 
 def test_new_parameters_steps_and_starts_compile_nothing():
