@@ -67,7 +67,8 @@ class Function:
 
     def store(self, kind: str, value: str, pointer: str, items: Operand = 0) -> None:
         """Write a value, starting ``items`` after ``pointer``."""
-        self.do(f"store {kind} {value}, ptr {self.offset(pointer, items)}, align 8")
+        # Volatile, or LLVM would fold a select into a masked store, which is very slow on AMD's processors.
+        self.do(f"store volatile {kind} {value}, ptr {self.offset(pointer, items)}, align 8")
 
     def call(self, callee: str | int, *arguments: str, result: str = "void") -> str:
         """Call a function, given by name or address, with arguments written as ``type value``."""
