@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple
 
-from ..codegen.arithmetic import Lazy, minimum, sqrt
+import numpy as np
+
+from ..codegen.arithmetic import Lazy, minimum, sqrt, total
 from ..codegen.graph import Value
 from ..noise.samplers import joined
 from ..noise.streams import BRIDGE, Draws, Series, Stream
@@ -36,7 +38,7 @@ class Level:
     """
     The base of a ``Process`` that walks several paths on shared noise.
 
-    It saves its term of the multilevel sum, and then the plain value on its finest grid.
+    It saves first its term of the multilevel sum, and last the plain value on its finest grid.
     """
 
     walker: Walker
@@ -78,18 +80,50 @@ class Level:
 
 @dataclass(frozen=True)
 class Mirrored(Level):
-    """The coarsest level, which takes most of the samples: the mean of two paths on opposite noise."""
+    """
+    The coarsest level, which takes most of the samples: the mean of two paths on opposite noise.
+
+    That cancels what is odd in the noise. For the even part there is a control variate, |W|^2 less its mean;
+    the registers of the paths are followed by W and by the time that has passed.
+    """
+
+    @property
+    def outputs(self) -> int:
+        """The number of saved values."""
+        return 3 * self.walker.outputs + 1
+
+    def start(self, t: Value, x: Vector, p: Vector) -> list[Value]:
+        """Return the first registers."""
+        return super().start(t, x, p) + [0.0] * (self.walker.sampler.m + 1)
+
+    def _noise_and_time(self, registers: Sequence[Value]) -> Sequence[Value]:
+        return registers[self.paths * self.walker.register_count :]
 
     def step(self, registers: Sequence[Value], clock: Clock, draws: Draws, p: Vector) -> list[Value]:
         """Return the registers after one step."""
-        first, second = self._split(registers)
-        twin = replace(self.walker, antithetic=True)
-        return self.walker.step(first, clock, draws, p) + twin.step(second, clock, draws, p)
+        (first, second), (*W, elapsed) = self._split(registers), self._noise_and_time(registers)
+        twin, dW = replace(self.walker, antithetic=True), self.walker.sampler.increments(draws, clock).dW
+        paths = self.walker.step(first, clock, draws, p) + twin.step(second, clock, draws, p)
+        return [*paths, *(w + dW[k] for k, w in enumerate(W)), elapsed + clock.h]
 
     def observe(self, registers: Sequence[Value], t: Value, p: Vector) -> list[Value]:
-        """Return the means of the pair, and then the values of one path."""
+        """Return the means of the pair, their products with the control, the control, and the values of one path."""
         first, second = (self.walker.observe(path, t, p) for path in self._split(registers))
-        return [*((a + b) / 2 for a, b in zip(first, second)), *first]
+        *W, elapsed = self._noise_and_time(registers)
+        means, control = [(a + b) / 2 for a, b in zip(first, second)], total(w * w for w in W) / elapsed - len(W)
+        return [*means, *(mean * control for mean in means), control, *first]
+
+    @staticmethod
+    def controlled(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the pair's mean and variance less their regression on the control, given those of what is saved."""
+        width = len(mean) // 3
+        plain, products, control = mean[:width], mean[width : 2 * width], mean[2 * width]
+        with np.errstate(all="ignore"):
+            # The covariance is a difference, which rounding can push beyond the bound of Cauchy and Schwarz.
+            bound = np.sqrt(variance[:width] * variance[2 * width])
+            covariance = np.clip(products - plain * control, -bound, bound)
+            slope = covariance / variance[2 * width]
+            return plain - slope * control, np.maximum(variance[:width] - slope * covariance, 0.0)
 
 
 @dataclass(frozen=True)

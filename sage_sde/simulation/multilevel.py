@@ -81,8 +81,10 @@ class _Level:
 
     def report(self) -> LevelReport:
         assert self.summary
-        moments = self.summary.moments
-        return LevelReport(self.steps, self.paths, moments.mean[0, : self.width], moments.variance[0, : self.width])
+        mean, variance = self.summary.moments.mean[0], self.summary.moments.variance[0]
+        if self.is_coarsest:
+            mean, variance = Mirrored.controlled(mean, variance)
+        return LevelReport(self.steps, self.paths, mean[: self.width], variance[: self.width])
 
     @property
     def fine_variance(self) -> np.ndarray:

@@ -59,6 +59,13 @@ def test_cost_grows_as_the_inverse_square():
     assert slope(tolerances, costs) == pytest.approx(2, abs=0.25)
 
 
+def test_the_control_variate_takes_out_what_the_size_of_the_noise_explains():
+    """For standard normals u and v, u^2 has variance 2, of which u^2 + v^2 explains half."""
+    result = SDE([x, y], [0, 0], diagonal_matrix([1, 1])).expectation(x**2, [0, 0], (3, 4), tol=2e-3, seed=1)
+    assert result.levels[0].variance[0] == pytest.approx(1, rel=0.03)
+    assert result.mean == pytest.approx(1, abs=4 * result.stderr)
+
+
 def test_swapped_halves_stand_in_for_levy_areas():
     model = SDE([x, y], [0, 0], diagonal_matrix([1, x]))
     result = model.expectation(y**2, [1, 0], (0, 1), tol=2e-3, seed=1)
