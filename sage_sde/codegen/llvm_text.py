@@ -8,10 +8,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from itertools import count
 
 #: The name of a value, or an integer literal.
 Operand = str | int
+
+
+@dataclass
+class Turn:
+    """One round of :meth:`Function.repeat`. The body sets ``value`` for the next round, and ``is_last``."""
+
+    value: str
+    is_last: str = "true"
 
 
 class Module:
@@ -104,6 +113,18 @@ class Function:
         for n, (initial, final) in enumerate(zip(["0", *first], [following, *carried])):
             self._lines[phis + n] += f"phi {kind if n else 'i64'} [{initial}, %{before}], [{final}, %{self.block}]"
         self.do(f"br i1 {self.integer('icmp slt', following, stop)}, label %{body}, label %{after}")
+        self._enter(after)
+
+    @contextmanager
+    def repeat(self, first: str) -> Iterator[Turn]:
+        """Run the body on an integer, and again on each one that it leaves, until it says that it is done."""
+        before, body, after = self.block, self._label(), self._label()
+        self.do(f"br label %{body}")
+        self._enter(body)
+        phi, turn = len(self._lines), Turn(self.let(""))
+        yield turn
+        self._lines[phi] += f"phi i64 [{first}, %{before}], [{turn.value}, %{self.block}]"
+        self.do(f"br i1 {turn.is_last}, label %{after}, label %{body}")
         self._enter(after)
 
     @contextmanager

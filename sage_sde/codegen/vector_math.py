@@ -52,13 +52,13 @@ def word_as_real(word: Value) -> Value:
     return from_bits(word | (0x433 << 52)) - 2.0**52
 
 
-def sin_reduced(r: Value) -> Value:
+def _sin_reduced(r: Value) -> Value:
     """Return sin r for r within pi/4 of 0."""
     square = r * r
     return fma(r * square, polynomial(_SIN, square), r)
 
 
-def cos_reduced(r: Value) -> Value:
+def _cos_reduced(r: Value) -> Value:
     """Return cos r for r within pi/4 of 0."""
     square = r * r
     return fma(square, polynomial(_COS, square), 1.0)
@@ -145,7 +145,7 @@ def _sine(name: str, quarter_turns: int) -> Callable[[Value], Value]:
         for part in _HALF_PI:
             r = fma(rounded - _ROUNDER, -part, r)
         quadrant = to_bits(rounded) + quarter_turns
-        size = where(top_bit(quadrant << 63), cos_reduced(r), sin_reduced(r))
+        size = where(top_bit(quadrant << 63), _cos_reduced(r), _sin_reduced(r))
         return apply(f"fallback_{name}", abs(x) < 1e9, from_bits(to_bits(size) ^ ((quadrant >> 1) << 63)), x)
 
     return sine

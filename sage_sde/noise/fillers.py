@@ -3,7 +3,7 @@ Compiled functions that fill a buffer with the next numbers of a stream, for ``l
 
 ``start(state, source, path, first, lanes)`` readies the state, which has ``STATE_SIZE`` rows, for the paths
 from ``path`` on, at number ``first``. ``fill(buffer, state, count, lanes)`` writes a row for each number.
-``count`` is even unless the stream ends there, and up to ``PADDING`` more rows may be overwritten.
+Up to ``PADDING`` more rows may be overwritten.
 """
 
 from __future__ import annotations
@@ -18,12 +18,12 @@ from ..codegen.graph import Value
 from ..codegen.jit import Library, compiler_lock, host
 from ..codegen.llvm_printer import Register, print_formula, spread
 from ..codegen.llvm_text import Function, Module
-from ..codegen.operations import REAL, WORD
-from .laws import LAWS, Pass
+from ..codegen.operations import WORD
+from .compiled_laws import WIDTH, convert
 from .streams import Numbers, Stream
 from .xoshiro import STATE_SIZE, first_state, next_word
 
-PADDING = 64
+PADDING = WIDTH
 
 #: ``lanes`` is 1, or a multiple of this.
 LANE_UNIT = 16
@@ -41,11 +41,9 @@ def filler(law: str, single_path: bool) -> Library:
         _point_at_rows(start)
         _copy_rows(fill)
         return Library(module)
-    width = 1 if single_path else host().width
-    _seed(start, width)
-    _make_words(fill, width)
-    for each in LAWS[law]:
-        (_pass_along_time if single_path else _pass_across_paths)(fill, each, LANE_UNIT)
+    _seed(start, 1 if single_path else host().width)
+    _make_words(fill, 1 if single_path else 2 * host().width)  # two vectors hide each other's waits
+    convert(fill, law, "%buffer", fill.integer("mul", "%count", "%lanes"))
     return Library(module)
 
 
@@ -75,10 +73,9 @@ def _seed(function: Function, width: int) -> None:
             _store(function, word, [function.offset(function.offset("%state", lane), row, "%lanes")])
 
 
-def _two_words(*state: Value) -> list[Value]:
-    first, state = next_word(state)
-    second, state = next_word(state)
-    return [first, second, *state]
+def _word_and_state(*state: Value) -> list[Value]:
+    word, state = next_word(state)
+    return [word, *state]
 
 
 def _make_words(function: Function, width: int) -> None:
@@ -86,34 +83,11 @@ def _make_words(function: Function, width: int) -> None:
     kind = Register("", WORD, width).type
     with function.loop(1 if width == 1 else "%lanes", width) as lane:
         places = _rows(function, "%state", lane, STATE_SIZE)
-        with function.carrying_loop("%count", 2, kind, [function.load(kind, p) for p in places]) as (row, state):
-            results = print_formula(function, _two_words, [Register(name, WORD, width) for name in state])
-            _store(function, results[:2], _rows(function, function.offset("%buffer", row, "%lanes"), lane, 2))
-            state[:] = [register.name for register in results[2:]]
-        _store(function, results[2:], places)
-
-
-def _pass_across_paths(function: Function, each: Pass, width: int) -> None:
-    with function.loop("%count", 2) as row, function.loop("%lanes", width) as lane:
-        places = _rows(function, function.offset("%buffer", row, "%lanes"), lane, 2)
-        pair = [_load(function, place, REAL, width) for place in places]
-        for old, new, place in zip(pair, print_formula(function, each, pair), places):
-            if new != old:
-                _store(function, [new], [place])
-
-
-def _pass_along_time(function: Function, each: Pass, width: int) -> None:
-    """One path has no neighbours to share a vector with, so the lanes hold consecutive pairs."""
-
-    def shuffled(a: Register, b: Register, order: list[int]) -> Register:
-        mask = f"<{len(order)} x i32> <{', '.join(f'i32 {n}' for n in order)}>"
-        return Register(function.let(f"shufflevector {a}, {b}, {mask}"), REAL, len(order))
-
-    with function.loop("%count", 2 * width) as row:
-        place = function.offset("%buffer", row)
-        both = _load(function, place, REAL, 2 * width)
-        even, odd = print_formula(function, each, [shuffled(both, both, list(range(n, 2 * width, 2))) for n in (0, 1)])
-        _store(function, [shuffled(even, odd, [n + half * width for n in range(width) for half in (0, 1)])], [place])
+        with function.carrying_loop("%count", 1, kind, [function.load(kind, p) for p in places]) as (row, state):
+            word, *after = print_formula(function, _word_and_state, [Register(name, WORD, width) for name in state])
+            function.store(kind, word.name, function.offset("%buffer", row, "%lanes"), lane)
+            state[:] = [register.name for register in after]
+        _store(function, after, places)
 
 
 def _point_at_rows(function: Function) -> None:
@@ -143,7 +117,7 @@ class _CompiledNumbers(Numbers):
         with compiler_lock:
             self._fill = signature(filler(stream.law, True).address("fill"))
 
-    def _make(self, count: int) -> np.ndarray:
+    def take(self, count: int) -> np.ndarray:
         buffer = np.zeros((count + PADDING, 1))
         for first in range(0, count, 4096):  # in pieces that stay in cache from pass to pass
             self._fill(buffer[first:].ctypes.data, self._state.ctypes.data, min(4096, count - first), 1)

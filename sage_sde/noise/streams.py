@@ -7,7 +7,6 @@ from a stream gets those from c times its index on, so what one stream is used f
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
@@ -15,15 +14,16 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..codegen.graph import Value
-from .laws import from_words
+from .laws import LAWS
 from .xoshiro import STATE_SIZE, first_state, next_word
+from .ziggurat import normals
 
 #: For fewer paths, Python's integers are quicker than NumPy's arrays.
 _MIN_PATHS_FOR_ARRAYS = 12
 
 
 class Stream(NamedTuple):
-    """``law`` is a key of ``LAWS``, or ``"given"`` for numbers that the user supplies."""
+    """``law`` is ``"normal"``, a key of ``LAWS``, or ``"given"`` for numbers that the user supplies."""
 
     number: int
     law: str
@@ -50,7 +50,7 @@ class Series(Protocol):
 
     @property
     def normals(self) -> int:
-        """The number of normals that a term takes from ``AREA_SERIES``. It is even."""
+        """The number of normals that a term takes from ``AREA_SERIES``."""
 
     def terms(self, h: float, span: float) -> int:
         """Return the number of terms for steps of length ``h``, on an interval of length ``span``."""
@@ -79,20 +79,12 @@ class Numbers:
     """A stream for some paths, read from its start by NumPy."""
 
     def __init__(self, seed: int, stream: Stream, paths: range) -> None:
-        self._law, self._spare = stream.law, np.empty((0, len(paths)))
+        self._convert = normals if stream.law == "normal" else LAWS[stream.law]
         indices = np.arange(paths.start, paths.stop, dtype=np.uint64)
         self._state = np.array(first_state(list(stream_key(seed, stream)), indices))
 
     def take(self, count: int) -> np.ndarray:
         """Return the next ``count`` numbers, with a column for each path."""
-        numbers = self._make(2 * math.ceil((count - len(self._spare)) / 2))
-        if len(self._spare):
-            numbers = np.concatenate([self._spare, numbers])
-        self._spare = numbers[count:].copy()
-        return numbers[:count]
-
-    def _make(self, count: int) -> np.ndarray:
-        """Return an even number of numbers."""
         paths = self._state.shape[1]
         words = np.empty((count, paths), np.uint64)
         for columns in range(paths) if paths < _MIN_PATHS_FOR_ARRAYS else [slice(None)]:
@@ -100,4 +92,4 @@ class Numbers:
             for row in range(count):
                 words[row, columns], state = next_word(state)
             self._state[:, columns] = np.array(state, np.uint64)
-        return np.stack(from_words(self._law, words[0::2], words[1::2]), axis=1).reshape(count, paths)
+        return self._convert(words.ravel()).reshape(count, paths)

@@ -27,7 +27,7 @@ def next_word(state: Sequence[Value]) -> tuple[Value, tuple[Value, ...]]:
 
 def splitmix(key: Value, index: Value) -> Value:
     """Return output ``index``, counted from 1, of the generator SplitMix64 started at ``key``."""
-    word = (key + index * 0x9E3779B97F4A7C15) & ALL_BITS
+    word = (key + (index * 0x9E3779B97F4A7C15 & ALL_BITS)) & ALL_BITS
     word = ((word ^ (word >> 30)) * 0xBF58476D1CE4E5B9) & ALL_BITS
     word = ((word ^ (word >> 27)) * 0x94D049BB133111EB) & ALL_BITS
     return word ^ (word >> 31)

@@ -47,7 +47,7 @@ class Kernel:
         self.trace, self.tile = trace, _choose_tile(trace, one_by_one)
         self.sources = [*trace.streams, *([AREA_SERIES] if trace.series else [])]
         noise = sum(trace.streams.values())
-        self.chunk = 2 * max(1, _CHUNK_SIZE // (2 * self.tile.lanes * max(noise, 1)))
+        self.chunk = max(1, _CHUNK_SIZE // (self.tile.lanes * max(noise, 1)))
         self.step_cost, self.term_cost = (
             _cost(trace.step) + _cost(trace.observe) + 30 * noise,
             30 * _cost(trace.term),

@@ -98,7 +98,7 @@ def simulate(run: Run, out: np.ndarray, pulse: Pulse) -> Vector:
     ]
     pointers = [array.ctypes.data for array in arrays]
     cost = (kernel.step_cost + terms * kernel.term_cost) * len(registers) * max(lanes, 4)
-    size = 2 * max(1, min(_MAX_WINDOW, _CALL_COST // cost) // 2)  # even, since random numbers come in pairs
+    size = max(1, min(_MAX_WINDOW, _CALL_COST // cost))
     for first in range(0, grid.steps, size):
         steps = min(size, grid.steps - first)
         window = grid.window(first, first + steps)

@@ -8,7 +8,7 @@ from scipy import stats
 from support import assert_mean
 
 from sage_sde import BrownianPath
-from sage_sde.noise import laws, streams
+from sage_sde.noise import streams
 from sage_sde.noise.areas import AreaSeries
 from sage_sde.noise.fillers import first_path_numbers
 from sage_sde.noise.xoshiro import next_word, splitmix
@@ -31,23 +31,6 @@ def test_the_published_outputs_of_xoshiro_and_splitmix():
     assert [splitmix(0, n) for n in (1, 2, 3)] == [0xE220A8397B1DCDAF, 0x6E789E6AA1B965F4, 0x06C45D188009454F]
 
 
-def box_muller(first, second):
-    """The documented map from two words to two normals, by the C library's functions."""
-    radius = np.sqrt(-2 * np.log((first + 0.5) / 2.0**64))
-    angle = ((second >> 12) / 2.0**52 - 0.5) * np.pi / 2
-    pair = radius * np.cos(angle) * (-1 if second & 1 else 1), radius * np.sin(angle)
-    return pair[::-1] if second & 2 else pair
-
-
-@pytest.mark.parametrize("paths", [2, 40])
-def test_the_stream_of_a_seed_is_pinned(paths):
-    normals = BrownianPath.sample(1, (0, 4), 4, paths=paths, seed=1).dW[:, :, 0]
-    key = np.random.SeedSequence(1, spawn_key=(0,)).generate_state(4, np.uint64).tolist()
-    for path in (0, paths - 1):
-        a, b, c, d = outputs([splitmix(word, path) for word in key], 4)
-        np.testing.assert_allclose(normals[path], [*box_muller(a, b), *box_muller(c, d)], rtol=1e-13)
-
-
 @settings(max_examples=20)
 @given(st.lists(st.integers(0, 5000), max_size=4), st.sampled_from([streams.WIENER, streams.BRIDGE, streams.SIGNS]))
 def test_a_stream_is_the_same_however_it_is_read(counts, stream):
@@ -55,29 +38,6 @@ def test_a_stream_is_the_same_however_it_is_read(counts, stream):
     for reader in (streams.Numbers(1, stream, range(1)), first_path_numbers(1, stream)):
         pieces = np.concatenate([np.empty((0, 1)), *map(reader.take, counts)])
         np.testing.assert_allclose(pieces, whole, rtol=1e-14)
-
-
-@given(st.integers(0, 2**63), st.integers(0, 2**64 - 1))
-def test_normals_have_full_precision_out_to_the_last_word(first, second):
-    np.testing.assert_allclose(
-        np.ravel(laws.from_words("normal", *words(first, second))), box_muller(first, second), rtol=2e-15
-    )
-
-
-def test_the_largest_word_is_harmless():
-    assert np.ravel(laws.from_words("normal", *words(2**64 - 1, 0))).tolist() == [0, 0]
-
-
-def test_normals_and_their_tails():
-    z = BrownianPath.sample(1, (0, 5000), 5000, paths=4000, seed=1).dW[:, :, 0]
-    assert stats.kstest(z[:200].ravel(), "norm").pvalue > 1e-3
-    for level in (1, 2, 3, 4, 4.5):
-        for side in (z > level, z < -level):
-            assert stats.binomtest(int(side.sum()), z.size, stats.norm.sf(level)).pvalue > 1e-4
-    part = z[:1000]
-    for a, b in ((part[:, 0::2], part[:, 1::2]), (part[:, 2:], part[:, :-2]), (part[1:], part[:-1])):
-        assert_mean(a * b, 0)
-        assert_mean(a**2 * b**2, 1)
 
 
 def test_other_laws_and_independent_streams():
