@@ -16,7 +16,7 @@ def paths_and_steps() -> None:
     gbm = models.logarithmic_walk(0.05, 0.2)
     sizes = [(10**4, 200), (10**5, 200), (10**4, 2000)]
     calls = [lambda p=p, n=n: gbm.solve(1, (0, 1), steps=n, paths=p, save="end", threads=1).x for p, n in sizes]
-    base, more_paths, more_steps = race(calls, lambda ends: require_mean(ends, np.exp(0.05)))
+    base, more_paths, more_steps = race(calls, lambda ends: require_mean(ends, np.exp(0.05)), runs=31)
     print(f"ten times the paths: {more_paths / base:.1f} times the time; ten times the steps: {more_steps / base:.1f}")
 
 

@@ -61,7 +61,8 @@ def cluster(price: Any) -> None:
     check(found)
     if found.mean != wanted.mean:
         raise SystemExit("the cluster's answer has other bits")
-    share = local / remote
+    # The threads run before and after, since a machine's speed drifts over minutes.
+    share = (local + seconds(lambda: price(threads=2, **options))[0]) / 2 / remote
     print(f"two Dask workers, {remote:.0f} s, against two threads: {share:.2f}, target 0.8 {verdict(share >= 0.8)}")
 
 

@@ -16,6 +16,7 @@ from ..schemes.contract import Vector
 from .kernel import Kernel
 from .run import Process, Pulse, Run
 from .trace import trace
+from .workspace import workspace
 
 #: The work of one call, in the kernel's units of cost: some tens of milliseconds.
 _CALL_COST = 2**29
@@ -33,17 +34,9 @@ def kernel_for(run: Run, register_count: int) -> Kernel:
         return _compile(run.process, register_count, run.one_by_one)
 
 
-def _aligned(size: int) -> np.ndarray:
-    """Return doubles that start at a cache line, so that no vector straddles two."""
-    memory = np.empty(size + 8)
-    start = -memory.ctypes.data % 64 // 8
-    return memory[start : start + size]
-
-
-def _tiled(values: list[np.ndarray], paths: int, lanes: int) -> np.ndarray:
+def _tiled(memory: np.ndarray, values: list[np.ndarray], paths: int, lanes: int) -> np.ndarray:
     """Return the registers with the axes (tile, register, lane). Spare lanes repeat the last path."""
-    tiles = -(-paths // lanes)
-    registers = _aligned(tiles * len(values) * lanes).reshape(tiles, len(values), lanes)
+    registers = memory.reshape(-1, len(values), lanes)
     for index, value in enumerate(values):
         is_shared = np.size(value) == 1
         registers[:, index] = value if is_shared else np.pad(value, (0, -paths % lanes), "edge").reshape(-1, lanes)
@@ -80,24 +73,20 @@ def _require_layout(array: np.ndarray, shape: tuple[int, ...]) -> None:
 
 
 def simulate(run: Run, out: np.ndarray, pulse: Pulse) -> Vector:
-    """Fill ``out``, and return the last registers."""
+    """Fill ``out``, and return the last registers. Read them before this thread simulates again."""
     _require_layout(out, run.shape)
     first_registers = run.first_registers()
     kernel = kernel_for(run, len(first_registers))
     grid, paths, lanes, series = run.grid, len(run.paths), kernel.tile.lanes, kernel.trace.series
     terms = series.terms(grid.h, grid.span) if series else 0
-    registers = _tiled(first_registers, paths, lanes)
-    states = len(registers) * len(kernel.sources) * STATE_SIZE
-    rows = states, kernel.work_rows, kernel.scratch_rows, terms * series.normals + PADDING if series else 0
-    arrays = [
-        registers,
-        *(_aligned(count * lanes) for count in rows),
-        out,
-        _hoisted(kernel, run),
-        _sources(kernel, run),
-    ]
+    tiles = -(-paths // lanes)
+    per_tile = len(first_registers), len(kernel.sources) * STATE_SIZE
+    shared = kernel.work_rows, kernel.scratch_rows, terms * series.normals + PADDING if series else 0
+    memory = workspace([rows * lanes for rows in (*(tiles * rows for rows in per_tile), *shared)])
+    registers = _tiled(memory[0], first_registers, paths, lanes)
+    arrays = [*memory, out, _hoisted(kernel, run), _sources(kernel, run)]
     pointers = [array.ctypes.data for array in arrays]
-    cost = (kernel.step_cost + terms * kernel.term_cost) * len(registers) * max(lanes, 4)
+    cost = (kernel.step_cost + terms * kernel.term_cost) * tiles * max(lanes, 4)
     size = max(1, min(_MAX_WINDOW, _CALL_COST // cost))
     for first in range(0, grid.steps, size):
         steps = min(size, grid.steps - first)
@@ -105,4 +94,4 @@ def simulate(run: Run, out: np.ndarray, pulse: Pulse) -> Vector:
         where = (array.ctypes.data for array in window)
         kernel.call(*pointers, *where, run.paths[0], paths, first, steps, out[0].size, terms)
         pulse(paths * steps)
-    return Lazy(lambda index: registers[:, index].reshape(-1)[:paths])
+    return Lazy(lambda index: registers[:, index].flatten()[:paths])

@@ -75,11 +75,8 @@ class Summary(NamedTuple):
 def summarise(runs: tuple[Run, ...], wanted: Wanted, pulse: Pulse) -> Summary:
     """Simulate one run, or two that are each other's antithetic twins, and return their summary."""
     results = [simulate_block(run, None, pulse) for run in runs]
-    paths, times, outputs = runs[0].shape
-    values = np.empty((times, outputs, paths * len(runs)))  # sums along the last axis are pairwise, and quick
-    np.concatenate([result.values.transpose(1, 2, 0) for result in results], axis=-1, out=values)
-    grid = runs[0].grid
-    is_alive = np.concatenate([result.exit_time for result in results]) > grid.reached_times[:, None, None]
+    values = _side_by_side([result.values.transpose(1, 2, 0) for result in results])
+    is_alive = _side_by_side([result.exit_time > runs[0].grid.reached_times[:, None, None] for result in results])
     counted = is_alive if wanted.survivors_only else None
     with np.errstate(all="ignore"):
         moments = Moments.of(values, counted)
@@ -92,6 +89,11 @@ def summarise(runs: tuple[Run, ...], wanted: Wanted, pulse: Pulse) -> Summary:
             reduce(BlowUps.merged, [result.blow_ups for result in results]),
             0 if np.isfinite(moments.mean).all() else _count_not_finite(values, counted),
         )
+
+
+def _side_by_side(arrays: list[np.ndarray]) -> np.ndarray:
+    """Join along the last axis, and make that contiguous: sums along it are then pairwise, and quick."""
+    return np.ascontiguousarray(np.concatenate(arrays, axis=-1) if len(arrays) > 1 else arrays[0])
 
 
 def _pair_moments(values: np.ndarray, counted: np.ndarray | None) -> Moments:

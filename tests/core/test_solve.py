@@ -7,12 +7,15 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sage.all import QQ, RR, ZZ, diagonal_matrix, exp, max_symbolic, pi, sin, sqrt
+from sage.all import QQ, RR, ZZ, diagonal_matrix, exp, max_symbolic, oo, pi, sin, sqrt
 from support import BACKENDS, assert_mean, start_python, variables
 
 from sage_sde import SDE, BrownianPath, methods, models
 from sage_sde.codegen import graph, llvm_printer, tiles
 from sage_sde.simulation import llvm_engine
+from sage_sde.simulation.driver import ready, simulate_block
+from sage_sde.simulation.grid import make_grid
+from sage_sde.simulation.walker import Walker
 
 x, y, t, a = variables("x y t a")
 gbm, clock = models.logarithmic_walk(), SDE(x, 1, 0)
@@ -220,3 +223,13 @@ for paths, threads in {cases}:
             process.send_signal(signal.SIGINT)
             assert process.stdout.readline() == "3\n"
         process.communicate()
+
+
+@pytest.mark.parametrize("paths", [1, 32, 100])
+def test_a_later_run_leaves_earlier_results_alone(paths):
+    """Kernels reuse their memory, so nothing that is returned may lie in it."""
+    model = SDE(x, -1, 0, domain={x: (0, oo)}, boundary="absorb")
+    walker = Walker(model._system(methods.Euler), methods.Euler, model._sampler(methods.Euler))
+    runs = [ready(model._run(walker, make_grid((0, 1), 8, None), x0, paths, None, (), 1), "llvm") for x0 in (0.3, 0.7)]
+    blocks = [simulate_block(run, None, lambda _: None) for run in runs]
+    np.testing.assert_allclose([block.exit_time for block in blocks], [[0.3] * paths, [0.7] * paths])
