@@ -44,7 +44,7 @@ def memory(paths: int) -> None:
 
 def threads(price: Any) -> None:
     """Two threads against one."""
-    one, two = race([lambda n=n: price(steps=100, paths=3 * 10**6, threads=n) for n in (1, 2)], check)
+    one, two = race([lambda n=n: price(steps=100, paths=3 * 10**6, threads=n) for n in (1, 2)], check, runs=41)
     print(f"two threads against one: {one / two:.2f} times as fast, target 1.8 {verdict(one / two >= 1.8)}")
 
 
