@@ -59,10 +59,14 @@ def check_predator_prey(values: np.ndarray) -> None:
 
 
 def check_lorenz(states: np.ndarray) -> None:
-    """Over a long time z neither grows nor shrinks, so xy averages 8/3 z; and z stays near 23.5."""
+    """
+    Over a long time z neither grows nor shrinks, so xy averages 8/3 z.
+
+    With this noise z averages 24.2, give or take 0.4 on the shortest run (4,000 paths of Heun's method in NumPy).
+    """
     u, v, w = states.reshape(-1, 3).T
     require_mean(np.mean(u * v) / np.mean(w), 8 / 3, 0.2)
-    require_mean(np.mean(w), 23.5, 2.0)
+    require_mean(np.mean(w), 24.2, 2.0)
 
 
 def transcendental_second_moment() -> float:
