@@ -5,6 +5,7 @@ from __future__ import annotations
 import resource
 import subprocess
 import sys
+import time
 from typing import Any
 
 import numpy as np
@@ -43,9 +44,14 @@ def memory(paths: int) -> None:
 
 
 def threads(price: Any) -> None:
-    """Two threads against one."""
+    """Two threads against one. Busy cores tell waiting, which is our fault, from cores that slow each other."""
     one, two = race([lambda n=n: price(steps=100, paths=3 * 10**6, threads=n) for n in (1, 2)], check, runs=41)
-    print(f"two threads against one: {one / two:.2f} times as fast, target 1.8 {verdict(one / two >= 1.8)}")
+    began = time.process_time()
+    elapsed, _ = seconds(lambda: price(steps=100, paths=3 * 10**7, threads=2))
+    print(
+        f"two threads against one: {one / two:.2f} times as fast, target 1.8 {verdict(one / two >= 1.8)}; "
+        f"{(time.process_time() - began) / elapsed:.2f} cores busy"
+    )
 
 
 def cluster(price: Any) -> None:
