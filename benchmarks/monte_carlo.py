@@ -5,10 +5,10 @@ from __future__ import annotations
 import resource
 import subprocess
 import sys
-import time
 from typing import Any
 
 import numpy as np
+import psutil
 from timing import race, seconds, verdict
 
 PRICE = 10.450584
@@ -44,13 +44,14 @@ def memory(paths: int) -> None:
 
 
 def threads(price: Any) -> None:
-    """Two threads against one. Busy cores tell waiting, which is our fault, from cores that slow each other."""
+    """Two threads against one. Idle time is our fault; the rest of a shortfall is cores that are shared."""
     one, two = race([lambda n=n: price(steps=100, paths=3 * 10**6, threads=n) for n in (1, 2)], check, runs=41)
-    began = time.process_time()
+    before = psutil.cpu_times().idle
     elapsed, _ = seconds(lambda: price(steps=100, paths=3 * 10**7, threads=2))
+    idle = (psutil.cpu_times().idle - before) / elapsed - (psutil.cpu_count() - 2)
     print(
         f"two threads against one: {one / two:.2f} times as fast, target 1.8 {verdict(one / two >= 1.8)}; "
-        f"{(time.process_time() - began) / elapsed:.2f} cores busy"
+        f"the two cores idle for {idle / 2:.0%} of the time"
     )
 
 
