@@ -34,7 +34,8 @@ class Module:
     def function(self, name: str, parameters: Mapping[str, str], result: str = "void") -> Function:
         """Start a function, given the type of each parameter. Parameter ``x`` is the value ``%x``."""
         signature = ", ".join(f"{kind} %{parameter}" for parameter, kind in parameters.items())
-        self.functions[name] = Function(self, f"define {result} @{name}({signature}) nounwind {{")
+        # LLVM spills vectors to the stack without aligning it, and then half of them may straddle two cache lines.
+        self.functions[name] = Function(self, f"define {result} @{name}({signature}) nounwind alignstack(64) {{")
         return self.functions[name]
 
     def __str__(self) -> str:
