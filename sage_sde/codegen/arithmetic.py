@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .graph import Value, apply
+from .graph import Node, Value, apply
 
 where = partial(apply, "where")
 sqrt = partial(apply, "sqrt")
@@ -32,6 +32,14 @@ def total(terms: Iterable[Value]) -> Value:
     return reduce(operator.add, remaining, next(remaining, 0))
 
 
+def multiply_add(a: Value, b: Value, c: Value) -> Value:
+    """Return ``c + a*b``: in a graph as one instruction, unless the product is trivial or can leave the time loop."""
+    varies = any(isinstance(factor, Node) and factor.rank > 0 for factor in (a, b))
+    if varies and all(isinstance(factor, Node) or abs(factor) not in (0, 1) for factor in (a, b)):
+        return fma(a, b, c)
+    return c + a * b
+
+
 def at_least(value: Value, low: Value) -> Value:
     """Return the larger of the two. NaN in ``value`` stays."""
     return where(value < low, low, value)
@@ -40,6 +48,17 @@ def at_least(value: Value, low: Value) -> Value:
 def at_most(value: Value, high: Value) -> Value:
     """Return the smaller of the two. NaN in ``value`` stays."""
     return where(value > high, high, value)
+
+
+def rarely(condition: Value, chosen: Sequence[Value], others: Sequence[Value]) -> list[Value]:
+    """
+    Return ``where`` of each pair, for a condition that seldom holds.
+
+    Compiled code skips what only ``chosen`` needs, unless the condition holds in some lane; see :mod:`.branches`.
+    """
+    if isinstance(condition, Node):
+        condition = apply("gate", condition, *(value for value in chosen if isinstance(value, Node)))
+    return [where(condition, value, other) for value, other in zip(chosen, others, strict=True)]
 
 
 def ratio(numerator: Value, denominator: Value) -> Value:

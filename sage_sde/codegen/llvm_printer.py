@@ -7,9 +7,11 @@ No fast-math flag is set and nothing is fused unasked, so a lane holds the same 
 from __future__ import annotations
 
 import struct
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
+from .branches import gates_of
 from .expansions import EXPANSIONS
 from .foreign import lanewise, vector_type
 from .graph import Graph, Value
@@ -63,15 +65,42 @@ class Printer:
     def __init__(self, function: Function, program: Program, read: Callable[[Instruction], Register]) -> None:
         self._function, self._lines, self._read = function, program.instructions, read
         self._values: dict[int, Register] = {}
+        self._gates = gates_of(program)
+        self._waiting: dict[int, list[int]] = defaultdict(list)
+        for position, gate in sorted(self._gates.items()):
+            self._waiting[gate].append(position)
 
     def compute(self, positions: Iterable[int]) -> None:
-        """Write those instructions that are not written yet, in order."""
+        """Write those instructions that are not written yet, in order. One behind a gate waits for the gate."""
         for position in positions:
-            line = self._lines[position]
-            if line.args and position not in self._values:
-                width = max(self.value(arg).width for arg in line.args)
-                args = [self.value(arg, width) for arg in line.args]
-                self._values[position] = Register(self._operation(line, args), line.kind, width)
+            if self._lines[position].args and position not in self._values and position not in self._gates:
+                self._write(position)
+
+    def _write(self, position: int) -> None:
+        line = self._lines[position]
+        if line.op == "gate":
+            self._values[position] = self._branch(line, self._waiting[position])
+            return
+        width = max(self.value(arg).width for arg in line.args)
+        args = [self.value(arg, width) for arg in line.args]
+        self._values[position] = Register(self._operation(line, args), line.kind, width)
+
+    def _branch(self, gate: Instruction, waiting: list[int]) -> Register:
+        """Write what has waited for a gate, to run only if its condition holds in some lane; return the condition."""
+        function, condition, known = self._function, self.value(gate.args[0]), len(self._values)
+        mask = function.let(f"bitcast {condition} to i{condition.width}")
+        needed, before = function.let(f"icmp ne i{condition.width} {mask}, 0"), function.block
+        with function.when(needed):
+            for position in waiting:
+                self._write(position)
+            slow = function.block
+        # What was loaded or computed in the branch is undefined after it, but for the values that it is there for.
+        inside = dict(self._values.popitem() for _ in range(len(self._values) - known))
+        for position in sorted(inside.keys() & gate.args[1:] & set(waiting)):
+            value = inside[position]
+            name = function.let(f"phi {value.type} [zeroinitializer, %{before}], [{value.name}, %{slow}]")
+            self._values[position] = value._replace(name=name)
+        return condition
 
     def value(self, position: int, width: int = 1) -> Register:
         """Return the value of an instruction, spread over at least ``width`` lanes."""

@@ -60,7 +60,7 @@ SPECIAL = {
 }  # fmt: skip
 
 _RESULT_KINDS = {
-    **dict.fromkeys(("lt", "le", "eq", "ne", "isnan", "isfinite", "logical_not", "top_bit"), BOOL),
+    **dict.fromkeys(("lt", "le", "eq", "ne", "isnan", "isfinite", "logical_not", "top_bit", "gate"), BOOL),
     "to_bits": WORD,
     "from_bits": REAL,
 }
@@ -83,6 +83,7 @@ HELPERS: dict[str, Callable[..., Any]] = {
     "lambert_w": lambert_w,
     "polygamma": lambda order, x: special.polygamma(int(order), x),
     "fma": lambda a, b, c: a * b + c,
+    "gate": lambda condition, *_: condition,
     "to_bits": lambda x: np.asarray(x, np.float64).view(np.uint64),
     "from_bits": lambda word: np.asarray(word, np.uint64).view(np.float64),
     "top_bit": lambda word: np.asarray(word, np.uint64).view(np.int64) < 0,

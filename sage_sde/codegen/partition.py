@@ -1,9 +1,9 @@
-"""Cut a long program into parts: LLVM's time for one function grows faster than its length."""
+"""Cut a program into parts that run one after the other, and hand values on through memory."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import count
 from typing import NamedTuple
 
@@ -20,10 +20,14 @@ class Part(NamedTuple):
     destinations: list[int]
 
 
-def partition(program: Program, size: int) -> list[Part]:
-    """Return parts of ``size`` operations. When all have run, the bank ``scratch`` begins with the outputs."""
+def by_length(program: Program, size: int) -> list[list[int]]:
+    """Return the positions of the operations, in pieces of ``size``."""
     work = [position for position, line in enumerate(program.instructions) if line.args]
-    pieces = [work[start : start + size] for start in range(0, len(work), size)]
+    return [work[start : start + size] for start in range(0, len(work), size)]
+
+
+def partition(program: Program, pieces: Sequence[list[int]]) -> list[Part]:
+    """Return a part for each piece. When all have run, the bank ``scratch`` begins with the outputs."""
     last_use = {arg: n for n, piece in enumerate(pieces) for p in piece for arg in program.instructions[p].args}
     results = defaultdict(list)
     for index, position in enumerate(program.outputs):

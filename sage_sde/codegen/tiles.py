@@ -14,10 +14,11 @@ from .jit import Library
 from .llvm_printer import Printer, Register, expanded
 from .llvm_text import Function, Module
 from .operations import REAL
-from .partition import partition
+from .partition import Part, by_length, partition
 from .program import Instruction, Program
+from .stages import stages
 
-#: Programs with more operations are cut into functions of this length.
+#: Long programs are cut into functions of this length: LLVM's time for one grows faster than its length.
 _PART_SIZE = 1200
 
 
@@ -42,23 +43,40 @@ def map_tile(
     ``out`` may be one of the banks. Return the number of rows that the bank ``scratch`` must have.
     """
     program = expanded(program)
-    if len(program.instructions) <= 2 * _PART_SIZE or not any(line.args for line in program.instructions):
+    is_long = len(program.instructions) > 2 * _PART_SIZE
+    pieces = by_length(program, _PART_SIZE) if is_long else stages(program, uniform) if tile.lanes > 1 else []
+    if len(pieces) <= 1:
         _loop(function, program, tile, banks, uniform, out, range(len(program.outputs)), in_place=True)
         return 0
-    parts = partition(program, _PART_SIZE)
+    parts = partition(program, pieces)
+    is_direct = not is_long and len(parts[-1].destinations) == len(program.outputs)  # the last part makes them all
     for part in parts:
-        used = sorted({"scratch", *(bank for bank, _ in part.program.inputs)})
-        callee = Module().function("part", dict.fromkeys(used, "ptr"))
-        pointers = {bank: f"%{bank}" for bank in used}
-        _loop(callee, part.program, tile, pointers, uniform, "%scratch", part.destinations, in_place=False)
-        # Compiled one by one, since Ctrl-C can act only between calls of the compiler.
-        library = Library(callee.module)
-        function.module.dependencies.append(library)
-        function.call(library.address("part"), *(f"ptr {banks[bank]}" for bank in used))
-    kind = Register("", REAL, tile.lanes).type
-    with function.loop(len(program.outputs) * tile.lanes, tile.lanes) as index:
-        function.store(kind, function.load(kind, banks["scratch"], index), out, index)
+        if is_long:
+            _call_part(function, part, tile, banks, uniform)
+        else:
+            in_place = is_direct and part is parts[-1]
+            target = out if in_place else banks["scratch"]
+            _loop(function, part.program, tile, banks, uniform, target, part.destinations, in_place)
+    if not is_direct:
+        _copy_rows(function, tile, banks["scratch"], out, len(program.outputs))
     return 1 + max(slot for part in parts for slot in part.destinations)
+
+
+def _copy_rows(function: Function, tile: Tile, source: str, target: str, rows: int) -> None:
+    kind = Register("", REAL, tile.lanes).type
+    with function.loop(rows * tile.lanes, tile.lanes) as index:
+        function.store(kind, function.load(kind, source, index), target, index)
+
+
+def _call_part(function: Function, part: Part, tile: Tile, banks: Mapping[str, str], uniform: Collection[str]) -> None:
+    """Compile a part by itself, since Ctrl-C can act only between calls of the compiler."""
+    used = sorted({"scratch", *(bank for bank, _ in part.program.inputs)})
+    callee = Module().function("part", dict.fromkeys(used, "ptr"))
+    pointers = {bank: f"%{bank}" for bank in used}
+    _loop(callee, part.program, tile, pointers, uniform, "%scratch", part.destinations, in_place=False)
+    library = Library(callee.module)
+    function.module.dependencies.append(library)
+    function.call(library.address("part"), *(f"ptr {banks[bank]}" for bank in used))
 
 
 def _loop(

@@ -34,7 +34,7 @@ _FILL = {"buffer": "ptr", "state": "ptr", "count": "i64", "lanes": "i64"}
 
 @cache
 def filler(law: str, single_path: bool) -> Library:
-    """Return the library with the functions ``start`` and ``fill``."""
+    """Return the library with the functions ``start`` and ``fill``. The law ``"word"`` leaves the raw bits."""
     module = Module()
     start, fill = module.function("start", _START), module.function("fill", _FILL)
     if law == "given":
@@ -43,7 +43,8 @@ def filler(law: str, single_path: bool) -> Library:
         return Library(module)
     _seed(start, 1 if single_path else host().width)
     _make_words(fill, 1 if single_path else 2 * host().width)  # two vectors hide each other's waits
-    convert(fill, law, "%buffer", fill.integer("mul", "%count", "%lanes"))
+    if law != "word":
+        convert(fill, law, "%buffer", fill.integer("mul", "%count", "%lanes"))
     return Library(module)
 
 

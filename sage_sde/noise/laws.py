@@ -10,6 +10,9 @@ from ..codegen.vector_math import ONE_BITS, log_normal_range
 
 _LOW_HALF = 0xFFFFFFFF
 
+#: No exponential variable reaches this: the largest, that of the word 0, is 65 log 2.
+EXPONENTIAL_BOUND = 46.0
+
 
 def uniform(word: Value) -> Value:
     """Return the top 52 bits as a number in [0, 1)."""

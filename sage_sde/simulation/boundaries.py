@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any
@@ -54,14 +55,25 @@ def reflected(x: Sequence[Value], levels: Mapping[Wall, Value]) -> list[Value]:
     return result
 
 
+def is_in_reach(bridge: Bridge, tracks: Mapping[Wall, Track], exponentials: Mapping[Wall, Value]) -> Value:
+    """Tell whether exponentials up to these could take the path to a wall. NaN counts as in reach."""
+    is_far = (math.prod(_gaps(bridge, wall)) > track.reach(exponentials[wall]) for wall, track in tracks.items())
+    return logical_not(reduce(operator.and_, is_far))
+
+
+def _gaps(bridge: Bridge, wall: Wall) -> tuple[Value, Value]:
+    level = bridge.bound.levels[wall]
+    return gap(wall, level, bridge.start), gap(wall, level, bridge.end)
+
+
 def absorbed(
-    bridge: Bridge, tracks: Mapping[Wall, Track], exponentials: Mapping[Wall, Value], is_finite: Value
+    bridge: Bridge, tracks: Mapping[Wall, Track], exponentials: Mapping[Wall, Value]
 ) -> tuple[Value, list[Value]]:
     """Return the share of the step at which the first wall is hit, or ``MISSED``; and where the path ends."""
     levels, shares, moves = bridge.bound.levels, {}, {}
     for wall, track in tracks.items():
-        before, after = gap(wall, levels[wall], bridge.start), gap(wall, levels[wall], bridge.end)
-        is_hit = ((before * after <= track.reach(exponentials[wall])) | (after <= 0.0)) & is_finite
+        before, after = _gaps(bridge, wall)
+        is_hit = ((before * after <= track.reach(exponentials[wall])) | (after <= 0.0)) & bridge.is_finite
         share, moves[wall] = track.visit(at_least(before, 0.0))
         shares[wall] = where(is_hit, share, MISSED)
     first = reduce(at_most, shares.values())

@@ -165,7 +165,7 @@ class Coupled(Level):
             return coarse_exponentials(tracks, halves, exponentials, not walker.method._reads_time_integral)
 
         coarse, *finer = self._split(registers)
-        result = walker.advance(coarse, clock, joined(*halves), following, p)
+        result = walker.advance(coarse, clock, joined(*halves), following, p, is_drawn=False)
         return result + [value for path, order in zip(finer, (halves, halves[::-1])) for value in fine(path, order)]
 
     def observe(self, registers: Sequence[Value], t: Value, p: Vector) -> list[Value]:

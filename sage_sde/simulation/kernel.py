@@ -14,10 +14,11 @@ from ..codegen.llvm_text import Function, Module, Operand
 from ..codegen.operations import LIBM, SPECIAL
 from ..codegen.program import Program
 from ..codegen.tiles import Tile, map_tile
+from ..codegen.vector_math import VECTOR_MATH
 from ..noise.fillers import LANE_UNIT, PADDING, filler
 from ..noise.streams import AREA_SERIES, Stream
 from ..noise.xoshiro import STATE_SIZE
-from .trace import UNIFORM_BANKS, Trace, bank_of
+from .trace import UNIFORM_BANKS, Trace, bank_of, content_of
 
 #: Doubles of noise in a chunk: half of a first-level cache.
 _CHUNK_SIZE = 2048
@@ -33,11 +34,18 @@ def _cost(program: Program | None) -> int:
 
 
 def _choose_tile(trace: Trace, one_by_one: bool) -> Tile:
-    """Small steps need many independent paths to keep the processor busy; large ones must fit the cache."""
+    """
+    Small steps need many independent paths to keep the processor busy, as do the long chains of exp and the like.
+
+    Larger steps would then run out of registers, and the largest must fit the cache.
+    """
     if one_by_one:
         return Tile(1, 1)
-    size, width = len(trace.step.instructions), host().width
-    return Tile(32, (4 if size < 100 else 2) * width) if size < 1000 else Tile(LANE_UNIT, width)
+    lines, width = trace.step.instructions, host().width
+    if len(lines) >= 1000:
+        return Tile(LANE_UNIT, width)
+    has_chains = any(line.op in VECTOR_MATH for line in lines)
+    return Tile(32, width * (4 if len(lines) < 100 else 2 if len(lines) < 150 or has_chains else 1))
 
 
 class Kernel:
@@ -106,12 +114,12 @@ class Kernel:
             states[stream] = function.offset(tile, n * STATE_SIZE * lanes)
             first = function.integer("mul", "%first_step", self.trace.streams.get(stream, 1))
             pointers = f"ptr {states[stream]}", f"ptr {function.offset('%sources', n * STATE_SIZE)}"
-            start = filler(stream.law, lanes == 1).address("start")
+            start = filler(content_of(stream), lanes == 1).address("start")
             function.call(start, *pointers, f"i64 {path}", f"i64 {first}", f"i64 {lanes}")
         return states
 
     def _fill(self, stream: Stream, buffer: str, state: str, count: str) -> None:
-        fill = filler(stream.law, self.tile.lanes == 1).address("fill")
+        fill = filler(content_of(stream), self.tile.lanes == 1).address("fill")
         self._function.call(fill, f"ptr {buffer}", f"ptr {state}", f"i64 {count}", f"i64 {self.tile.lanes}")
 
     def _sum_series(self, state: str) -> str:

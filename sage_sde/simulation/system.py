@@ -76,7 +76,7 @@ class System:
         """Return a low estimate of the length of a step, so that a hopeless model is refused before it is traced."""
         lines = (*self.drift.instructions, *self.diffusion.program.instructions)
         weights = sum(np.count_nonzero(value) for value in vars(method._table).values()) if method._table else 0
-        operations = sum(bool(line.args) for line in lines) * (2 if weights else 1) + 2 * int(weights) * self.d
+        operations = sum(bool(line.args) for line in lines) * (2 if weights else 1) + int(weights) * self.d // 2
         if method._reads_areas or method._is_weak:  # each noise is carried into every column that it meets
             operations += 2 * sum(len(self.rows[r]) for column in self.columns for r in column.program.reads("x"))
         return operations

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..codegen.arithmetic import Lazy, sqrt
+from ..codegen.arithmetic import Lazy, sqrt, to_bits
 from ..codegen.graph import Graph, Value
 from ..codegen.program import Program, hoist
+from ..noise.laws import LAWS
 from ..noise.streams import Series, Stream
 from ..schemes.contract import Clock, Vector
 from .run import Process
@@ -36,6 +37,11 @@ def bank_of(stream: Stream) -> str:
     return f"stream{stream.number}"
 
 
+def content_of(stream: Stream) -> str:
+    """Return the law of a stream's bank. The step itself turns words into those of ``LAWS``, if it needs them."""
+    return "word" if stream.law in LAWS else stream.law
+
+
 class _TracedDraws:
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
@@ -44,7 +50,8 @@ class _TracedDraws:
 
     def take(self, stream: Stream, count: int) -> Vector:
         self.streams[stream] = count
-        return self._graph.inputs(bank_of(stream), count, rank=2)
+        numbers = self._graph.inputs(bank_of(stream), count, rank=2)
+        return Lazy(lambda n: LAWS[stream.law](to_bits(numbers[n]))) if stream.law in LAWS else numbers
 
     def summed(self, series: Series) -> Sequence[Value]:
         self.series = series

@@ -8,15 +8,16 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from ..codegen.arithmetic import at_most, equal, isfinite, total, where
+from ..codegen.arithmetic import at_most, equal, rarely, where
 from ..codegen.graph import Value
 from ..codegen.numpy_source import evaluate
 from ..codegen.program import Program
+from ..noise.laws import EXPONENTIAL_BOUND
 from ..noise.samplers import BrownianSampler, WeakSampler, mirrored
 from ..noise.streams import BRIDGE, Draws
 from ..schemes.contract import Clock, Increments, Vector
 from ..schemes.method import Method
-from .boundaries import MISSED, absorbed, gap, reflected, visible
+from .boundaries import MISSED, absorbed, gap, is_in_reach, reflected, visible
 from .bridge import Bridge, Track, shared_exponentials
 from .functionals import Functional
 from .system import BoundSystem, System, Wall
@@ -29,6 +30,10 @@ class _Path(NamedTuple):
     y: Sequence[Value]
     blow_up: Value
     exit_time: Value
+
+    @property
+    def is_alive(self) -> Value:
+        return equal(self.exit_time, math.inf)
 
 
 @dataclass(frozen=True)
@@ -121,8 +126,8 @@ class Walker:
     def step(self, registers: Sequence[Value], clock: Clock, draws: Draws, p: Vector) -> list[Value]:
         """Return the registers after one step."""
         noise = self.sampler.increments(draws, clock)
-        exponentials = draws.take(BRIDGE, self.track_count)
-        return self.advance(registers, clock, mirrored(noise) if self.antithetic else noise, lambda _: exponentials, p)
+        noise, exponentials = mirrored(noise) if self.antithetic else noise, draws.take(BRIDGE, self.track_count)
+        return self.advance(registers, clock, noise, lambda _: exponentials, p)
 
     def advance(
         self,
@@ -131,30 +136,42 @@ class Walker:
         noise: Increments,
         exponentials_for: Callable[[Sequence[Track]], Vector],
         p: Vector,
+        *,
+        is_drawn: bool = True,
     ) -> list[Value]:
-        """Take a step on given noise, with an exponential variable for each track."""
+        """Take a step on given noise, with an exponential variable for each track: drawn, or else of any size."""
         old, bound = self._unpack(registers), BoundSystem(self.system, p)
         x = self.method._step(bound, clock, old.x, noise)
-        is_finite = isfinite(total(x))
         bridge = Bridge(bound, clock, old.x, x)
         tracks = self._tracks(bridge, old.y)
         exponentials = shared_exponentials(tracks, exponentials_for(tracks))
         share: Value = 1.0
         exit_time, end = old.exit_time, clock.end
         if self._absorbing:
-            by_wall = {wall: exponentials[n] for n, wall in enumerate(self._absorbing)}
-            hit, x = absorbed(bridge, dict(zip(self._absorbing, tracks)), by_wall, is_finite)
-            share = at_most(hit, 1.0)
-            end = at_most(clock.t + hit * clock.h, clock.end)
-            exit_time = where(hit < MISSED, end, math.inf)
+            largest = [EXPONENTIAL_BOUND] * len(tracks) if is_drawn else exponentials
+            share, end, exit_time, *x = self._stopped(old, bridge, tracks, exponentials, largest)
         x = reflected(x, bound.levels)
         y = self._functionals_after(old, bridge, x, end, share, tracks, exponentials)
-        blow_up = at_most(old.blow_up, where(is_finite, math.inf, clock.end))
+        blow_up = at_most(old.blow_up, where(bridge.is_finite, math.inf, clock.end))
         new = self._pack(_Path(x, y, blow_up, exit_time))
         if not self._absorbing:
             return new
-        is_alive = equal(old.exit_time, math.inf)
-        return [where(is_alive, after, before) for after, before in zip(new, registers)]
+        return [where(old.is_alive, after, before) for after, before in zip(new, registers)]
+
+    def _stopped(
+        self, old: _Path, bridge: Bridge, tracks: list[Track], exponentials: list[Value], largest: list[Value]
+    ) -> list[Value]:
+        """
+        Return the share of the step that is taken, the time then, the time of exit, and the state.
+
+        Most steps are too far from the walls for even the ``largest`` exponentials, and need no more than that test.
+        """
+        clock, by_wall = bridge.clock, dict(zip(self._absorbing, tracks))
+        hit, x = absorbed(bridge, by_wall, dict(zip(by_wall, exponentials)))
+        end = at_most(clock.t + hit * clock.h, clock.end)
+        stopped = [at_most(hit, 1.0), end, where(hit < MISSED, end, math.inf), *x]
+        is_near = old.is_alive & is_in_reach(bridge, by_wall, dict(zip(by_wall, largest)))
+        return rarely(is_near, stopped, [1.0, clock.end, math.inf, *bridge.end])
 
     def _tracks(self, bridge: Bridge, y: Sequence[Value]) -> list[Track]:
         tracks = {

@@ -13,6 +13,7 @@ from support import BACKENDS, assert_mean, start_python, variables
 from sage_sde import SDE, BrownianPath, methods, models
 from sage_sde.codegen import graph, llvm_printer, tiles
 from sage_sde.simulation import llvm_engine
+from sage_sde.simulation import walker as walker_module
 from sage_sde.simulation.driver import ready, simulate_block
 from sage_sde.simulation.grid import make_grid
 from sage_sde.simulation.walker import Walker
@@ -69,6 +70,21 @@ def test_a_program_cut_into_parts_gives_the_same_bits(monkeypatch, paths):
     np.testing.assert_array_equal(solve(), whole)
 
 
+@pytest.mark.parametrize("name", ["Euler", "RI6"])
+def test_stages_and_skipped_branches_change_no_bit(monkeypatch, name):
+    def solve():
+        llvm_engine._compile.cache_clear()
+        sol = models.predator_prey().solve([10, 6], (0, 1), steps=50, paths=300, seed=1, method=name)
+        return sol.x, sol.exit_time
+
+    tuned = solve()
+    assert 30 < np.isfinite(tuned[1]).sum() < 270
+    monkeypatch.setattr(tiles, "stages", lambda *_: [])
+    monkeypatch.setattr(walker_module, "rarely", lambda condition, chosen, others: chosen)
+    for fast, plain in zip(tuned, solve()):
+        np.testing.assert_array_equal(fast, plain)
+
+
 def test_a_large_sparse_model():
     states = variables(" ".join(f"u{n}" for n in range(60)))
     drift = [(states[(n + 1) % 60] - states[n - 2]) * states[n - 1] - states[n] + 8 for n in range(60)]
@@ -89,7 +105,17 @@ def test_vector_functions_give_the_same_bits_when_called_out_of_line(monkeypatch
     np.testing.assert_array_equal(solve(), inlined)
 
 
-@pytest.mark.parametrize("limit", [100, 200])  # refused by the estimate, and while tracing
+@pytest.mark.parametrize("name", methods)
+def test_no_step_within_the_limit_is_refused_on_its_estimate(monkeypatch, name):
+    states, sizes = variables(" ".join(f"u{n}" for n in range(20))), []
+    model = SDE(states, [-u for u in states], diagonal_matrix([1] * 20))
+    monkeypatch.setattr(graph, "require_room", sizes.append)
+    llvm_engine._compile.cache_clear()
+    model.solve([1] * 20, (0, 1), steps=1, method=name)
+    assert model._least_operations[methods[name]] <= max(sizes)
+
+
+@pytest.mark.parametrize("limit", [20, 150])  # refused by the estimate, and while tracing
 def test_too_large_a_step_is_refused(monkeypatch, limit):
     monkeypatch.setattr(graph, "MAX_NODES", limit)
     with pytest.raises(ValueError, match=r"too large.*EulerMaruyama"):

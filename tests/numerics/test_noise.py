@@ -8,7 +8,7 @@ from scipy import stats
 from support import assert_mean
 
 from sage_sde import BrownianPath
-from sage_sde.noise import streams
+from sage_sde.noise import laws, streams
 from sage_sde.noise.areas import AreaSeries
 from sage_sde.noise.fillers import first_path_numbers
 from sage_sde.noise.xoshiro import next_word, splitmix
@@ -38,6 +38,11 @@ def test_a_stream_is_the_same_however_it_is_read(counts, stream):
     for reader in (streams.Numbers(1, stream, range(1)), first_path_numbers(1, stream)):
         pieces = np.concatenate([np.empty((0, 1)), *map(reader.take, counts)])
         np.testing.assert_allclose(pieces, whole, rtol=1e-14)
+
+
+def test_the_largest_exponential_is_within_its_bound():
+    largest = laws.exponential(np.zeros(1, np.uint64))[0]
+    assert largest == pytest.approx(65 * np.log(2)) and largest < laws.EXPONENTIAL_BOUND
 
 
 def test_other_laws_and_independent_streams():

@@ -1,0 +1,28 @@
+"""
+Find the instructions that can wait behind a branch.
+
+``gate(condition, *values)`` has the value of its condition, and marks ``values`` as unused where that is false.
+As they are its arguments, all that they need comes before the gate in a program, and can be put off until there.
+"""
+
+from __future__ import annotations
+
+from .program import Program
+
+
+def gates_of(program: Program) -> dict[int, int]:
+    """Return, by position, the gate of each instruction whose value matters only where that gate holds."""
+    lines = program.instructions
+    behind = {position: set(line.args[1:]) for position, line in enumerate(lines) if line.op == "gate"}
+    if not behind:
+        return {}
+    gates: dict[int, int | None] = dict.fromkeys(program.outputs)
+    for position, line in reversed(list(enumerate(lines))):
+        for index, arg in enumerate(line.args):
+            gate = gates.get(position)
+            if gate is None and line.op == "gate" and index > 0:
+                gate = position
+            elif gate is None and line.op == "where" and index == 1 and arg in behind.get(line.args[0], ()):
+                gate = line.args[0]
+            gates[arg] = gate if gates.get(arg, gate) == gate else None
+    return {position: gate for position, gate in gates.items() if gate is not None and lines[position].args}

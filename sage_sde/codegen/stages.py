@@ -1,0 +1,49 @@
+"""
+Cut a step into stages after its square roots, each to be a loop of its own over a tile.
+
+A processor looks only a short way ahead for work. In one long loop it waits on a chain of these slow operations;
+in a short one it finds the next vector of paths, which is independent. The operations stay the same, and so do the
+bits of the result.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+from .branches import gates_of
+from .operations import LIBM, SPECIAL
+from .program import Program
+
+#: A shorter program leaves the next vector in sight as it is.
+_MIN_SIZE = 100
+
+
+def stages(program: Program, uniform: Collection[str]) -> list[list[int]]:
+    """Return the positions of the operations in each stage. Calls outweigh any wait, and leave a program whole."""
+    lines = program.instructions
+    work = [position for position, line in enumerate(lines) if line.args]
+    if len(work) < _MIN_SIZE or any(line.op in LIBM or line.op in SPECIAL for line in lines):
+        return [work]
+    # What follows the last roots stays with them, so that it runs while the divider works.
+    levels = [max(waits, 1) for waits in _waits_ahead(program, uniform)]
+    return [[p for p in work if levels[p] == level] for level in sorted({levels[p] for p in work}, reverse=True)]
+
+
+def _waits_ahead(program: Program, uniform: Collection[str]) -> list[int]:
+    """
+    Return for each instruction the most waits on a way from it to an output.
+
+    Stages that count from the end put work off until it is needed, so few values are stored between them.
+    """
+    lines, gates, is_shared = program.instructions, gates_of(program), program.depends_only_on(uniform)
+    waits = [0] * len(lines)
+    for position, line in reversed(list(enumerate(lines))):
+        if position in gates:
+            waits[position] = waits[gates[position]]
+        for arg in line.args:
+            is_wait = lines[arg].op == "sqrt" and arg not in gates and not is_shared[arg]
+            waits[arg] = max(waits[arg], waits[position] + is_wait)
+    for position, line in enumerate(lines):
+        if line.op == "where" and lines[line.args[0]].op == "gate":  # a value stored for later could not be skipped
+            waits[position] = min(waits[arg] for arg in line.args if lines[arg].args)
+    return waits
