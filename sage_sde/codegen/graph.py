@@ -156,6 +156,8 @@ def _simplify(op: str, args: tuple[Value, ...]) -> Value | None:
 def _simplify_commutative(op: str, a: Value, b: Value) -> Value | None:
     if op == "add" and _is_negation(b):
         return a - b.args[0]
+    if op == "mul" and _is_negation(b) and b.rank > 0:  # the sign then cancels, or turns a sum into a difference
+        return -(a * b.args[0])
     if op in ("add", "or_", "xor") and _equals(b, 0):
         return a
     if op == "mul" and not isinstance(b, Node):

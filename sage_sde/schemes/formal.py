@@ -32,6 +32,9 @@ class Combination:
         shared = {n: self.weights[n] + weight for n, weight in other.weights.items() if n in self.weights}
         return Combination({**self.weights, **other.weights, **shared})
 
+    def __sub__(self, other: Combination) -> Combination:
+        return self + other * -1
+
     def __mul__(self, factor: Value) -> Combination:
         return Combination({n: weight * factor for n, weight in self.weights.items()})
 
