@@ -12,7 +12,7 @@ from sage.functions.min_max import max_symbolic
 from sage.symbolic.ring import SR
 
 from .expressions import without_zeros
-from .guards import guarded_ratio, guarded_root
+from .guards import determinant_root, guarded_ratio, guarded_root, root_scale, whole
 from .tree import Expr, symbols
 from .zero import provably_equal, rationalize
 
@@ -25,14 +25,23 @@ _ROUNDING_BELOW, _ROUNDING_ABOVE = 1e-6, 1e-14
 class _Arithmetic(NamedTuple):
     root: Callable[[Expr, Expr], Expr]
     ratio: Callable[[Expr, Expr, Expr], Expr]
+    determinant_root: Callable[[Expr, Expr, Expr], Expr]
+    root_scale: Callable[[Expr, Expr, Expr], Expr]
+    whole: Callable[[Expr], Expr]
 
 
 def _guard_ratio(a: Expr, b: Expr, scale: Expr) -> Expr:
     return a if a.is_trivial_zero() else a / b if b.is_numeric() else guarded_ratio(a, b, scale)
 
 
-_PLAIN = _Arithmetic(lambda value, scale: value.sqrt(), lambda a, b, scale: a / b)
-_GUARDED = _Arithmetic(guarded_root, _guard_ratio)
+_PLAIN = _Arithmetic(
+    root=lambda value, scale: value.sqrt(),
+    ratio=lambda a, b, scale: a / b,
+    determinant_root=lambda a, b, c: (a * c - b * b).sqrt(),
+    root_scale=lambda a, c, s: 1 / (a + c + 2 * s).sqrt(),
+    whole=lambda value: value,
+)
+_GUARDED = _Arithmetic(guarded_root, _guard_ratio, determinant_root, root_scale, whole)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,8 +134,9 @@ def _vanishes(pivot: Expr, scale: Expr) -> bool:
 def _symmetric_root(matrix: Entries, arithmetic: _Arithmetic) -> Entries:
     """Return (D + s)/sqrt(trace + 2s), where s^2 is the determinant: by Cayley-Hamilton it squares to D."""
     a, b, c = (matrix.get(place, SR(0)) for place in ((0, 0), (0, 1), (1, 1)))
-    s = SR(0) if _vanishes(a * c - b * b, a * c) else arithmetic.root(a * c - b * b, a * c)
-    scale = arithmetic.ratio(SR(1), (a + c + 2 * s).sqrt(), SR(10) ** 20)  # a zero trace needs no further test
+    s = SR(0) if _vanishes(a * c - b * b, a * c) else arithmetic.determinant_root(a, b, c)
+    scale = arithmetic.root_scale(a, c, s)
+    a, b, c = map(arithmetic.whole, (a, b, c))
     return without_zeros({(0, 0): (a + s) * scale, (0, 1): b * scale, (1, 0): b * scale, (1, 1): (c + s) * scale})
 
 

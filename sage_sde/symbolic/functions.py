@@ -3,10 +3,23 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable
 from functools import partial, reduce
 
-from ..codegen.arithmetic import equal, floor, isnan, maximum, minimum, ratio, sqrt, where
+from ..codegen.arithmetic import (
+    at_least,
+    at_most,
+    equal,
+    floor,
+    isnan,
+    maximum,
+    minimum,
+    multiply_add,
+    ratio,
+    sqrt,
+    where,
+)
 from ..codegen.graph import Node, Value, apply
 
 Rule = Callable[..., Value]
@@ -106,6 +119,18 @@ def _guarded_ratio(a: Value, b: Value, scale: Value) -> Value:
     return where(equal(b, 0.0) & (a * a > _PIVOT_TOLERANCE * scale), math.nan, ratio(a, b))
 
 
+def _determinant_root(a: Value, b: Value, c: Value) -> Value:
+    """Take the rounding error off the determinant. It then stops at 0, unless it is negative beyond the tolerance."""
+    low, high = (multiply_add(1.0 + share, a * c, -(b * b)) for share in (-_PIVOT_NOISE, _PIVOT_TOLERANCE))
+    return sqrt(at_least(low, at_most(high, 0.0)))
+
+
+def _root_scale(a: Value, c: Value, s: Value) -> Value:
+    """The sums are those of the root's diagonal; and the root and the quotient do not wait for each other."""
+    square = (a + s) + (c + s) + sys.float_info.min
+    return sqrt(square) * (1.0 / square)
+
+
 RULES: dict[str, Rule] = {
     **{name: partial(apply, name) for name in _SAME_NAME},
     **{name: partial(apply, op) for name, op in _RENAMED.items()},
@@ -136,4 +161,7 @@ RULES: dict[str, Rule] = {
     "spherical_bessel_Y": _spherical("yv"),
     "sage_sde_guarded_root": _guarded_root,
     "sage_sde_guarded_ratio": _guarded_ratio,
+    "sage_sde_determinant_root": _determinant_root,
+    "sage_sde_root_scale": _root_scale,
+    "sage_sde_whole": lambda u: u,
 }

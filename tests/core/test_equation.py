@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from sage.all import column_matrix, diagonal_matrix, latex, log, matrix, oo, sqrt, vector
-from support import run_python, variables
+from support import BACKENDS, compiled_values, run_python, variables
 
 from sage_sde import SDE, BrownianPath, models
 
@@ -20,11 +20,40 @@ def G_at(model, point, **params):
     return model.lambdify(params)[1](0, np.array(point, dtype=float))
 
 
+def roots_of(covariance):
+    """Return the root of a 2 x 2 matrix as each back end computes it."""
+    entries = SDE([x, y], [0, 0], covariance=[[x, z], [z, y]])._model.diffusion.guarded.values()
+    point = covariance[0, 0], covariance[1, 1], covariance[0, 1]
+    return [compiled_values(list(entries), [x, y, z], point, backend).reshape(2, 2) for backend in BACKENDS]
+
+
 def test_the_papers_matrix_root():
     model = models.predator_prey()
     np.testing.assert_allclose(G_at(model, [50, 30]), [[11.830127, -3.169873], [-3.169873, 11.830127]], atol=1e-6)
     assert G_at(model, [0, 0]).tolist() == [[0, 0], [0, 0]]
     np.testing.assert_allclose(G_at(model, [-1, 10]), [[0, 0], [0, 5]])
+
+
+@settings(max_examples=60)
+@given(st.floats(0, 3.2), st.floats(1e-3, 1), st.integers(-60, 60))
+def test_the_root_of_a_pair_has_the_roots_of_its_eigenvalues(angle, ratio, exponent):
+    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    root = turn @ np.diag([1, ratio]) @ turn.T * 10.0**exponent
+    for G in roots_of(root @ root):
+        np.testing.assert_allclose(G, root, rtol=0, atol=2e-12 * 10.0**exponent)
+
+
+@settings(max_examples=60)
+@given(st.floats(1e-3, 1e3), st.floats(-1e3, -1e-3))
+def test_a_singular_pair_leaks_no_noise(u, v):
+    for G in roots_of(np.outer([u, v], [u, v])):
+        np.testing.assert_allclose(G @ [v, -u], 0, atol=1e-15 * (u * u + v * v))
+
+
+@pytest.mark.parametrize("covariance", [[[1, 1.00001], [1.00001, 1]], [[-2, 1], [1, -2]], [[1, 0], [0, -1]]])
+def test_a_pair_that_is_no_covariance_has_no_root(covariance):
+    with np.errstate(all="ignore"):
+        assert np.isnan(roots_of(np.array(covariance))).all()
 
 
 @settings(max_examples=60)
