@@ -24,6 +24,9 @@ _MIN_PATHS_FOR_LANES = 10
 _MIN_BLOCK_WORK, _MAX_BLOCK_WORK = 2**26, 2**28
 _MAX_BLOCK_PATHS, _MAX_BLOCK_VALUES, _TILE = 2**16, 2**20, 32
 
+# Many blocks keep many workers evenly busy, but each costs some tenths of a millisecond of Python.
+_BLOCKS, _BLOCKS_PER_THREAD = 64, 8
+
 
 class BlowUps(NamedTuple):
     """How many paths left the finite numbers, and when the first did."""
@@ -72,11 +75,15 @@ def ready(run: Run, backend: Any) -> Run:
     return run
 
 
-def block_size(run: Run) -> int:
-    """Return the paths in a block. Sums are merged block by block, so this must not depend on the workers."""
+def block_size(run: Run, blocks: int = _BLOCKS) -> int:
+    """
+    Return the paths in a block: enough for about that many ``blocks``, within limits of work and memory.
+
+    Where sums are merged block by block, this must not depend on the workers.
+    """
     paths, times, outputs = run.shape
     work = run.grid.steps * run.process.cost
-    size = min(max(paths // 64, _MIN_BLOCK_WORK // work), _MAX_BLOCK_WORK // work)
+    size = min(max(paths // blocks, _MIN_BLOCK_WORK // work), _MAX_BLOCK_WORK // work)
     size = min(size, _MAX_BLOCK_PATHS, _MAX_BLOCK_VALUES // (times * outputs + run.x0.shape[1]))
     unit = 1 if run.one_by_one else _TILE
     return max(unit, size - size % unit)
@@ -98,7 +105,8 @@ def simulate(run: Run, what: str, alternatives: str, workers: Workers | None = N
     require_memory(run.shape if times * outputs > 8 else (paths, times * outputs + 1), what, alternatives)
     workers = workers or Workers(None, None, Progress(False))
     values, exit_time, blow_ups = np.empty(run.shape), np.empty(paths), BlowUps()
-    size, is_local = block_size(run), workers.executor is None
+    is_local = workers.executor is None
+    size = block_size(run, _BLOCKS_PER_THREAD * workers.threads if is_local else _BLOCKS)
     blocks = [slice(start, min(start + size, paths)) for start in range(0, paths, size)]
     tasks = (
         (
