@@ -17,7 +17,7 @@ import numpy as np
 import pathwise
 import peers
 import sdeint
-from sage.all import SR, exp, log, sin
+from sage.all import SR, exp, log, oo, sin
 from scipy import linalg
 
 from sage_sde import SDE, models, sde
@@ -49,6 +49,19 @@ def check_gbm(values: np.ndarray) -> None:
     ends = values.reshape(PATHS, -1)[:, -1]
     require_mean(ends, np.exp(peers.MU), 1e-5)
     require_mean((ends - np.exp(peers.MU)) ** 2, np.exp(2 * peers.MU) * np.expm1(peers.SIGMA**2), 1e-4)
+
+
+def clamped_predator_prey() -> SDE:
+    """Return the very equation that diffrax gets: rates read at the nearest point of the quadrant, and no stopping."""
+    y, a, k1, k2, k3 = SR.var("y a k1 k2 k3")
+    birth, predation, death = k1 * a * x, k2 * x * y, k3 * y
+    return SDE(
+        [x, y],
+        [birth - predation, predation - death],
+        covariance=[[birth + predation, -predation], [-predation, predation + death]],
+        params={a: 0.5, k1: 3, k2: 0.05, k3: 2.5},
+        domain={x: (0, oo), y: (0, oo)},
+    )
 
 
 def check_predator_prey(values: np.ndarray) -> None:
@@ -104,16 +117,16 @@ def ensemble_rows() -> Iterator[Row]:
         ("order 1.5, GBM, ends", "SRK1W1", "end", "diffrax SlowRK", 30, jitted(diffrax.SlowRK())),
     ]:
         yield Row(work, peer, target, size, solving(gbm, 1, method, save), theirs, check_gbm)
-    ours = solving(models.predator_prey(), [50, 30], "RI6", "end")
-    yield Row(
-        "RI6, predator-prey",
-        "diffrax Euler",
-        4,
-        size,
-        ours,
-        lambda: peers.diffrax_predator_prey(PATHS, STEPS),
-        check_predator_prey,
-    )
+    for work, model in [("clamped", clamped_predator_prey()), ("absorbed", models.predator_prey())]:
+        yield Row(
+            f"RI6, predator-prey, {work}",
+            "diffrax Euler",
+            4,
+            size,
+            solving(model, [50, 30], "RI6", "end"),
+            lambda: peers.diffrax_predator_prey(PATHS, STEPS),
+            check_predator_prey,
+        )
     model = SDE(x, sin(x) * exp(-(x**2)) - x * log(2 + x**2), (1 + x**2) ** 0.3)
     truth = transcendental_second_moment()
     yield Row(
