@@ -57,7 +57,7 @@ def rarely(condition: Value, chosen: Sequence[Value], others: Sequence[Value]) -
     Compiled code skips what only ``chosen`` needs, unless the condition holds in some lane; see :mod:`.branches`.
     """
     if isinstance(condition, Node):
-        condition = apply("gate", condition, *(value for value in chosen if isinstance(value, Node)))
+        condition = apply("gate", condition, *(value for value in (*chosen, *others) if isinstance(value, Node)))
     return [where(condition, value, other) for value, other in zip(chosen, others, strict=True)]
 
 

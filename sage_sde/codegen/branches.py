@@ -7,7 +7,17 @@ As they are its arguments, all that they need comes before the gate in a program
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import NamedTuple
+
 from .program import Program
+
+
+class Branch(NamedTuple):
+    """The positions of the instructions that wait for a gate, and of each ``where`` that asks it."""
+
+    work: list[int]
+    choices: list[int]
 
 
 def gates_of(program: Program) -> dict[int, int]:
@@ -26,3 +36,14 @@ def gates_of(program: Program) -> dict[int, int]:
                 gate = line.args[0]
             gates[arg] = gate if gates.get(arg, gate) == gate else None
     return {position: gate for position, gate in gates.items() if gate is not None and lines[position].args}
+
+
+def branches(program: Program, gates: Mapping[int, int]) -> dict[int, Branch]:
+    """Return the branch of each gate, given the result of :func:`gates_of`."""
+    found = {position: Branch([], []) for position, line in enumerate(program.instructions) if line.op == "gate"}
+    for position, line in enumerate(program.instructions if found else ()):
+        if position in gates:
+            found[gates[position]].work.append(position)
+        elif line.op == "where" and line.args[0] in found:
+            found[line.args[0]].choices.append(position)
+    return found

@@ -7,11 +7,10 @@ No fast-math flag is set and nothing is fused unasked, so a lane holds the same 
 from __future__ import annotations
 
 import struct
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-from .branches import gates_of
+from .branches import Branch, branches, gates_of
 from .expansions import EXPANSIONS
 from .foreign import lanewise, vector_type
 from .graph import Graph, Value
@@ -60,47 +59,53 @@ def expanded(program: Program) -> Program:
 
 
 class Printer:
-    """Writes instructions into a function. ``read`` loads an input, at the place of its first use."""
+    """
+    Writes instructions into a function.
 
-    def __init__(self, function: Function, program: Program, read: Callable[[Instruction], Register]) -> None:
-        self._function, self._lines, self._read = function, program.instructions, read
+    ``read`` loads an input, at the place of its first use. No input has more than ``width`` lanes.
+    """
+
+    def __init__(
+        self, function: Function, program: Program, read: Callable[[Instruction], Register], width: int
+    ) -> None:
+        self._function, self._lines, self._read, self._width = function, program.instructions, read, width
         self._values: dict[int, Register] = {}
         self._gates = gates_of(program)
-        self._waiting: dict[int, list[int]] = defaultdict(list)
-        for position, gate in sorted(self._gates.items()):
-            self._waiting[gate].append(position)
+        self._branches = branches(program, self._gates)
 
     def compute(self, positions: Iterable[int]) -> None:
         """Write those instructions that are not written yet, in order. One behind a gate waits for the gate."""
         for position in positions:
-            if self._lines[position].args and position not in self._values and position not in self._gates:
+            if position not in self._gates:
                 self._write(position)
 
     def _write(self, position: int) -> None:
         line = self._lines[position]
+        if not line.args or position in self._values:
+            return
         if line.op == "gate":
-            self._values[position] = self._branch(line, self._waiting[position])
+            self._values[position] = self.value(line.args[0])
+            self._write_branch(self._values[position], self._branches[position])
             return
         width = max(self.value(arg).width for arg in line.args)
         args = [self.value(arg, width) for arg in line.args]
         self._values[position] = Register(self._operation(line, args), line.kind, width)
 
-    def _branch(self, gate: Instruction, waiting: list[int]) -> Register:
-        """Write what has waited for a gate, to run only if its condition holds in some lane; return the condition."""
-        function, condition, known = self._function, self.value(gate.args[0]), len(self._values)
+    def _write_branch(self, condition: Register, branch: Branch) -> None:
+        """Write a branch that runs only if ``condition`` holds in some lane."""
+        function, known = self._function, set(self._values)
+        others = [self.value(self._lines[position].args[2], self._width) for position in branch.choices]
         mask = function.let(f"bitcast {condition} to i{condition.width}")
         needed, before = function.let(f"icmp ne i{condition.width} {mask}, 0"), function.block
         with function.when(needed):
-            for position in waiting:
+            for position in (*branch.work, *branch.choices):
                 self._write(position)
-            slow = function.block
-        # What was loaded or computed in the branch is undefined after it, but for the values that it is there for.
-        inside = dict(self._values.popitem() for _ in range(len(self._values) - known))
-        for position in sorted(inside.keys() & gate.args[1:] & set(waiting)):
-            value = inside[position]
-            name = function.let(f"phi {value.type} [zeroinitializer, %{before}], [{value.name}, %{slow}]")
+            chosen, slow = [self.value(position, self._width) for position in branch.choices], function.block
+        # What was loaded or computed in the branch is undefined after it.
+        self._values = {position: self._values[position] for position in known}
+        for position, value, other in zip(branch.choices, chosen, others):
+            name = function.let(f"phi {value.type} [{other.name}, %{before}], [{value.name}, %{slow}]")
             self._values[position] = value._replace(name=name)
-        return condition
 
     def value(self, position: int, width: int = 1) -> Register:
         """Return the value of an instruction, spread over at least ``width`` lanes."""
@@ -159,7 +164,7 @@ def print_formula(
     """Write the code of a formula, and return its results."""
     graph = Graph()
     program = Program.of(formula(*(graph.input("x", n, register.kind) for n, register in enumerate(inputs))))
-    printer = Printer(function, program, lambda line: inputs[line.data[1]])
+    printer = Printer(function, program, lambda line: inputs[line.data[1]], max(value.width for value in inputs))
     printer.compute(range(len(program.instructions)))
     return [printer.value(position) for position in program.outputs]
 

@@ -100,7 +100,7 @@ def _loop(
     def store(position: int, row: int) -> None:
         function.store(kind, printer.value(position, tile.width).name, function.offset(out, lane), row * tile.lanes)
 
-    printer = Printer(function, program, read)
+    printer = Printer(function, program, read, tile.width)
     printer.compute(position for position, shared in enumerate(program.depends_only_on(uniform)) if shared)
     with function.loop(tile.lanes, tile.width) as lane:
         if in_place:  # every input is read before the first output is written
