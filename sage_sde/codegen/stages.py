@@ -8,25 +8,44 @@ bits of the result.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Collection
+from itertools import pairwise
 
 from .branches import gates_of
 from .operations import LIBM, SPECIAL
 from .program import Program
 
-#: A shorter program leaves the next vector in sight as it is.
-_MIN_SIZE = 100
+#: A shorter program, or one with fewer roots in a row, waits too little to repay the stores between stages.
+_MIN_SIZE, _MIN_WAITS = 100, 3
+
+#: So many roots side by side keep the divider busy; more would run out of registers.
+_ROOTS = 4
 
 
 def stages(program: Program, uniform: Collection[str]) -> list[list[int]]:
     """Return the positions of the operations in each stage. Calls outweigh any wait, and leave a program whole."""
     lines = program.instructions
     work = [position for position, line in enumerate(lines) if line.args]
-    if len(work) < _MIN_SIZE or any(line.op in LIBM or line.op in SPECIAL for line in lines):
+    if len(work) <= _MIN_SIZE or any(line.op in LIBM or line.op in SPECIAL for line in lines):
         return [work]
     # What follows the last roots stays with them, so that it runs while the divider works.
     levels = [max(waits, 1) for waits in _waits_ahead(program, uniform)]
-    return [[p for p in work if levels[p] == level] for level in sorted({levels[p] for p in work}, reverse=True)]
+    if max(levels) < _MIN_WAITS:
+        return [work]
+    by_level: dict[int, list[int]] = defaultdict(list)
+    for position in work:
+        by_level[levels[position]].append(position)
+    *early, last = (by_level[level] for level in sorted(by_level, reverse=True))
+    return [*(piece for stage in early for piece in _few_roots_each(program, stage)), last]
+
+
+def _few_roots_each(program: Program, stage: list[int]) -> list[list[int]]:
+    """Cut a stage after every few roots; but not one with a gate, which must stay with its branch."""
+    ops = [program.instructions[position].op for position in stage]
+    ends = [] if "gate" in ops else [n + 1 for n, op in enumerate(ops) if op == "sqrt"]
+    cuts = [0, *ends[_ROOTS - 1 : -1 : _ROOTS], len(stage)]
+    return [stage[start:stop] for start, stop in pairwise(cuts)]
 
 
 def _waits_ahead(program: Program, uniform: Collection[str]) -> list[int]:

@@ -48,7 +48,7 @@ def compiled(program, x, t):
 def test_a_program_equals_its_formula_on_arrays(recipe, part_size, t):
     graph, x = Graph(), np.random.default_rng(1).normal(size=(ROWS, TILE.lanes))
     program = Program.of(follow(recipe, [graph.input("t"), *graph.inputs("x", ROWS)]))
-    with patch.object(stages, "_MIN_SIZE", 0), patch.object(tiles, "_PART_SIZE", part_size):
+    with patch.multiple(stages, _MIN_SIZE=0, _MIN_WAITS=1, _ROOTS=1), patch.object(tiles, "_PART_SIZE", part_size):
         np.testing.assert_array_equal(compiled(program, x, t), follow(recipe, [np.full(TILE.lanes, t), *x]))
 
 
@@ -61,6 +61,6 @@ def test_only_what_nothing_else_needs_waits_for_a_gate():
 def test_stages_end_after_each_root_but_the_last(monkeypatch):
     monkeypatch.setattr(stages, "_MIN_SIZE", 0)
     a, b = Graph().inputs("x", 2)
-    program = Program.of([sqrt(sqrt(a + b) * a) - b])
+    program = Program.of([sqrt(sqrt(sqrt(a + b)) * a) - b])
     ops = [[program.instructions[position].op for position in stage] for stage in stages.stages(program, [])]
-    assert ops == [["add", "sqrt"], ["mul", "sqrt", "sub"]]
+    assert ops == [["add", "sqrt"], ["sqrt"], ["mul", "sqrt", "sub"]]

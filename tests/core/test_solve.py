@@ -70,7 +70,7 @@ def test_a_program_cut_into_parts_gives_the_same_bits(monkeypatch, paths):
     np.testing.assert_array_equal(solve(), whole)
 
 
-@pytest.mark.parametrize("name", ["Euler", "RI6"])
+@pytest.mark.parametrize("name", ["SRK2Wm", "RI6"])
 def test_stages_and_skipped_branches_change_no_bit(monkeypatch, name):
     def solve():
         llvm_engine._compile.cache_clear()
