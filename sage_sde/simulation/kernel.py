@@ -114,12 +114,15 @@ class Kernel:
             states[stream] = function.offset(tile, n * STATE_SIZE * lanes)
             first = function.integer("mul", "%first_step", self.trace.streams.get(stream, 1))
             pointers = f"ptr {states[stream]}", f"ptr {function.offset('%sources', n * STATE_SIZE)}"
-            start = filler(content_of(stream), lanes == 1).address("start")
+            start = self._filler(stream).address("start")
             function.call(start, *pointers, f"i64 {path}", f"i64 {first}", f"i64 {lanes}")
         return states
 
+    def _filler(self, stream: Stream) -> Library:
+        return filler(content_of(stream, self.trace.streams.get(stream, 1)), self.tile.lanes == 1)
+
     def _fill(self, stream: Stream, buffer: str, state: str, count: str) -> None:
-        fill = filler(content_of(stream), self.tile.lanes == 1).address("fill")
+        fill = self._filler(stream).address("fill")
         self._function.call(fill, f"ptr {buffer}", f"ptr {state}", f"i64 {count}", f"i64 {self.tile.lanes}")
 
     def _sum_series(self, state: str) -> str:

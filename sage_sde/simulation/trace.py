@@ -16,6 +16,9 @@ from .run import Process
 #: The banks that hold one value for all paths: times, hoisted values, and the weight of a term of a series.
 UNIFORM_BANKS = ("t", "hoisted", "weight")
 
+#: Each conversion is written out in the step, so many would be slow to compile.
+_MAX_CONVERTED = 8
+
 
 class Trace(NamedTuple):
     """
@@ -37,9 +40,9 @@ def bank_of(stream: Stream) -> str:
     return f"stream{stream.number}"
 
 
-def content_of(stream: Stream) -> str:
-    """Return the law of a stream's bank. The step itself turns words into those of ``LAWS``, if it needs them."""
-    return "word" if stream.law in LAWS else stream.law
+def content_of(stream: Stream, count: int) -> str:
+    """Return the law of a bank of ``count`` numbers. A few come as words, which the step converts if it needs them."""
+    return "word" if stream.law in LAWS and count <= _MAX_CONVERTED else stream.law
 
 
 class _TracedDraws:
@@ -51,7 +54,8 @@ class _TracedDraws:
     def take(self, stream: Stream, count: int) -> Vector:
         self.streams[stream] = count
         numbers = self._graph.inputs(bank_of(stream), count, rank=2)
-        return Lazy(lambda n: LAWS[stream.law](to_bits(numbers[n]))) if stream.law in LAWS else numbers
+        is_raw = content_of(stream, count) == "word"
+        return Lazy(lambda n: LAWS[stream.law](to_bits(numbers[n]))) if is_raw else numbers
 
     def summed(self, series: Series) -> Sequence[Value]:
         self.series = series

@@ -97,3 +97,12 @@ def test_a_wall_hides_no_blow_up(kind):
     with pytest.warns(RuntimeWarning, match="blew up"):
         sol = model.solve([0, 1e100], (0, 5), steps=5, method="Euler")
     assert not np.isfinite(sol.x[0, -1]).any()
+
+
+@pytest.mark.parametrize("count", [3, 12])  # few exponentials are made inside the step, and many before it
+def test_one_long_step_meets_any_of_many_walls(count):
+    """For Brownian motion the bridge is exact, and the reflection principle gives each state's chance."""
+    states = variables(" ".join(f"u{n}" for n in range(count)))
+    model = SDE(states, [0] * count, np.eye(count), domain=dict.fromkeys(states, (0, oo)), boundary="absorb")
+    sol = model.solve([2] * count, (0, 1), steps=1, paths=50_000, seed=1, method="Euler")
+    assert_mean(sol.exit_time == np.inf, (1 - 2 * stats.norm.sf(2)) ** count)
