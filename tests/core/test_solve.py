@@ -106,9 +106,11 @@ def test_vector_functions_give_the_same_bits_when_called_out_of_line(monkeypatch
 
 
 @pytest.mark.parametrize("name", methods)
-def test_no_step_within_the_limit_is_refused_on_its_estimate(monkeypatch, name):
+@pytest.mark.parametrize("power", [0, 1])
+def test_no_step_within_the_limit_is_refused_on_its_estimate(monkeypatch, name, power):
     states, sizes = variables(" ".join(f"u{n}" for n in range(20))), []
-    model = SDE(states, [-u for u in states], diagonal_matrix([1] * 20))
+    power *= methods[name].family != "SRA"  # that family fits additive noise alone
+    model = SDE(states, [-u for u in states], diagonal_matrix([u**power for u in states]))
     monkeypatch.setattr(graph, "require_room", sizes.append)
     llvm_engine._compile.cache_clear()
     model.solve([1] * 20, (0, 1), steps=1, method=name)
