@@ -95,8 +95,7 @@ class Printer:
         """Write a branch that runs only if ``condition`` holds in some lane."""
         function, known = self._function, set(self._values)
         others = [self.value(self._lines[position].args[2], self._width) for position in branch.choices]
-        mask = function.let(f"bitcast {condition} to i{condition.width}")
-        needed, before = function.let(f"icmp ne i{condition.width} {mask}, 0"), function.block
+        needed, before = self._some_lane(condition, is_true=True), function.block
         with function.when(needed):
             for position in (*branch.work, *branch.choices):
                 self._write(position)
@@ -147,11 +146,15 @@ class Printer:
         callee = define(self._function.module, op, 1 + len(rest), first.width)
         return self._function.call(callee, str(first), *map(str, rest), result=first.type)
 
+    def _some_lane(self, condition: Register, *, is_true: bool) -> str:
+        """Return whether ``condition`` is true, or else whether it is false, in at least one lane."""
+        mask = self._function.let(f"bitcast {condition} to i{condition.width}")
+        return self._function.let(f"icmp ne i{condition.width} {mask}, {0 if is_true else -1}")
+
     def _fallback(self, op: str, is_fast: Register, fast: Register, *args: Register) -> str:
         """Return ``fast`` where it is valid; the C library is called only if some lane needs it."""
         function = self._function
-        mask = function.let(f"bitcast {is_fast} to i{is_fast.width}")
-        needed, before = function.let(f"icmp ne i{is_fast.width} {mask}, -1"), function.block
+        needed, before = self._some_lane(is_fast, is_true=False), function.block
         with function.when(needed, rarely=True):
             mended = function.let(f"select {is_fast}, {fast}, {fast.type} {self._call(lanewise, op, args)}")
             slow = function.block

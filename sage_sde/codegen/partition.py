@@ -22,7 +22,7 @@ class Part(NamedTuple):
 
 def by_length(program: Program, size: int) -> list[list[int]]:
     """Return the positions of the operations, in pieces of ``size``."""
-    work = [position for position, line in enumerate(program.instructions) if line.args]
+    work = program.work
     return [work[start : start + size] for start in range(0, len(work), size)]
 
 

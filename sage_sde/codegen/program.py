@@ -52,6 +52,11 @@ class Program:
         """The ``(bank, index)`` of every input that is read."""
         return tuple(line.data for line in self.instructions if line.op == "input")
 
+    @property
+    def work(self) -> list[int]:
+        """The positions of the operations: all but the inputs and the constants."""
+        return [position for position, line in enumerate(self.instructions) if line.args]
+
     def reads(self, bank: str) -> list[int]:
         """Return the indices read from one bank."""
         return [index for name, index in self.inputs if name == bank]

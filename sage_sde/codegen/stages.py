@@ -12,7 +12,7 @@ from collections import defaultdict
 from collections.abc import Collection
 from itertools import pairwise
 
-from .branches import gates_of
+from .branches import asks_gate, gates_of
 from .operations import LIBM, SPECIAL
 from .program import Program
 
@@ -25,8 +25,7 @@ _ROOTS = 4
 
 def stages(program: Program, uniform: Collection[str]) -> list[list[int]]:
     """Return the positions of the operations in each stage. Calls outweigh any wait, and leave a program whole."""
-    lines = program.instructions
-    work = [position for position, line in enumerate(lines) if line.args]
+    lines, work = program.instructions, program.work
     if len(work) <= _MIN_SIZE or any(line.op in LIBM or line.op in SPECIAL for line in lines):
         return [work]
     # What follows the last roots stays with them, so that it runs while the divider works.
@@ -63,6 +62,6 @@ def _waits_ahead(program: Program, uniform: Collection[str]) -> list[int]:
             is_wait = lines[arg].op == "sqrt" and arg not in gates and not is_shared[arg]
             waits[arg] = max(waits[arg], waits[position] + is_wait)
     for position, line in enumerate(lines):
-        if line.op == "where" and lines[line.args[0]].op == "gate":  # a value stored for later could not be skipped
+        if asks_gate(program, line):  # a value stored for later could not be skipped
             waits[position] = min(waits[arg] for arg in line.args if lines[arg].args)
     return waits

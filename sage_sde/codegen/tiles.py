@@ -49,15 +49,14 @@ def map_tile(
         _loop(function, program, tile, banks, uniform, out, range(len(program.outputs)), in_place=True)
         return 0
     parts = partition(program, pieces)
-    is_direct = not is_long and len(parts[-1].destinations) == len(program.outputs)  # the last part makes them all
-    for part in parts:
-        if is_long:
-            _call_part(function, part, tile, banks, uniform)
-        else:
-            in_place = is_direct and part is parts[-1]
-            target = out if in_place else banks["scratch"]
-            _loop(function, part.program, tile, banks, uniform, target, part.destinations, in_place)
-    if not is_direct:
+    *early, last = parts
+    write = _call_part if is_long else _inline_part
+    for part in early:
+        write(function, part, tile, banks, uniform)
+    if not is_long and len(last.destinations) == len(program.outputs):  # it makes them all, so none needs a copy
+        _loop(function, last.program, tile, banks, uniform, out, last.destinations, in_place=True)
+    else:
+        write(function, last, tile, banks, uniform)
         _copy_rows(function, tile, banks["scratch"], out, len(program.outputs))
     return 1 + max(slot for part in parts for slot in part.destinations)
 
@@ -68,12 +67,17 @@ def _copy_rows(function: Function, tile: Tile, source: str, target: str, rows: i
         function.store(kind, function.load(kind, source, index), target, index)
 
 
+def _inline_part(
+    function: Function, part: Part, tile: Tile, banks: Mapping[str, str], uniform: Collection[str]
+) -> None:
+    _loop(function, part.program, tile, banks, uniform, banks["scratch"], part.destinations, in_place=False)
+
+
 def _call_part(function: Function, part: Part, tile: Tile, banks: Mapping[str, str], uniform: Collection[str]) -> None:
     """Compile a part by itself, since Ctrl-C can act only between calls of the compiler."""
     used = sorted({"scratch", *(bank for bank, _ in part.program.inputs)})
     callee = Module().function("part", dict.fromkeys(used, "ptr"))
-    pointers = {bank: f"%{bank}" for bank in used}
-    _loop(callee, part.program, tile, pointers, uniform, "%scratch", part.destinations, in_place=False)
+    _inline_part(callee, part, tile, {bank: f"%{bank}" for bank in used}, uniform)
     library = Library(callee.module)
     function.module.dependencies.append(library)
     function.call(library.address("part"), *(f"ptr {banks[bank]}" for bank in used))

@@ -71,10 +71,10 @@ def _times(terms: Terms, factor: Value) -> tuple[Value, Value]:
 
 def _summed(terms: Terms) -> Value:
     (a, b), *rest = terms
-    return added(a * b, rest)
+    return _added(a * b, rest)
 
 
-def added(start: Value, terms: Terms) -> Value:
+def _added(start: Value, terms: Terms) -> Value:
     """Return ``start`` plus each term in turn."""
     for a, b in terms:
         start = multiply_add(a, b, start)
@@ -83,7 +83,7 @@ def added(start: Value, terms: Terms) -> Value:
 
 def stage_at(x: Vector, terms: Callable[[int], Terms]) -> Vector:
     """Return x plus some terms, added in turn: stages that begin alike then share that work."""
-    return Lazy(lambda r: added(x[r], terms(r)))
+    return Lazy(lambda r: _added(x[r], terms(r)))
 
 
 def updated(x: Vector, d: int, terms: Callable[[int], Terms]) -> list[Value]:

@@ -74,13 +74,12 @@ class System:
 
     def least_operations(self, method: Method) -> int:
         """Return a low estimate of the length of a step, so that a hopeless model is refused before it is traced."""
-        lines = (*self.drift.instructions, *self.diffusion.program.instructions)
         weights = sum(np.count_nonzero(value) for value in vars(method._table).values()) if method._table else 0
         places, program = self.diffusion
         is_fixed = program.depends_only_on(("t", "p"))
         # Where the noise of a state is additive, its stages are equal and about half of the weights drop out.
         varying = {r for (r, _), output in zip(places, program.outputs) if not is_fixed[output]}
-        operations = sum(bool(line.args) for line in lines) * (2 if weights else 1)
+        operations = (len(self.drift.work) + len(program.work)) * (2 if weights else 1)
         operations += int(weights) * (self.d + len(varying)) // 2
         if method._reads_areas or method._is_weak:  # each noise is carried into every column that it meets
             operations += 2 * sum(len(self.rows[r]) for column in self.columns for r in column.program.reads("x"))

@@ -126,8 +126,8 @@ class Walker:
     def step(self, registers: Sequence[Value], clock: Clock, draws: Draws, p: Vector) -> list[Value]:
         """Return the registers after one step."""
         noise = self.sampler.increments(draws, clock)
-        noise, exponentials = mirrored(noise) if self.antithetic else noise, draws.take(BRIDGE, self.track_count)
-        return self.advance(registers, clock, noise, lambda _: exponentials, p)
+        exponentials = draws.take(BRIDGE, self.track_count)
+        return self.advance(registers, clock, mirrored(noise) if self.antithetic else noise, lambda _: exponentials, p)
 
     def advance(
         self,
@@ -156,7 +156,8 @@ class Walker:
         new = self._pack(_Path(x, y, blow_up, exit_time))
         if not self._absorbing:
             return new
-        return [where(old.is_alive, after, before) for after, before in zip(new, registers)]
+        is_alive = old.is_alive
+        return [where(is_alive, after, before) for after, before in zip(new, registers)]
 
     def _stopped(
         self, old: _Path, bridge: Bridge, tracks: list[Track], exponentials: list[Value], largest: list[Value]
