@@ -131,8 +131,5 @@ def weak(table: Table, system: Coefficients, clock: Clock, x: Vector, noise: Inc
     unused = [0] * len(G)
     weights = [*unused, *table.b4], [*table.b1, *table.b3], [*table.b2, *unused]
     by = Lazy(lambda k: root), noise.dW, Lazy(lambda k: out_of[k][k])
-
-    def update(r: int) -> Terms:
-        return mix(table.a, f, r, h) + driven_jointly(weights, G + cross, r, rows[r], by)
-
-    return updated(x, len(rows), update)
+    random = driven_jointly(weights, G + cross, rows, by)
+    return updated(x, len(rows), lambda r: mix(table.a, f, r, h) + random(r))

@@ -8,6 +8,7 @@ compiled code can multiply and add in one instruction.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 from ..codegen.arithmetic import Lazy, multiply_add
@@ -52,14 +53,15 @@ def driven(weights: Sequence[Any], G: Sequence[Entries], r: int, noises: Sequenc
 
 
 def driven_jointly(
-    weights: Sequence[Sequence[Any]], G: Sequence[Entries], r: int, noises: Sequence[int], by: Sequence[Vector]
-) -> Terms:
-    """Return the sum of :func:`driven` over ``weights`` and ``by``, with one random weight a stage for all rows."""
-    return [
-        (_summed([(weight, vector[k]) for weight, vector in zip(own, by) if weight]), value)
-        for k in noises
-        for own, value in _distinct(weights, G, (r, k))
-    ]
+    weights: Sequence[Sequence[Any]], G: Sequence[Entries], rows: Sequence[Sequence[int]], by: Sequence[Vector]
+) -> Callable[[int], Terms]:
+    """Return, by row, the sum of :func:`driven` over ``weights`` and ``by``. Rows share each stage's random weight."""
+
+    @cache
+    def random_weight(k: int, *own: Any) -> Value:
+        return _summed([(weight, vector[k]) for weight, vector in zip(own, by) if weight])
+
+    return lambda r: [(random_weight(k, *own), value) for k in rows[r] for own, value in _distinct(weights, G, (r, k))]
 
 
 def _times(terms: Terms, factor: Value) -> tuple[Value, Value]:
