@@ -56,6 +56,9 @@ def _expression(line: Instruction, args: list[tuple[str, int]]) -> tuple[str, in
     precedence = _PRECEDENCE.get(line.op, 0)
     if line.op == "neg":
         return "-" + _bracket(args[0], precedence), precedence
+    if line.op == "fma":  # NumPy has none, and users read this text
+        product = _expression(line._replace(op="mul"), args[:2])
+        return _expression(line._replace(op="add"), [product, args[2]])
     if line.op in INFIX:
         # Brackets stay on the right at equal precedence: rounding depends on the order.
         left, right = _bracket(args[0], max(precedence - 1, 0)), _bracket(args[1], precedence)

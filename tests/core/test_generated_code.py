@@ -184,6 +184,13 @@ def test_names_never_reach_the_source():
     assert pickle.loads(pickle.dumps(f))(0, [1.0]) == f(0, [1.0])
 
 
+def test_the_source_of_a_matrix_root_needs_only_numpy():
+    _, G = SDE([x, y], [0, 0], covariance=[[x, 4], [4, y]]).lambdify()
+    namespace = {"np": np}
+    exec(G.source, namespace)
+    np.testing.assert_allclose(namespace["G"](0, np.array([5.0, 5.0])), [[2, 1], [1, 2]])
+
+
 def test_shared_subexpressions_are_computed_once():
     f, _ = SDE([x, y], [sage.sin(x * y) + 1, sage.sin(x * y) * x], 0).lambdify()
     assert f.source.count("np.sin") == 1
