@@ -7,14 +7,15 @@ the noise was coarsened, and with that path's seed, so that all its coarsenings 
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection, Iterator
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
+from ...noise.splitting import split
 from ...noise.streams import SPLITS
+from ...schemes.contract import Increments
 from .brownian_path import BrownianPath
 
 
@@ -70,15 +71,12 @@ def _parts(noise: BrownianPath, step: int, times: np.ndarray, has_areas: bool) -
 
 def _split(whole: _Stretch, a: float, normals: np.ndarray) -> tuple[_Stretch, _Stretch]:
     """Return the shares ``a`` and 1 - a. Their dW and I10 have the exact law; the area is dealt out by its variance."""
-    h, dW, I10, area = whole
-    b, z1, z2 = 1 - a, normals[..., 0], normals[..., 1] / math.sqrt(12)
-    d, s, H = math.sqrt(a**3 + b**3), math.sqrt(a * b * h), I10 / (h or 1.0) - dW / 2
-    W1 = a * dW + 6 * a * b * H + s * d * z1
-    H1, H2 = a * a * H + s / d * (b * z2 - a * a * z1 / 2), b * b * H - s / d * (a * z2 + b * b * z1 / 2)
-    inner = (area - _skew(_outer(W1, dW - W1))) / (a * a + b * b) if np.ndim(area) else 0.0
+    # All noises are cut at once, as the columns of a single one.
+    parts = split(Increments(whole.h, [whole.dW], [whole.I10]), a, np.moveaxis(normals, -1, 0))
+    between = _skew(_outer(parts[0].dW[0], parts[1].dW[0])) if np.ndim(whole.area) else 0.0
+    inner = (whole.area - between) / (a * a + (1 - a) ** 2)
     first, second = (
-        _Stretch(share * h, W, share * h * (own + W / 2), share * share * inner)
-        for share, W, own in ((a, W1, H1), (b, dW - W1, H2))
+        _Stretch(part.h, part.dW[0], part.I10[0], share * share * inner) for share, part in zip((a, 1 - a), parts)
     )
     return first, second
 
