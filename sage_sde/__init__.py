@@ -27,6 +27,8 @@ _install_old_names()
 _HOMES = {
     "SDE": ".equation",
     "Solution": ".equation",  # which tells it how to make the SDE of a file
+    "Jump": ".symbolic.equations.firings",
+    "Event": ".symbolic.equations.firings",
     "BrownianPath": ".simulation.brownian.brownian_path",
     "Tableau": ".schemes.tableau",
     "methods": ".schemes.catalog",
@@ -41,7 +43,7 @@ __all__ = [*_HOMES, *_MODULES]
 
 # The kinds that pickles name, and where their classes are. A kind stays for ever.
 _PICKLED = {
-    **{kind: _HOMES[kind] for kind in ("SDE", "Solution", "BrownianPath", "Tableau")},
+    **{kind: _HOMES[kind] for kind in ("SDE", "Solution", "BrownianPath", "Tableau", "Jump", "Event")},
     **dict.fromkeys(("Estimate", "Statistics"), ".results.estimates"),
     **dict.fromkeys(("Convergence", "Comparison"), ".results.convergence"),
     **dict.fromkeys(("Curves", "Band", "Marks"), ".plotting.primitives"),

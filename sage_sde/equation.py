@@ -33,6 +33,7 @@ from .simulation.brownian.brownian_path import BrownianPath
 from .symbolic.calculus import ito as calculus
 from .symbolic.calculus.differential import Differential
 from .symbolic.equations.construction import build_model, reaction_model, read_diffusion, read_state
+from .symbolic.equations.firings import Event, Jump
 from .symbolic.equations.model import Model
 from .symbolic.equations.printing import Typeset, model_latex, model_text
 from .symbolic.tree import Expr
@@ -59,6 +60,8 @@ class SDE(Typeset, Stored):
     - ``domain`` -- dictionary such as ``{x: (0, oo)}``; coefficients are evaluated at its nearest point
     - ``boundary`` -- ``'clamp'`` (default), ``'absorb'`` or ``'reflect'``; or a dictionary with a word, or
       a pair (low, high) of words, for each state
+    - ``jumps`` -- list of :class:`~sage_sde.Jump`; with them, ``diffusion`` may be left out
+    - ``events`` -- list of :class:`~sage_sde.Event`
 
     In a pandas Series or DataFrame, labels that name states or parameters decide, not positions.
 
@@ -95,8 +98,12 @@ class SDE(Typeset, Stored):
         params: Any = None,
         domain: Any = None,
         boundary: Any = "clamp",
+        jumps: Any = None,
+        events: Any = None,
     ) -> None:
         variables = read_state(state)
+        if jumps and diffusion is None and covariance is None:
+            diffusion = 0
         noise = read_diffusion(variables, diffusion, covariance, correlation)
         self.__dict__["_model"] = build_model(
             variables,
@@ -107,10 +114,12 @@ class SDE(Typeset, Stored):
             params=params,
             domain=domain,
             boundary=boundary,
+            jumps=jumps,
+            events=events,
         )
 
     @classmethod
-    def from_reactions(cls, state: Any, reactions: Any, **options: Any) -> Self:
+    def from_reactions(cls, state: Any, reactions: Any, *, exact: Any = False, **options: Any) -> Self:
         r"""
         Return the chemical Langevin equation of a list of reactions, with one noise for each.
 
@@ -119,7 +128,10 @@ class SDE(Typeset, Stored):
         - ``state`` -- a variable, or a list of them; each is kept non-negative
         - ``reactions`` -- list of pairs ``(change, rate)``; ``change`` is the vector added to the state,
           or a dictionary of its non-zero entries
-        - ``options`` -- ``time``, ``calculus``, ``params``, ``domain`` and ``boundary``, as for the class
+        - ``exact`` -- ``True``, or a list of positions from 0: those reactions fire one at a time, as in Gillespie's
+          method, and come first in :meth:`jumps`
+        - ``options`` -- ``time``, ``calculus``, ``params``, ``domain``, ``boundary``, ``jumps`` and ``events``, as for
+          the class
 
         A rate that falls below zero on the way, as ``x*(x - 1)`` can, adds no noise there.
 
@@ -131,7 +143,7 @@ class SDE(Typeset, Stored):
             dn = (-c*n + b) dt + sqrt(b) dW1 - sqrt(c*n) dW2
             with n >= 0 (clamp)
         """
-        return cls._of(reaction_model(state, reactions, **options))
+        return cls._of(reaction_model(state, reactions, exact, **options))
 
     @classmethod
     def from_solution(
@@ -248,6 +260,30 @@ class SDE(Typeset, Stored):
         diffusion = self._model.diffusion
         return matrix(SR, *diffusion.shape, dict(diffusion.entries), sparse=False)
 
+    def jumps(self) -> tuple[Jump, ...]:
+        r"""
+        Return the jumps: first the exact reactions, in their order, and then those given as ``jumps``.
+
+        EXAMPLES::
+
+            sage: from sage_sde import SDE
+            sage: SDE.from_reactions(x, [(1, 5), (-1, x)], exact=True).jumps()
+            (at rate 5: x -> x + 1, at rate x: x -> x - 1)
+        """
+        return self._model.jumps
+
+    def events(self) -> tuple[Event, ...]:
+        r"""
+        Return the events, in the order given.
+
+        EXAMPLES::
+
+            sage: from sage_sde import SDE, Event
+            sage: SDE(x, 1, 1, events=[Event(x >= 1, {x: 0})]).events()
+            (when x >= 1: x -> 0,)
+        """
+        return self._model.events
+
     def parameters(self) -> tuple[Expr, ...]:
         r"""
         Return the variables that are neither a state nor the time, in alphabetical order.
@@ -265,7 +301,8 @@ class SDE(Typeset, Stored):
         Return the first class of noise that is proved to hold for all values of the parameters.
 
         OUTPUT: ``'additive'`` (G is free of the state), ``'scalar'`` (one noise), ``'diagonal'``
-        (G is diagonal, and entry k holds no state but the k-th), ``'commutative'``, or ``'general'``
+        (G is diagonal, and entry k holds no state but the k-th), ``'commutative'``, or ``'general'``. For a model
+        with jumps or events the name goes on, as in ``'scalar with jumps'``
 
         EXAMPLES::
 
@@ -276,7 +313,7 @@ class SDE(Typeset, Stored):
             sage: SDE([x, y], [0, 0], diagonal_matrix([1, x])).noise_type()
             'general'
         """
-        return self._prepared.structure.name
+        return coefficients.noise_type(self._prepared)
 
     def lambdify(self, params: Any = None) -> tuple[ArrayFunction, ArrayFunction]:
         r"""
@@ -544,9 +581,7 @@ class SDE(Typeset, Stored):
             ...
             NotImplementedError: the derivative of sgn(x) in x would need a delta function...
         """
-        model, function = self._model, self._prepared.function(expr)
-        drift = calculus.generator(model, function)
-        return Differential(drift, calculus.noise_loadings(model, function), model.time)
+        return coefficients.ito(self._model, self._prepared.function(expr))
 
     def generator(self, expr: Any) -> Expr:
         r"""
@@ -558,7 +593,7 @@ class SDE(Typeset, Stored):
             sage: SDE(x, drift=-x, diffusion=1).generator(x^2)
             -2*x^2 + 1
         """
-        return calculus.generator(self._model, self._prepared.function(expr))
+        return coefficients.generator(self._model, self._prepared.function(expr))
 
     def ito_correction(self) -> Any:
         r"""

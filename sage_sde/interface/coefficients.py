@@ -1,4 +1,4 @@
-"""The coefficients as NumPy functions."""
+"""What is read off the coefficients with no derivation: NumPy functions, the class of noise, and Ito's formula."""
 
 from __future__ import annotations
 
@@ -6,14 +6,20 @@ from typing import Any
 
 from ..codegen.array_function import ArrayFunction, array_function
 from ..codegen.labelled_function import LabelledFunction
+from ..symbolic.calculus import ito as calculus
+from ..symbolic.calculus.differential import Differential
+from ..symbolic.equations.features import EVENTS, JUMPS, features_of, refuse_unhandled
 from ..symbolic.equations.matrix_checks import check_matrices
+from ..symbolic.equations.model import Model
 from ..symbolic.equations.parameters import parameter_values
+from ..symbolic.tree import Expr
 from .preparation import Prepared
 
 
 def numpy_functions(prepared: Prepared, params: Any) -> tuple[ArrayFunction, ArrayFunction]:
     """Return ``f(t, x)`` and ``G(t, x)``."""
     model, translation = prepared.model, prepared.translation
+    refuse_unhandled(model, "lambdify()", advice="f and G alone would describe another process")
     values = parameter_values(model, params, model.parameters)
     check_matrices(model, values)
     (d, m), p = model.diffusion.shape, list(values.values())
@@ -21,3 +27,21 @@ def numpy_functions(prepared: Prepared, params: Any) -> tuple[ArrayFunction, Arr
     f = array_function("f", translation.written_drift, [(r,) for r in range(d)], (d,), p)
     G, states = array_function("G", entries, places, (d, m), p), list(model.index)
     return LabelledFunction("f", f.source, states), LabelledFunction("G", G.source, states)
+
+
+def noise_type(prepared: Prepared) -> str:
+    """Return the class of the Wiener noise, and what else moves the state."""
+    others = " and ".join(name for name in features_of(prepared.model) if name in (JUMPS, EVENTS))
+    return f"{prepared.structure.name} with {others}" if others else prepared.structure.name
+
+
+def ito(model: Model, function: Expr) -> Differential:
+    """Return the differential of a function."""
+    refuse_unhandled(model, "ito()")
+    return Differential(calculus.generator(model, function), calculus.noise_loadings(model, function), model.time)
+
+
+def generator(model: Model, function: Expr) -> Expr:
+    """Return the expected rate of change of a function."""
+    refuse_unhandled(model, "generator()")
+    return calculus.generator(model, function)

@@ -19,12 +19,14 @@ from ..references.precision.conditional import provided
 from ..references.precision.conditioning import well_conditioned
 from ..references.solutions.exact_solution import ExactSolution
 from ..references.transforms import change_of_variables, invariants
+from ..symbolic.equations.features import refuse_unhandled
 from ..symbolic.equations.model import Model
 from ..symbolic.tree import Expr
 
 
 def exact_solution(model: Model, x0: Any, t0: Any, params: Any, timeout: Any) -> ExactSolution:
     """Return the solution as a formula."""
+    refuse_unhandled(model, "exact_solution()")
     start, time = read_start(model, x0), read_constant(model, t0, "t0")
     with time_limit(timeout, "the search for an exact solution"):
         return ExactSolution(model, start, time, read_values(model, params, *start, time), timeout)
@@ -38,18 +40,21 @@ def from_solution(state: Any, expr: Any, wiener: Any, params: Any, options: dict
 
 def transform(model: Model, new_variables: Any, timeout: Any) -> Model:
     """Return the model of new variables."""
+    refuse_unhandled(model, "transform()")
     with time_limit(timeout, "the change of variables"):
         return change_of_variables.transform(model, new_variables)
 
 
 def first_integral(model: Model, timeout: Any) -> Expr:
     """Return a function that the drift leaves constant."""
+    refuse_unhandled(model, "first_integral()")
     with time_limit(timeout, "the search for a first integral"):
         return to_sage(invariants.first_integral(Problem(model)))
 
 
 def moment(model: Model, function: Expr, x0: Any, t0: Any, params: Any, timeout: Any) -> Expr:
     """Return the mean of ``function`` as a formula."""
+    refuse_unhandled(model, "moment()")
     start, time = read_start(model, x0), read_constant(model, t0, "t0")
     with time_limit(timeout, f"the search for the mean of {function}"):
         problem = Problem(model, read_values(model, params, function, *start, time))
@@ -60,6 +65,7 @@ def moment(model: Model, function: Expr, x0: Any, t0: Any, params: Any, timeout:
 
 def moment_equations(model: Model, order: Any, closure: Any, timeout: Any) -> MomentEquations:
     """Return the equations of the moments up to an order."""
+    refuse_unhandled(model, "moment_equations()")
     name = closure.replace("-", "") if isinstance(closure, str) else closure
     name = None if closure is None else choice(name, "closure", CLOSURES)
     with time_limit(timeout, "the derivation of the moment equations"):
@@ -68,17 +74,20 @@ def moment_equations(model: Model, order: Any, closure: Any, timeout: Any) -> Mo
 
 def fokker_planck(model: Model, timeout: Any) -> Expr:
     """Return the equation of the density."""
+    refuse_unhandled(model, "fokker_planck()")
     with time_limit(timeout, "the derivation of the Fokker-Planck equation"):
         return forward_equation.fokker_planck(model)
 
 
 def boundary_types(model: Model, params: Any, timeout: Any) -> tuple[str, str]:
     """Return Feller's classes of the two ends."""
+    refuse_unhandled(model, "boundary_types()")
     with time_limit(timeout, "the classification of the boundaries"):
         return classes.boundary_types(Problem(model, read_values(model, {} if params is None else params)))
 
 
 def stationary_density(model: Model, params: Any, timeout: Any) -> Expr:
     """Return the normalised stationary density."""
+    refuse_unhandled(model, "stationary_density()")
     with time_limit(timeout, "the search for a stationary density"):
         return stationary.stationary_density(Problem(model, read_values(model, params)))

@@ -77,7 +77,9 @@ class Prepared:
 
     def observable(self, value: Any, name: str) -> Expr:
         """Read an expression to evaluate along paths."""
-        return as_observable(value, name, self._variables)
+        expr = as_observable(value, name, self._variables)
+        self.model.counted_in(expr)
+        return expr
 
     def function(self, value: Any) -> Expr:
         """Read an expression for Ito's formula. It may be complex, unless the model has an ``I`` of its own."""

@@ -15,7 +15,7 @@ from ..simulation.sampling.checkpoint import Checkpoint
 from ..simulation.sampling.monte_carlo import MonteCarlo
 from ..simulation.sampling.summary import Wanted
 from ..simulation.stepping.walker import Walker
-from ..symbolic.equations.fingerprint import digest, expressions_fingerprint, model_fingerprint
+from ..symbolic.equations.fingerprint import digest, model_fingerprint, observed_fingerprint
 from .faults import explain
 from .request import Averaging, Request
 
@@ -39,7 +39,7 @@ def _identity(request: Request, averaging: Averaging, run: Run, walker: Walker, 
     sample = {"paths": len(run.paths), "antithetic": averaging.antithetic, **wanted._asdict()}
     return {
         "model": model_fingerprint(request.prepared.declared),
-        "expressions": expressions_fingerprint(averaging.exprs),
+        "expressions": observed_fingerprint(request.prepared.model, averaging.exprs),
         "method": digest(method.family, sorted(vars(method._table).items()) if method._table else None),
         "params": run.p.tolist(),
         "x0": hashlib.sha256(np.ascontiguousarray(run.x0, "<f8").data).hexdigest(),

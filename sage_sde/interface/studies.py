@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from ..arguments import choice, seed_or_fresh, time_interval, whole
 from ..results.convergence import Comparison, Convergence
+from ..symbolic.equations.features import refuse_unhandled
 from ..symbolic.equations.model import Model
 from ..symbolic.equations.parameters import initial_values, parameter_values
 from ..symbolic.expressions.reading import as_expression
@@ -37,6 +38,7 @@ def convergence(
 ) -> Convergence | Comparison:
     """Return the errors of one method, or of a list of them, on the ``SDE`` that asked."""
     model, kind = prepared.model, choice(study.kind, "kind", ("strong", "weak"))
+    refuse_unhandled(model, "convergence()")
     reference = choice(study.reference, "reference", _REFERENCES)
     start, function = initial_values(model, study.x0), _studied_expression(model, study.expr, kind)
     if len(start) > 1:

@@ -43,6 +43,7 @@ def study():
 MAKERS = {
     "model": lambda: WALLED,
     "reactions": lambda: SDE.from_reactions(x, [(1, a), (-1, x)]),
+    "jumps and events": lambda: SDE(x, 0, jumps=[sage_sde.Jump(a, {x: 0})], events=[sage_sde.Event(x > 1)]),
     "solution": solution,
     "continued": lambda: WALLED.solve(solution(), (1, 2), steps=2, backend="numpy", check=False),
     "on noise": lambda: OU.solve(1, (0, 1), noise=BrownianPath.sample(1, (0, 1), 4, seed=1).coarsen(2), check=False),

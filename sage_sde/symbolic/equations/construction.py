@@ -25,6 +25,8 @@ from ..lowering.to_graph import values_at
 from ..tree import Expr, symbols
 from .diffusion import Diffusion, Entries, multiply
 from .domain import by_state, for_each_state, read_boundary, read_domain
+from .firing_checks import check_firings, read_exact, read_firings
+from .firings import Event, Jump
 from .matrix_checks import is_equal_but_for_rounding, require_semidefinite, require_symmetric
 from .model import Model
 from .parameters import read_params
@@ -52,15 +54,21 @@ def build_model(
     params: Any = None,
     domain: Any = None,
     boundary: Any = "clamp",
+    jumps: Any = None,
+    events: Any = None,
 ) -> Model:
     """Return the model, given its state and diffusion and the remaining arguments as the user typed them."""
     terms = tuple(as_expressions(for_each_state(drift, state, "drift"), "drift", as_coefficient))
     if len(terms) != len(state):
         raise ValueError(f"drift has {len(terms)} entries, but state has {len(state)}; give one for each state")
-    clock = _read_time(time, state, [*terms, *diffusion.expressions()])
+    jumps, events = read_firings(jumps, Jump), read_firings(events, Event)
+    exprs = [*terms, *diffusion.expressions(), *(expr for firing in jumps + events for expr in firing._expressions())]
+    clock = _read_time(time, state, exprs)
     bounds = read_domain(domain, state, clock)
     calculus = choice(calculus, "calculus", ("ito", "stratonovich"))
     model = Model(state, clock, terms, diffusion, calculus, {}, bounds, read_boundary(boundary, state, bounds))
+    model = replace(model, jumps=jumps, events=events)
+    check_firings(model)
     defaults = read_params(params, model.parameters)
     for name, value in defaults.items():
         real(value, f"the parameter {name}")
@@ -137,25 +145,36 @@ def _read_semidefinite(matrix: Any, size: int, name: str) -> Entries:
     return entries
 
 
-def reaction_model(state: Any, reactions: Any, **options: Any) -> Model:
-    """Return the chemical Langevin equation of a list of (change, rate) pairs."""
+def reaction_model(state: Any, reactions: Any, exact: Any = False, **options: Any) -> Model:
+    """Return the chemical Langevin equation of a list of (change, rate) pairs, with the ``exact`` ones as jumps."""
     variables = read_state(state)
     if not isinstance(reactions, (list, tuple)) or not reactions:
         raise TypeError("reactions must be a non-empty list of (change, rate) pairs")
-    changes, rates = {}, []
+    positions = read_exact(exact, len(reactions))
+    changes, jumps, is_exact = {}, [], set(positions)
+    rates: list[Expr] = []
     for k, reaction in enumerate(reactions):
         if not isinstance(reaction, (list, tuple)) or len(reaction) != 2:
             raise TypeError(f"reaction {k} must be a pair (change, rate); got {reaction!r}")
         change = _read_change(reaction[0], variables, f"the change of reaction {k}")
-        changes.update({(i, k): entry for i, entry in enumerate(change) if not entry.is_trivial_zero()})
-        rates.append(as_coefficient(reaction[1], f"the rate of reaction {k}"))
+        moved = {i: entry for i, entry in enumerate(change) if not entry.is_trivial_zero()}
+        rate = as_coefficient(reaction[1], f"the rate of reaction {k}")
+        if k in is_exact:
+            jumps.append(Jump(rate, {str(variables[i]): variables[i] + entry for i, entry in moved.items()}))
+        else:
+            changes.update({(i, len(rates)): entry for i, entry in moved.items()})
+            rates.append(rate)
     net = multiply(changes, {(k, 0): rate for k, rate in enumerate(rates)})
     drift = [net.get((i, 0), SR(0)) for i in range(len(variables))]
-    diffusion = Diffusion((len(variables), len(rates)), changes, "reactions", rates=tuple(rates))
+    diffusion = Diffusion(
+        (len(variables), len(rates) or 1), changes, "reactions" if rates else "matrix", None, (*rates,)
+    )
+    jumps += read_firings(options.pop("jumps", None), Jump)
     chosen = options.pop("domain", None)
     given = by_state({} if chosen is None else chosen, variables, "domain", "(0, 100)")
     domain = {str(x): (0, Infinity) for x in variables} | given
-    return build_model(variables, drift, diffusion, domain=domain, **options)
+    model = build_model(variables, drift, diffusion, domain=domain, jumps=jumps, **options)
+    return replace(model, exact_reactions=positions)
 
 
 def _read_change(change: Any, state: Sequence[Expr], name: str) -> list[Expr]:

@@ -32,4 +32,19 @@ def model_fingerprint(model: Model) -> str:
     bounds = [bound for pair in model.domain for bound in pair]
     exprs = [*model.state, model.time, *model.drift, *diffusion.expressions(), *bounds]
     layout = diffusion.form, diffusion.shape, list(diffusion.given), list(diffusion.correlation or ())
-    return digest(expressions_fingerprint(exprs), layout, model.calculus, model.boundary)
+    # Each later feature adds items only where a model has it, so that other models keep their fingerprints.
+    later: list[object] = []
+    for firing in model.firings:
+        exprs += firing._expressions()
+        later.append((type(firing).__name__, list(firing._update), len(exprs), getattr(firing, "stop", False)))
+    return digest(expressions_fingerprint(exprs), layout, model.calculus, model.boundary, *later)
+
+
+def observed_fingerprint(model: Model, exprs: Iterable[Expr]) -> str:
+    """Return a hash of expressions that knows each count by its position in the model, as its name differs by run."""
+
+    def visit(expr: Expr, digests: list[str]) -> str:
+        position = model.count_index.get(str(expr)) if expr.is_symbol() else None
+        return _visit(expr, digests) if position is None else digest("count", position)
+
+    return digest(*map(Fold(visit), exprs))

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 from ...pickling import Stored
+from ..expressions.counts import counts_in, is_count
 from ..tree import Expr, symbols
 from .diffusion import Diffusion
+from .firings import Event, Firing, Jump
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +21,7 @@ class Model(Stored):
 
     ``domain`` and ``boundary`` hold a (low, high) pair for each state: bounds, which may be infinite or
     hold parameters, and what happens at them. ``defaults`` maps parameters' names to numbers in ``SR``.
+    The first of the ``jumps`` are the reactions that had the positions ``exact_reactions`` in the user's list.
     """
 
     state: tuple[Expr, ...]
@@ -29,8 +32,13 @@ class Model(Stored):
     defaults: Mapping[str, Expr]
     domain: tuple[tuple[Expr, Expr], ...]
     boundary: tuple[tuple[str, str], ...]
+    jumps: tuple[Jump, ...] = ()
+    events: tuple[Event, ...] = ()
+    exact_reactions: tuple[int, ...] = ()
 
-    _stored = ("state", "time", "drift", "calculus", "defaults", "domain", "boundary")
+    _version = 2
+    _stored: ClassVar[tuple[str, ...]] = ("state", "time", "drift", "calculus", "defaults", "domain", "boundary")
+    _stored += ("jumps", "events", "exact_reactions")  # a field that an older pickle lacks takes its default
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -41,11 +49,44 @@ class Model(Stored):
     def parameters(self) -> dict[str, Expr]:
         """Every variable that is neither a state nor the time, by name, in alphabetical order."""
         bounds = [bound for pair in self.domain for bound in pair]
-        return self.parameters_of(*self.drift, *self.diffusion.expressions(), *bounds)
+        fired = [expr for firing in self.firings for expr in firing._expressions()]
+        found = symbols(*self.drift, *self.diffusion.expressions(), *bounds, *fired)
+        if any(map(is_count, found)):
+            raise ValueError("a model cannot read a count; add a state that the update raises by 1")
+        return self.parameters_of(*found.values())
+
+    @property
+    def firings(self) -> tuple[Firing, ...]:
+        """The jumps, and then the events."""
+        return (*self.jumps, *self.events)
+
+    @property
+    def is_continuous_part_zero(self) -> bool:
+        """Whether the state rests between firings."""
+        return not self.diffusion.given and all(term.is_trivial_zero() for term in self.drift)
+
+    @cached_property
+    def count_index(self) -> dict[str, int]:
+        """The position of each of the ``firings``, by the name of its count."""
+        return {firing._name: position for position, firing in enumerate(self.firings)}
+
+    def counted_in(self, *exprs: Expr) -> dict[str, int]:
+        """Return the part of ``count_index`` that ``exprs`` read, refusing the count of a stranger."""
+        names = counts_in(*exprs)
+        if names.keys() - self.count_index.keys():
+            raise ValueError(
+                "this count belongs to a jump or an event that is not in the model, even if one there looks like it; "
+                "take the model's own from model.jumps() or model.events()"
+            )
+        return {name: self.count_index[name] for name in names}
+
+    def new_values(self, firing: Firing) -> dict[int, Expr]:
+        """Return the update of a jump or an event, by the position of each state."""
+        return {self.index[name]: value for name, value in firing._update.items()}
 
     def parameters_of(self, *exprs: Expr) -> dict[str, Expr]:
-        """Return the variables of ``exprs`` that are neither a state nor the time."""
-        found = symbols(*exprs)
+        """Return the variables of ``exprs`` that are neither a state, the time nor a count."""
+        found = {name: variable for name, variable in symbols(*exprs).items() if not is_count(name)}
         return {name: found[name] for name in found if name not in self.index and name != str(self.time)}
 
     def states_in(self, expr: Expr) -> list[int]:
@@ -57,5 +98,5 @@ class Model(Stored):
         return super()._fields_to_store() | {"diffusion": parts}
 
     def _restore(self, fields: dict[str, Any]) -> None:
-        super()._restore(fields)
+        super()._restore({name: getattr(Model, name, None) for name in self._stored} | fields)
         vars(self)["diffusion"] = Diffusion(**fields["diffusion"])

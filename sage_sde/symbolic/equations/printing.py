@@ -8,21 +8,13 @@ from collections.abc import Mapping, Sequence
 from sage.misc.latex import latex
 
 from ..expressions import display
+from ..expressions.typeset import Typeset as Typeset
 from ..tree import Expr, name_of
+from .firing_lines import event_line, jump_line
 from .model import Model
 
 #: A longer system is shown by its first and last equations.
 _MAX_LINES = 12
-
-
-class Typeset:
-    """A base for objects that a notebook should show as mathematics. Subclasses define ``_latex_``."""
-
-    def _latex_(self) -> str:
-        raise NotImplementedError
-
-    def _repr_latex_(self) -> str:
-        return rf"$\displaystyle {self._latex_()}$"
 
 
 def differential(
@@ -62,17 +54,16 @@ def _equations(model: Model, tex: bool) -> list[str]:
         right = differential(model.drift[i], rows[i], m, model.time, tex=tex, stratonovich=is_stratonovich)
         return f"d{latex(model.state[i])} &= {right}" if tex else f"d{model.state[i]} = {right}"
 
-    return [equation(i) if i is not None else r"&\vdots" if tex else "..." for i in _shown(model)]
+    return [equation(i) if i is not None else r"&\vdots" if tex else "..." for i in _shown(len(model.state))]
 
 
-def _shown(model: Model) -> Sequence[int | None]:
-    d = len(model.state)
-    return range(d) if d <= _MAX_LINES else [0, 1, 2, None, d - 1]
+def _shown(count: int) -> Sequence[int | None]:
+    return range(count) if count <= _MAX_LINES else [0, 1, 2, None, count - 1]
 
 
 def _walls(model: Model, tex: bool) -> list[str]:
     notes = []
-    for i in _shown(model):
+    for i in _shown(len(model.state)):
         if i is None or all(bound.is_infinity() for bound in model.domain[i]):
             continue
         x, (low, high) = model.state[i], model.domain[i]
@@ -112,17 +103,27 @@ def _pmatrix(rows: Sequence[Sequence[Expr]]) -> str:
     return rf"\begin{{pmatrix}} {body} \end{{pmatrix}}"
 
 
+def _lines(model: Model, tex: bool) -> list[str]:
+    """Return the equations, unless only jumps move the state, and then the jumps and the events."""
+    is_still = model.jumps and model.is_continuous_part_zero
+    lines = [] if is_still else _factored_form(model, tex) or _equations(model, tex)
+    for firings, line in ((model.jumps, jump_line), (model.events, event_line)):
+        for k in _shown(len(firings)):
+            lines.append("&" * tex + (line(firings[k], tex=tex) if k is not None else r"\vdots" if tex else "..."))
+    return lines
+
+
 def model_text(model: Model) -> str:
     """Return the equations, a line each, and then the walls."""
     walls = _walls(model, tex=False)
-    lines = _factored_form(model, tex=False) or _equations(model, tex=False)
+    lines = _lines(model, tex=False)
     return "\n".join([*lines, f"with {', '.join(walls)}"] if walls else lines)
 
 
 def model_latex(model: Model) -> str:
     """Return the equations, aligned, and then the walls."""
     walls = _walls(model, tex=True)
-    lines = _factored_form(model, tex=True) or _equations(model, tex=True)
+    lines = _lines(model, tex=True)
     if walls:
         lines.append("&" + r",\quad ".join(walls))
     return r"\begin{aligned} " + r" \\ ".join(lines) + r" \end{aligned}"
