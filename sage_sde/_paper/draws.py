@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations, product
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -106,6 +106,9 @@ class _Draws:
     def take(self, stream: Stream, count: int) -> Vector:
         made = Lazy(lambda _: self._rows(stream, count))
         return Lazy(lambda index: made[None][index])
+
+    def memory(self, name: str, size: int) -> NoReturn:
+        raise NotImplementedError("the paper's solvers keep nothing between steps")
 
     def summed(self, series: Series) -> Sequence[Value]:
         terms = self.noise.terms or series.terms(self.noise.h, self.noise.h * self.noise.steps)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .graph import Node, Value, apply
+from .operations import BOOL, REAL, WORD
 
 where = partial(apply, "where")
 sqrt = partial(apply, "sqrt")
@@ -24,6 +25,24 @@ fma = partial(apply, "fma")
 to_bits = partial(apply, "to_bits")
 from_bits = partial(apply, "from_bits")
 top_bit = partial(apply, "top_bit")
+
+
+def kind_of(value: Value) -> str:
+    """Return the kind of a node, an array or a number. Python's integers count as reals."""
+    if isinstance(value, Node):
+        return value.kind
+    return {"b": BOOL, "u": WORD}.get(np.asarray(value).dtype.kind, REAL)
+
+
+def packed(value: Value) -> Value:
+    """Return a value of any kind as a double."""
+    kind = kind_of(value)
+    return where(value, 1.0, 0.0) if kind == BOOL else from_bits(value) if kind == WORD else value
+
+
+def unpacked(value: Value, kind: str) -> Value:
+    """Undo :func:`packed`."""
+    return value > 0.0 if kind == BOOL else to_bits(value) if kind == WORD else value
 
 
 def total(terms: Iterable[Value]) -> Value:

@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Callable
 from typing import Any
 
-from .operations import BOOL, REAL, WORD, numpy_function, result_kind
+from .operations import BOOL, OPAQUE, REAL, WORD, numpy_function, result_kind
 
 #: A number, an array of numbers, or a :class:`Node`. Schemes are written for all three at once.
 Value = Any
@@ -17,12 +17,26 @@ MAX_NODES = 1_000_000
 ALL_BITS = 2**64 - 1
 
 _COMMUTATIVE = frozenset({"add", "mul", "eq", "ne", "and_", "or_", "xor"})
+_INVERSES = {"neg": "neg", "to_bits": "from_bits", "from_bits": "to_bits"}
 
 
 def _binary(op: str, reflected: bool = False) -> Callable[[Node, Value], Value]:
     if reflected:
         return lambda self, other: self.graph.apply(op, other, self)
     return lambda self, other: self.graph.apply(op, self, other)
+
+
+class Opaque:
+    """A constant that is no number: a table, or the body of a loop. It is hashable, and its ``repr`` tells it apart."""
+
+    @property
+    def programs(self) -> tuple[Any, ...]:
+        """The programs inside."""
+        return ()
+
+    def with_programs(self, change: Callable[[Any], Any]) -> Opaque:
+        """Return it with each program inside changed."""
+        return self
 
 
 class Node:
@@ -38,7 +52,7 @@ class Node:
 
     def __init__(self, graph: Graph, op: str, args: tuple[Node, ...], kind: str, data: Any, rank: int) -> None:
         self.graph, self.op, self.args, self.kind, self.data, self.rank = graph, op, args, kind, data, rank
-        label = op if data is None else repr(data)
+        label = op if data is None or kind == OPAQUE else repr(data)
         self.digest: int = hash((zlib.crc32(label.encode()), *[arg.digest for arg in args]))
 
     __add__, __radd__ = _binary("add"), _binary("add", True)
@@ -63,10 +77,18 @@ class Node:
 
 
 class Graph:
-    """The owner of a set of nodes, no two of which are the same operation on the same arguments."""
+    """
+    The owner of a set of nodes, no two of which are the same operation on the same arguments.
+
+    While loops are recorded, it knows their ``depth`` and which lanes are ``running``. ``token`` stands for all that
+    has been done to :mod:`.memory` so far.
+    """
 
     def __init__(self) -> None:
         self._nodes: dict[tuple[Any, ...], Node] = {}
+        self.loops = self.depth = 0
+        self.running: Value = True
+        self.token = self.input("memory", rank=2)
 
     def input(self, bank: str, index: int = 0, kind: str = REAL, rank: int = 0) -> Node:
         """Return the node for entry ``index`` of the group of inputs called ``bank``."""
@@ -80,6 +102,8 @@ class Graph:
         """Return ``value`` itself if it is a node, else a constant of the given kind."""
         if isinstance(value, Node):
             return value
+        if isinstance(value, Opaque):
+            return self._intern(("const", value), "const", (), OPAQUE, value, 0)
         number = {REAL: float, WORD: int, BOOL: bool}[kind](value)
         # Keyed by repr, which tells 0.0 from -0.0 and finds NaN again.
         return self._intern(("const", repr(number)), "const", (), kind, number, 0)
@@ -98,7 +122,7 @@ class Graph:
     def _as_nodes(self, op: str, args: tuple[Value, ...]) -> tuple[Node, ...]:
         # Constants take the kind of the nodes beside them; a condition says nothing about its branches.
         values = args[1:] if op == "where" else args
-        kind = next((value.kind for value in reversed(values) if isinstance(value, Node)), REAL)
+        kind = next((v.kind for v in reversed(values) if isinstance(v, Node) and v.kind != OPAQUE), REAL)
         return tuple([self.node(arg, kind) for arg in args])
 
     def _intern(self, key: tuple[Any, ...], op: str, args: tuple[Node, ...], kind: str, data: Any, rank: int) -> Node:
@@ -144,7 +168,7 @@ def _simplify(op: str, args: tuple[Value, ...]) -> Value | None:
         if not isinstance(condition, Node):
             return chosen if condition else other
         return chosen if chosen is other else None
-    if op == "neg" and _is_negation(args[0]):
+    if op in _INVERSES and isinstance(args[0], Node) and args[0].op == _INVERSES[op]:
         return args[0].args[0]
     if (op == "sub" and _equals(args[1], 0)) or (op == "truediv" and _equals(args[1], 1)):
         return args[0]

@@ -62,12 +62,19 @@ class Printer:
     """
     Writes instructions into a function.
 
-    ``read`` loads an input, at the place of its first use. No input has more than ``width`` lanes.
+    ``read`` loads an input, at the place of its first use. No input has more than ``width`` lanes. ``indexed`` writes
+    the operations on tables and memory, which need pointers.
     """
 
     def __init__(
-        self, function: Function, program: Program, read: Callable[[Instruction], Register], width: int
+        self,
+        function: Function,
+        program: Program,
+        read: Callable[[Instruction], Register],
+        width: int,
+        indexed: Callable[[Instruction, list[Register]], str] | None = None,
     ) -> None:
+        self._indexed = indexed
         self._function, self._lines, self._read, self._width = function, program.instructions, read, width
         self._values: dict[int, Register] = {}
         self._gates = gates_of(program)
@@ -127,6 +134,10 @@ class Printer:
         if op.startswith("fallback_"):
             return self._fallback(op.removeprefix("fallback_"), *args)
         match op:
+            case "lookup" | "fetch" | "put" if self._indexed:
+                return self._indexed(line, args)
+            case "after":
+                return first.name
             case "where":
                 return let(f"select {first}, {args[1]}, {args[2]}")
             case "neg":

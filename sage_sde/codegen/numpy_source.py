@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from .graph import Node, Value
-from .operations import HELPERS, INFIX, NUMPY, SPECIAL
+from .operations import HELPERS, INFIX, NUMPY, OPAQUE, SPECIAL
 from .program import Instruction, Program
 
 _LINE_WIDTH = 60
@@ -39,6 +39,9 @@ def statements(program: Program) -> tuple[list[str], list[str]]:
     lines: list[str] = []
     printed: list[tuple[str, int]] = []
     for position, line in enumerate(program.instructions):
+        if line.kind == OPAQUE:
+            printed.append((f"data{position}", _ATOM))
+            continue
         text, precedence = _expression(line, [printed[arg] for arg in line.args])
         if line.args and (uses[position] > 1 or len(text) > _LINE_WIDTH):
             name = f"v{len(lines)}"
@@ -46,6 +49,11 @@ def statements(program: Program) -> tuple[list[str], list[str]]:
             text, precedence = name, _ATOM
         printed.append((text, precedence))
     return lines, [printed[output][0] for output in program.outputs]
+
+
+def opaque_constants(program: Program) -> dict[str, Any]:
+    """Return the tables and loops, by the names that :func:`statements` gives them."""
+    return {f"data{position}": line.data for position, line in enumerate(program.instructions) if line.kind == OPAQUE}
 
 
 def _expression(line: Instruction, args: list[tuple[str, int]]) -> tuple[str, int]:
@@ -80,9 +88,9 @@ def _call(op: str, arguments: str) -> str:
     return f"{op}({arguments})"
 
 
-def define(source: str, name: str) -> Callable[..., Any]:
+def define(source: str, name: str, **constants: Any) -> Callable[..., Any]:
     """Return the function ``name`` of source printed by this package."""
-    namespace: dict[str, Any] = {"np": np, "special": special, **HELPERS}
+    namespace: dict[str, Any] = {"np": np, "special": special, **HELPERS, **constants}
     exec(compile(source, f"<sage_sde {name}>", "exec"), namespace)
     return namespace[name]
 
@@ -92,7 +100,8 @@ def _function(program: Program) -> Callable[..., list[Value]]:
         lines, outputs = statements(program)
         arguments = ", ".join(f"{bank}{index}" for bank, index in program.inputs)
         body = "\n    ".join([*lines, f"return [{', '.join(outputs)}]"])
-        _functions[program] = define(f"def program({arguments}):\n    {body}\n", "program")
+        source = f"def program({arguments}):\n    {body}\n"
+        _functions[program] = define(source, "program", **opaque_constants(program))
     return _functions[program]
 
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-#: A node's kind: a double, a truth value, or an unsigned 64-bit integer.
-REAL, BOOL, WORD = "real", "bool", "word"
+#: A node's kind: a double, a truth value, an unsigned 64-bit integer, or a constant that is no number.
+REAL, BOOL, WORD, OPAQUE = "real", "bool", "word", "opaque"
 
 INFIX = {
     "add": "+", "sub": "-", "mul": "*", "truediv": "/",
@@ -62,7 +62,7 @@ SPECIAL = {
 _RESULT_KINDS = {
     **dict.fromkeys(("lt", "le", "eq", "ne", "isnan", "isfinite", "logical_not", "top_bit", "gate"), BOOL),
     "to_bits": WORD,
-    "from_bits": REAL,
+    **dict.fromkeys(("from_bits", "lookup", "loop", "result"), REAL),
 }
 
 
@@ -84,6 +84,9 @@ HELPERS: dict[str, Callable[..., Any]] = {
     "polygamma": lambda order, x: special.polygamma(int(order), x),
     "fma": lambda a, b, c: a * b + c,
     "gate": lambda condition, *_: condition,
+    "lookup": lambda table, index: table(index),
+    "loop": lambda loop, *args: loop(*args),
+    "result": lambda values, index: values[int(index)],
     "to_bits": lambda x: np.asarray(x, np.float64).view(np.uint64),
     "from_bits": lambda word: np.asarray(word, np.uint64).view(np.float64),
     "top_bit": lambda word: np.asarray(word, np.uint64).view(np.int64) < 0,

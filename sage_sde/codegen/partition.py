@@ -7,9 +7,8 @@ from collections.abc import Iterator, Sequence
 from itertools import count
 from typing import NamedTuple
 
-from .arithmetic import from_bits, to_bits, where
+from .arithmetic import packed, unpacked
 from .graph import Graph, Value, apply
-from .operations import BOOL, WORD
 from .program import Program
 
 
@@ -46,7 +45,7 @@ def partition(program: Program, pieces: Sequence[list[int]]) -> list[Part]:
             if last_use.get(position, n) > n and program.instructions[position].args:
                 slots[position] = free.pop() if free else next(fresh)
                 released[last_use[position]].append(slots[position])
-                stores.append((slots[position], _packed(value)))
+                stores.append((slots[position], packed(value)))
         parts.append(Part(Program.of(value for _, value in stores), [slot for slot, _ in stores]))
         free += released.pop(n, [])
     return parts
@@ -62,15 +61,9 @@ def _replay(program: Program, positions: list[int], slots: dict[int, int]) -> It
             return graph.node(line.data, line.kind) if line.op == "const" else graph.input(*line.data)
         if position in values:
             return values[position]
-        stored = graph.input("scratch", slots[position])
-        return stored > 0.0 if line.kind == BOOL else to_bits(stored) if line.kind == WORD else stored
+        return unpacked(graph.input("scratch", slots[position]), line.kind)
 
     for position in positions:
         line = program.instructions[position]
         values[position] = apply(line.op, *map(value, line.args)) if line.args else value(position)
         yield position, values[position]
-
-
-def _packed(value: Value) -> Value:
-    """Return a value of any kind as a double."""
-    return where(value, 1.0, 0.0) if value.kind == BOOL else from_bits(value) if value.kind == WORD else value

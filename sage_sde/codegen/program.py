@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from .graph import Graph, Node, Value, apply
-from .operations import REAL
+from .operations import OPAQUE, REAL
 
 _Item = TypeVar("_Item")
 
@@ -37,14 +37,14 @@ class Program:
         """Return the program that computes the given nodes and numbers."""
         constants = Graph()
         roots = [constants.node(value) for value in outputs]
-        index = _post_order(roots, lambda node: node.args)
+        index = post_order(roots, lambda node: node.args)
         instructions = [Instruction(n.op, tuple([index[a] for a in n.args]), n.kind, n.data) for n in index]
         return cls(tuple(instructions), tuple(index[root] for root in roots))
 
     def select(self, outputs: Iterable[int]) -> Program:
         """Return the program for some of the outputs, given by position."""
         roots = [self.outputs[position] for position in outputs]
-        index = _post_order(roots, lambda line: self.instructions[line].args)
+        index = post_order(roots, lambda line: self.instructions[line].args)
         kept = [self.instructions[line] for line in index]
         renumbered = [line._replace(args=tuple(index[arg] for arg in line.args)) for line in kept]
         return Program(tuple(renumbered), tuple(index[root] for root in roots))
@@ -58,6 +58,24 @@ class Program:
     def work(self) -> list[int]:
         """The positions of the operations: all but the inputs and the constants."""
         return [position for position, line in enumerate(self.instructions) if line.args]
+
+    def every_line(self) -> Iterator[Instruction]:
+        """Yield the instructions, those in the bodies of loops too."""
+        for line in self.instructions:
+            yield line
+            for inner in line.data.programs if line.kind == OPAQUE else ():
+                yield from inner.every_line()
+
+    def with_numbers(self, numbers: Mapping[Any, float]) -> Program:
+        """Return the program with some of its opaque constants replaced by numbers, in the bodies of loops too."""
+
+        def replaced(line: Instruction) -> Instruction:
+            if line.data in numbers:
+                return line._replace(kind=REAL, data=numbers[line.data])
+            return line._replace(data=line.data.with_programs(lambda inner: inner.with_numbers(numbers)))
+
+        lines = (replaced(line) if line.kind == OPAQUE else line for line in self.instructions)
+        return Program(tuple(lines), self.outputs)
 
     def reads(self, bank: str) -> list[int]:
         """Return the indices read from one bank."""
@@ -141,7 +159,7 @@ def hoist(programs: Sequence[Program], fixed: Collection[str], bank: str) -> tup
     return Program.of(slots), remainders
 
 
-def _post_order(roots: Sequence[_Item], children: Callable[[_Item], Sequence[_Item]]) -> dict[_Item, int]:
+def post_order(roots: Sequence[_Item], children: Callable[[_Item], Sequence[_Item]]) -> dict[_Item, int]:
     """Number what is reachable, children first. A stack replaces recursion, since long sums are deep."""
     index: dict[_Item, int] = {}
     stack = list(reversed(roots))

@@ -7,15 +7,19 @@ for each entry, shared by all paths.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import NamedTuple
 
+from . import indexing
+from .context import may_go_on, spend
 from .jit import Library
 from .llvm_printer import Printer, Register, expanded
 from .llvm_text import Function, Module
-from .operations import REAL
+from .operations import BOOL, LIBM, REAL, SPECIAL
 from .partition import Part, by_length, partition
 from .program import Instruction, Program
+from .sections import Section, Sections
 from .stages import stages
 
 #: Long programs are cut into functions of this length: LLVM's time for one grows faster than its length.
@@ -27,6 +31,12 @@ class Tile(NamedTuple):
 
     lanes: int
     width: int
+
+
+def cost(program: Program | None) -> int:
+    """Return the time of a program, very roughly, in simple vector operations a lane. A loop counts as one round."""
+    lines = () if program is None else program.every_line()
+    return sum(20_000 if line.op in SPECIAL else 300 if line.op in LIBM else 1 for line in lines)
 
 
 def map_tile(
@@ -41,7 +51,10 @@ def map_tile(
     Write code that runs ``program`` on the pointers in ``banks`` and leaves the outputs in the rows of ``out``.
 
     ``out`` may be one of the banks. Return the number of rows that the bank ``scratch`` must have.
+    Loops and tables need the bank ``context`` (:mod:`.context`).
     """
+    if any(line.op == "loop" for line in program.instructions):
+        return _map_sections(function, program, tile, banks, uniform, out)
     program = expanded(program)
     is_long = len(program.instructions) > 2 * _PART_SIZE
     pieces = by_length(program, _PART_SIZE) if is_long else stages(program, uniform) if tile.lanes > 1 else []
@@ -61,6 +74,38 @@ def map_tile(
     return 1 + max(slot for part in parts for slot in part.destinations)
 
 
+def _map_sections(
+    function: Function, program: Program, tile: Tile, banks: Mapping[str, str], uniform: Collection[str], out: str
+) -> int:
+    """The first rows of ``scratch`` become a bank of their own, named apart from those of outer loops."""
+    bank = f"kept{len(banks)}"
+    sections = Sections(program, bank)
+    banks = {**banks, bank: banks["scratch"], "scratch": function.offset(banks["scratch"], sections.rows * tile.lanes)}
+    needed = []
+    for section in sections.early:
+        rows = function.offset(banks[bank], section.row * tile.lanes)
+        with nullcontext() if section.limit is None else _while_any_lane(function, section, tile, banks, rows):
+            needed.append(map_tile(function, section.program, tile, banks, uniform, rows))
+    return sections.rows + max(*needed, map_tile(function, sections.last, tile, banks, uniform, out))
+
+
+@contextmanager
+def _while_any_lane(
+    function: Function, section: Section, tile: Tile, banks: Mapping[str, str], flags: str
+) -> Iterator[None]:
+    kind, lanes, context = Register("", REAL, tile.lanes).type, tile.lanes, banks["context"]
+    with function.repeat("0") as turn:
+        mask = function.let(f"fcmp ogt {kind} {function.load(kind, flags)}, zeroinitializer")
+        bits = function.let(f"bitcast {Register(mask, BOOL, lanes)} to i{lanes}")
+        goes_on = function.let(f"icmp ne i{lanes} {bits}, 0")
+        for condition in (function.integer("icmp slt", turn.value, section.limit or 0), may_go_on(function, context)):
+            goes_on = function.let(f"and i1 {goes_on}, {condition}")
+        with function.when(goes_on):
+            yield
+            spend(function, context, cost(section.program) * max(lanes, 4))
+        turn.value, turn.is_last = function.integer("add", turn.value, 1), function.let(f"xor i1 {goes_on}, true")
+
+
 def _copy_rows(function: Function, tile: Tile, source: str, target: str, rows: int) -> None:
     kind = Register("", REAL, tile.lanes).type
     with function.loop(rows * tile.lanes, tile.lanes) as index:
@@ -75,7 +120,7 @@ def _inline_part(
 
 def _call_part(function: Function, part: Part, tile: Tile, banks: Mapping[str, str], uniform: Collection[str]) -> None:
     """Compile a part by itself, since Ctrl-C can act only between calls of the compiler."""
-    used = sorted({"scratch", *(bank for bank, _ in part.program.inputs)})
+    used = sorted({"scratch", *banks.keys() & {"context", "memory"}, *(bank for bank, _ in part.program.inputs)})
     callee = Module().function("part", dict.fromkeys(used, "ptr"))
     _inline_part(callee, part, tile, {bank: f"%{bank}" for bank in used}, uniform)
     library = Library(callee.module)
@@ -104,7 +149,16 @@ def _loop(
     def store(position: int, row: int) -> None:
         function.store(kind, printer.value(position, tile.width).name, function.offset(out, lane), row * tile.lanes)
 
-    printer = Printer(function, program, read, tile.width)
+    def indexed(line: Instruction, args: list[Register]) -> str:
+        if line.op == "lookup":
+            return indexing.look_up(function, banks["context"], int(program.instructions[line.args[0]].data), args[1])
+        memory = function.offset(banks["memory"], lane)
+        if line.op == "fetch":
+            return indexing.fetch(function, memory, tile.lanes, args[1])
+        indexing.put(function, memory, tile.lanes, *args[1:])
+        return args[0].name
+
+    printer = Printer(function, program, read, tile.width, indexed)
     printer.compute(position for position, shared in enumerate(program.depends_only_on(uniform)) if shared)
     with function.loop(tile.lanes, tile.width) as lane:
         if in_place:  # every input is read before the first output is written

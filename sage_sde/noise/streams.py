@@ -7,13 +7,14 @@ from a stream gets those from c times its index on, so what one stream is used f
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ..codegen.graph import Value
+from ..codegen.memory import Memory
 from .laws import LAWS
 from .xoshiro import STATE_SIZE, first_state, next_word
 from .ziggurat import normals
@@ -42,7 +43,7 @@ N_POINT = Stream(10, "uniform")
 SPLITS = Stream(11, "normal")
 
 
-class Series(Protocol):
+class Series(Hashable, Protocol):
     """Sums over a number of random terms that depends on the step size, and so cannot be unrolled."""
 
     @property
@@ -68,6 +69,9 @@ class Draws(Protocol):
 
     def summed(self, series: Series) -> Sequence[Value]:
         """Return this step's sums of a series."""
+
+    def memory(self, name: str, size: int) -> Memory:
+        """Return each path's array of that name, which starts as zeros and lasts for the run."""
 
 
 @lru_cache(maxsize=256)

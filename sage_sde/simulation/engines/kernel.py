@@ -11,9 +11,8 @@ import ctypes
 
 from ...codegen.jit import Library, host
 from ...codegen.llvm_text import Function, Module, Operand
-from ...codegen.operations import LIBM, SPECIAL
 from ...codegen.program import Program
-from ...codegen.tiles import Tile, map_tile
+from ...codegen.tiles import Tile, cost, map_tile
 from ...codegen.vector_math import VECTOR_MATH
 from ...noise.fillers import LANE_UNIT, PADDING, filler
 from ...noise.streams import AREA_SERIES, Stream
@@ -25,14 +24,11 @@ _CHUNK_SIZE = 2048
 
 _INFINITY = "0x7FF0000000000000"
 
-_POINTERS = ("registers", "states", "work", "scratch", "normals", "out", "hoisted", "sources", "times", "rows", "slots")
+_POINTERS = (
+    *("registers", "states", "memory", "work", "scratch", "normals"),
+    *("out", "hoisted", "sources", "context", "times", "rows", "slots"),
+)
 _INTEGERS = ("first_path", "paths", "first_step", "steps", "out_stride", "terms")
-
-
-def _cost(program: Program | None) -> int:
-    """Return the time of a program, very roughly, in simple vector operations a lane."""
-    lines = () if program is None else program.instructions
-    return sum(20_000 if line.op in SPECIAL else 300 if line.op in LIBM else 1 for line in lines)
 
 
 def _choose_tile(trace: Trace, one_by_one: bool) -> Tile:
@@ -43,7 +39,7 @@ def _choose_tile(trace: Trace, one_by_one: bool) -> Tile:
     """
     if one_by_one:
         return Tile(1, 1)
-    lines, width = trace.step.instructions, host().width
+    lines, width = list(trace.step.every_line()), host().width
     if len(lines) >= 1000:
         return Tile(LANE_UNIT, width)
     has_chains = any(line.op in VECTOR_MATH for line in lines)
@@ -63,8 +59,11 @@ class Kernel:
         noise = sum(trace.streams.values())
         self.chunk = max(1, _CHUNK_SIZE // (self.tile.lanes * max(noise, 1)))
         self.step_cost, self.term_cost = (
-            _cost(trace.step) + _cost(trace.observe) + 30 * noise,
-            30 * _cost(trace.term),
+            cost(trace.step) + cost(trace.observe) + 30 * noise,
+            30 * cost(trace.term),
+        )
+        self.needs_context = bool(trace.tables) or any(
+            line.op == "loop" for program in (trace.step, trace.observe) for line in program.instructions
         )
         self.work_rows = self.scratch_rows = 0
         module = Module()
@@ -81,7 +80,8 @@ class Kernel:
         return self._function.offset("%work", (self.work_rows - rows) * self.tile.lanes)
 
     def _map(self, program: Program, out: str, **banks: str) -> None:
-        rows = map_tile(self._function, program, self.tile, {"scratch": "%scratch", **banks}, UNIFORM_BANKS, out)
+        banks |= {"scratch": "%scratch", "context": "%context"}
+        rows = map_tile(self._function, program, self.tile, banks, UNIFORM_BANKS, out)
         self.scratch_rows = max(self.scratch_rows, rows)
 
     def _write(self, function: Function) -> None:
@@ -113,6 +113,8 @@ class Kernel:
                 for stream, count in trace.streams.items()
             }
             point = function.integer("add", first, n)
+            if trace.memories:
+                banks["memory"] = function.offset("%memory", base, trace.memory_rows)
             if trace.series:
                 banks["sums"] = self._sum_series(states[AREA_SERIES])
             self._map(trace.step, registers, registers=registers, **self._uniform(point), **banks)
@@ -176,14 +178,14 @@ class Kernel:
             uniform = self._uniform(point)
             out = function.offset(function.offset("%out", base, "%out_stride"), slot, len(self.trace.observe.outputs))
             paths = self._paths_in_tile(base)
-            pointers = ("%work", "%scratch", registers, uniform["t"], uniform["hoisted"], out)
+            pointers = ("%work", "%scratch", "%context", registers, uniform["t"], uniform["hoisted"], out)
             function.call(self._recorder(), *(f"ptr {p}" for p in pointers), f"i64 {paths}", "i64 %out_stride")
 
     def _recorder(self) -> str:
         """Return the name of the function that observes a tile and transposes the result into the output."""
         caller, observe, lanes = self._function, self.trace.observe, self.tile.lanes
         if "record" not in caller.module.functions:
-            pointers = dict.fromkeys(("work", "scratch", "registers", "t", "hoisted", "out"), "ptr")
+            pointers = dict.fromkeys(("work", "scratch", "context", "registers", "t", "hoisted", "out"), "ptr")
             function = self._function = caller.module.function("record", pointers | {"paths": "i64", "stride": "i64"})
             values = self._reserve(len(observe.outputs))
             self._map(observe, values, registers="%registers", t="%t", hoisted="%hoisted")

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 from functools import lru_cache
 
 import numpy as np
 
 from ...codegen.arithmetic import Lazy
+from ...codegen.context import Context
 from ...codegen.jit import compiler_lock
 from ...codegen.numpy_source import evaluate
+from ...codegen.tables import Table
 from ...noise.fillers import PADDING
 from ...noise.streams import stream_key
 from ...noise.xoshiro import STATE_SIZE
@@ -27,7 +30,22 @@ _MAX_WINDOW = 2**14
 
 @lru_cache(maxsize=128)
 def _compile(process: Process, register_count: int, one_by_one: bool) -> Kernel:
-    return Kernel(trace(process, register_count), one_by_one, exit_program(process))
+    traced, exit_time = trace(process, register_count), exit_program(process)
+    if not traced.tables and not any(isinstance(line.data, Table) for line in traced.prepare.every_line()):
+        return Kernel(traced, one_by_one, exit_time)
+    sizes = len(traced.prepare.outputs), *traced.streams.items(), *traced.memories.items()
+    known = _kernels_of_shape(traced.step, traced.observe, traced.series, sizes, one_by_one, exit_time)
+    if not known:
+        known.append(Kernel(traced, one_by_one, exit_time))
+    kernel = copy.copy(known[0])
+    kernel.trace = traced
+    return kernel
+
+
+@lru_cache(maxsize=32)
+def _kernels_of_shape(*shape: object) -> list[Kernel]:
+    """Return the place of the kernel that processes share if they differ only in the data of their tables."""
+    return []
 
 
 def kernel_for(run: Run, register_count: int) -> Kernel:
@@ -76,18 +94,20 @@ def _require_layout(array: np.ndarray, shape: tuple[int, ...]) -> None:
 
 
 def simulate(run: Run, out: np.ndarray, pulse: Pulse) -> Vector:
-    """Fill ``out``, and return the last registers. Read them before this thread simulates again."""
+    """Fill ``out``, and return the last registers, and memories by name. Read them before this thread runs again."""
     _require_layout(out, run.shape)
     first_registers = run.first_registers()
     kernel = kernel_for(run, len(first_registers))
     grid, paths, lanes, series = run.grid, len(run.paths), kernel.tile.lanes, kernel.trace.series
     terms = series.terms(grid.h, grid.span) if series else 0
     tiles = -(-paths // lanes)
-    per_tile = len(first_registers), len(kernel.sources) * STATE_SIZE
+    per_tile = len(first_registers), len(kernel.sources) * STATE_SIZE, kernel.trace.memory_rows
     shared = kernel.work_rows, kernel.scratch_rows, terms * series.normals + PADDING if series else 0
     memory = workspace([rows * lanes for rows in (*(tiles * rows for rows in per_tile), *shared)])
     registers = _tiled(memory[0], first_registers, paths, lanes)
-    arrays = [*memory, out, _hoisted(kernel, run), _sources(kernel, run)]
+    memory[2].fill(0.0)
+    context = Context(kernel.trace.tables, lambda: pulse(0)) if kernel.needs_context else None
+    arrays = [*memory, out, _hoisted(kernel, run), _sources(kernel, run), context.words if context else out]
     pointers = [array.ctypes.data for array in arrays]
     cost = (kernel.step_cost + terms * kernel.term_cost) * tiles * max(lanes, 4)
     size = max(1, min(_MAX_WINDOW, _CALL_COST // cost))
@@ -95,9 +115,18 @@ def simulate(run: Run, out: np.ndarray, pulse: Pulse) -> Vector:
     def call(first: int, window: Window) -> None:
         where = (array.ctypes.data for array in window)
         kernel.call(*pointers, *where, run.paths[0], paths, first, len(window.times) - 1, out[0].size, terms)
+        if context:
+            context.raise_if_stopped()
+
+    def read(key: int | str) -> np.ndarray:
+        if not isinstance(key, str):
+            return registers[:, key].flatten()[:paths]
+        rows = kernel.trace.memories[key]
+        own = memory[2].reshape(tiles, -1, lanes)[:, rows.start : rows.stop]
+        return own.swapaxes(1, 2).copy().reshape(-1, len(rows))[:paths]
 
     def current() -> Vector:
-        return Lazy(lambda index: registers[:, index].flatten()[:paths])
+        return Lazy(read)
 
     for first in range(0, grid.steps, size):
         last = min(first + size, grid.steps)

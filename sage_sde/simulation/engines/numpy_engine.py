@@ -8,6 +8,8 @@ import numpy as np
 
 from ...codegen.arithmetic import Lazy
 from ...codegen.graph import Value
+from ...codegen.loops import each_round
+from ...codegen.memory import ArrayMemory
 from ...noise.streams import AREA_SERIES, Numbers, Series, Stream
 from ...schemes.contract import Clock, Piece, Vector
 from .absorption import are_all_absorbed, saved_after
@@ -29,6 +31,7 @@ class _ArrayDraws:
         self._run, self.step = run, 0
         self._streams = Lazy(lambda stream: Numbers(run.seed, stream, run.paths))
         self._blocks: dict[Stream, tuple[range, np.ndarray]] = {}
+        self.memories: dict[str, ArrayMemory] = {}
 
     def take(self, stream: Stream, count: int) -> Vector:
         first = self.step * count
@@ -43,6 +46,11 @@ class _ArrayDraws:
             sums = series.add_term(sums, own, 1 / (term + 1))
         return sums
 
+    def memory(self, name: str, size: int) -> ArrayMemory:
+        if name not in self.memories:
+            self.memories[name] = ArrayMemory(len(self._run.paths), size)
+        return self.memories[name]
+
     def _number(self, stream: Stream, first: int, count: int, index: int) -> np.ndarray:
         run = self._run
         if stream.law == "given":
@@ -56,15 +64,15 @@ class _ArrayDraws:
 
 
 def simulate(run: Run, out: np.ndarray, pulse: Pulse) -> Vector:
-    """Fill ``out``, and return the last registers."""
+    """Fill ``out``, and return the last registers, and memories by name."""
     size = max(16, min(4096, _MAX_LIVE_VALUES // run.process.cost))
     starts = range(0, len(run.paths), size)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), each_round(lambda: pulse(0)):
         parts = [_simulate_part(run.part(start, start + size), out[start : start + size], pulse) for start in starts]
     return Lazy(lambda index: np.concatenate([registers[index] for registers in parts]))
 
 
-def _simulate_part(run: Run, out: np.ndarray, pulse: Pulse) -> list[np.ndarray]:
+def _simulate_part(run: Run, out: np.ndarray, pulse: Pulse) -> dict[int | str, np.ndarray]:
     process, grid, draws = run.process, run.grid, _ArrayDraws(run)
     registers = run.first_registers()
 
@@ -93,4 +101,5 @@ def _simulate_part(run: Run, out: np.ndarray, pulse: Pulse) -> list[np.ndarray]:
         registers = process.step(registers, clock, draws, run.p)
         record(slot, clock.end)
         pulse(len(out))
-    return [np.broadcast_to(register, len(out)) for register in registers]
+    last: dict[int | str, np.ndarray] = {name: memory.values for name, memory in draws.memories.items()}
+    return last | {index: np.broadcast_to(register, len(out)) for index, register in enumerate(registers)}

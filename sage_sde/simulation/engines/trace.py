@@ -6,8 +6,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ...codegen.arithmetic import Lazy, sqrt, to_bits
-from ...codegen.graph import Graph, Value
+from ...codegen.graph import Graph, Value, apply
+from ...codegen.memory import TracedMemory
 from ...codegen.program import Program, hoist
+from ...codegen.tables import Table
 from ...noise.laws import LAWS
 from ...noise.streams import Series, Stream
 from ...schemes.contract import Clock, Piece, Vector
@@ -25,7 +27,8 @@ class Trace(NamedTuple):
     ``step`` and ``observe`` read ``registers``, ``t``, ``hoisted``, ``sums`` and a bank for each stream.
 
     ``prepare`` computes ``hoisted`` from ``p`` and ``h``, the step's length and then its piece.
-    ``term`` adds one term to the ``sums`` of ``series``.
+    ``term`` adds one term to the ``sums`` of ``series``. ``memories`` gives the rows of each path's arrays. In
+    ``step`` and ``observe``, a table is known only by its position in ``tables``.
     """
 
     prepare: Program
@@ -34,6 +37,13 @@ class Trace(NamedTuple):
     streams: dict[Stream, int]
     series: Series | None
     term: Program | None
+    memories: dict[str, range]
+    tables: tuple[Table, ...]
+
+    @property
+    def memory_rows(self) -> int:
+        """The length of all of a path's arrays."""
+        return sum(map(len, self.memories.values()))
 
 
 def bank_of(stream: Stream) -> str:
@@ -51,6 +61,7 @@ class _TracedDraws:
         self._graph = graph
         self.streams: dict[Stream, int] = {}
         self.series: Series | None = None
+        self.memories: dict[str, range] = {}
 
     def take(self, stream: Stream, count: int) -> Vector:
         self.streams[stream] = count
@@ -62,6 +73,10 @@ class _TracedDraws:
         self.series = series
         return self._graph.inputs("sums", series.size, rank=2)
 
+    def memory(self, name: str, size: int) -> TracedMemory:
+        first = sum(map(len, self.memories.values()))
+        return TracedMemory(self._graph, self.memories.setdefault(name, range(first, first + size)))
+
 
 def trace(process: Process, register_count: int) -> Trace:
     """Return the programs of a process. Streams and series that it does not read are left out."""
@@ -70,12 +85,20 @@ def trace(process: Process, register_count: int) -> Trace:
     p, (h, *piece) = Lazy(lambda index: graph.input("p", index)), graph.inputs("h", 1 + len(Piece()))
     t, end = graph.inputs("t", 2, rank=1)
     draws = _TracedDraws(graph)
-    step = Program.of(process.step(registers, Clock(t, end, h, sqrt(h), Piece(*piece)), draws, p))
+    first, *others = process.step(registers, Clock(t, end, h, sqrt(h), Piece(*piece)), draws, p)
+    step = Program.of([apply("after", first, graph.token) if draws.memories else first, *others])
     prepare, (step, observe) = hoist([step, Program.of(process.observe(registers, t, p))], ("p", "h"), "hoisted")
     banks = {bank for bank, _ in step.inputs}
     streams = {stream: count for stream, count in draws.streams.items() if bank_of(stream) in banks}
     series = draws.series if "sums" in banks else None
-    return Trace(prepare, step, observe, streams, series, _term(series) if series else None)
+    tables = tuple(
+        dict.fromkeys(line.data for own in (step, observe) for line in own.every_line() if isinstance(line.data, Table))
+    )
+    if tables:
+        step, observe = (
+            own.with_numbers({table: float(n) for n, table in enumerate(tables)}) for own in (step, observe)
+        )
+    return Trace(prepare, step, observe, streams, series, _term(series) if series else None, draws.memories, tables)
 
 
 def _term(series: Series) -> Program:

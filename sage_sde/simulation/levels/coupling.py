@@ -12,6 +12,7 @@ import numpy as np
 
 from ...codegen.arithmetic import Lazy, maximum, minimum, total
 from ...codegen.graph import Value
+from ...codegen.memory import Memory
 from ...noise.samplers import joined
 from ...noise.streams import BRIDGE, Draws, Series, Stream
 from ...schemes.contract import Clock, Increments, Vector
@@ -32,6 +33,9 @@ class _HalfDraws(NamedTuple):
 
     def summed(self, series: Series) -> Sequence[Value]:
         raise NotImplementedError("coupled paths use no Levy areas")
+
+    def memory(self, name: str, size: int) -> Memory:
+        return self.whole.memory(name, size)
 
 
 @dataclass(frozen=True)
