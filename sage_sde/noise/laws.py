@@ -31,4 +31,4 @@ def exponential(word: Value) -> Value:
     return -log_normal_range(open_uniform(word))
 
 
-LAWS: dict[str, Callable[[Value], Value]] = {"uniform": uniform, "exponential": exponential}
+LAWS: dict[str, Callable[[Value], Value]] = {"uniform": uniform, "exponential": exponential, "word": lambda word: word}
