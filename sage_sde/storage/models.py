@@ -3,17 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from ..symbolic.equations.construction import build_model, read_state
 from ..symbolic.equations.diffusion import Diffusion, Entries
+from ..symbolic.equations.features import features_of
 from ..symbolic.equations.matrix_checks import require_symmetric
 from ..symbolic.equations.model import Model
 from ..symbolic.expressions.reading import as_expression
 from ..symbolic.tree import Expr
 from .expressions import Writer, read_nodes
 from .fields import field, position, require
+from .firings import read_events, read_exact_reactions, read_jumps, write_firings
 from .latex_names import write_latex_names
+
+
+def least_version(model: Model) -> int:
+    """Return the first version of the solution file whose readers do not overlook a part of this model."""
+    return 3 if features_of(model) else 1
 
 
 def write_model(model: Model) -> dict[str, Any]:
@@ -38,6 +46,7 @@ def write_model(model: Model) -> dict[str, Any]:
         "defaults": {name: write(value) for name, value in model.defaults.items() if name in model.parameters},
         "domain": [[write(bound) for bound in pair] for pair in model.domain],
         "boundary": [list(pair) for pair in model.boundary],
+        **write_firings(model, write),
         "latex_names": write_latex_names(write.symbols.values()),
         "nodes": write.nodes,
     }
@@ -54,7 +63,7 @@ def read_model(record: dict[str, Any]) -> Model:
     state = read_state([read(place) for place in field(record, "state", list)])
     domain, boundary = field(record, "domain", list), field(record, "boundary", list)
     require(len(domain) == len(boundary) == len(state), "domain and boundary must have an entry for each state")
-    return build_model(
+    model = build_model(
         state,
         [read(place) for place in field(record, "drift", list)],
         _read_diffusion(field(record, "diffusion", dict), len(state), read),
@@ -63,7 +72,10 @@ def read_model(record: dict[str, Any]) -> Model:
         params={name: read(place) for name, place in field(record, "defaults", dict).items()},
         domain={str(variable): [read(place) for place in pair] for variable, pair in zip(state, domain)},
         boundary=dict(zip(map(str, state), boundary)),
+        jumps=read_jumps(record, read),
+        events=read_events(record, read),
     )
+    return replace(model, exact_reactions=read_exact_reactions(record, model))
 
 
 def _read_diffusion(record: dict[str, Any], d: int, read: Callable[[Any], Expr]) -> Diffusion:

@@ -17,11 +17,12 @@ from ..simulation.grids.grid import Grid
 from ..symbolic.equations.model import Model
 from .fields import doubles, field, require
 from .latex_names import apply_latex_names
-from .models import read_model, write_model
+from .models import least_version, read_model, write_model
 from .runs import read_grid, read_method, read_noise, write_grid, write_method, write_noise
 
-#: Version 2 added what an older reader must not ignore: breaks and earlier legs. Other files are written as version 1.
-_KIND, _VERSION = "solution", 2
+#: Version 2 added what an older reader must not ignore: breaks and earlier legs. Version 3 added jumps, events and
+#: the other features of a model. A file is written in the first version that can hold it.
+_KIND, _VERSION = "solution", 3
 
 #: What our checks raise, and what Sage does when an operation is given the wrong operands.
 _FAULTS = (ValueError, TypeError, ArithmeticError, RuntimeError)
@@ -68,7 +69,7 @@ def write_solution(solution: Contents, t: np.ndarray, path: Any) -> None:
             f"this solution cannot be saved so that it loads again: {error}. Nothing was written; "
             "numpy.savez(path, t=sol.t, x=sol.x) keeps the bare paths"
         ) from error
-    write_archive(path, _KIND, _VERSION if breaks or solution.leg else 1, header, arrays)
+    write_archive(path, _KIND, max(least_version(solution.model), 2 if breaks or solution.leg else 1), header, arrays)
 
 
 def read_solution(path: Any) -> Contents:

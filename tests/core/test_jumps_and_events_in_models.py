@@ -1,11 +1,13 @@
 """Jumps and events as parts of a model: reading, printing, identity and the gate."""
 
+import json
 import pickle
 
 import pytest
 from sage.all import SR, latex, oo
 
 from sage_sde import SDE, Event, Jump, time_integral
+from sage_sde.storage.models import least_version, read_model, write_model
 from sage_sde.symbolic.equations.features import JUMPS, refuse_unhandled
 from sage_sde.symbolic.equations.fingerprint import model_fingerprint, observed_fingerprint
 
@@ -57,6 +59,19 @@ def test_fingerprints_see_every_part_but_not_the_identity():
     assert fingerprint() == fingerprint()
     changes = [{}, {"rate": 2}, {"step": 2}, {"when": x >= 1}, {"when": 1}, {"stop": True}, {"hold": 1}]
     assert len({fingerprint(**change) for change in changes}) == len(changes)
+
+
+def test_the_record_of_a_model_keeps_its_jumps_and_events():
+    events = [Event(x > c, {y: 0}, hold=T), Event([1, T], stop=True)]
+    model = SDE.from_reactions([x, y], [([1, 0], k), ([-1, 1], x)], exact=[1], events=events)._model
+    record = json.loads(json.dumps(write_model(model)))
+    back = read_model(record)
+    assert (back.firings, back.exact_reactions) == (model.firings, (1,))
+    assert model_fingerprint(back) == model_fingerprint(model)
+    assert (least_version(model), least_version(SDE(x, 0, 1)._model)) == (3, 1)
+    record["jumps"][0]["count"] = "x + 1"
+    with pytest.raises(ValueError, match="count is not named"):
+        read_model(record)
 
 
 def test_the_gate_names_what_is_not_handled():

@@ -16,7 +16,7 @@ from sage.symbolic.ring import SR
 
 from ..tree import Expr, symbols
 
-COUNT_NAME = re.compile(r"count_[0-9a-f]{10}_(\d{6,})")
+COUNT_NAME = re.compile(r"count_[0-9a-f]{10}_([0-9]{6,})")
 
 _serials = itertools.count(1)
 
