@@ -21,7 +21,7 @@ from .latex_names import write_latex_names
 
 def least_version(model: Model) -> int:
     """Return the first version of the solution file whose readers do not overlook a part of this model."""
-    return 3 if features_of(model) else 1
+    return 3 if features_of(model) or model.readings else 1
 
 
 def write_model(model: Model) -> dict[str, Any]:
@@ -47,6 +47,7 @@ def write_model(model: Model) -> dict[str, Any]:
         "domain": [[write(bound) for bound in pair] for pair in model.domain],
         "boundary": [list(pair) for pair in model.boundary],
         **write_firings(model, write),
+        **({"readings": {name: write(value) for name, value in model.readings}} if model.readings else {}),
         "latex_names": write_latex_names(write.symbols.values()),
         "nodes": write.nodes,
     }
@@ -63,6 +64,7 @@ def read_model(record: dict[str, Any]) -> Model:
     state = read_state([read(place) for place in field(record, "state", list)])
     domain, boundary = field(record, "domain", list), field(record, "boundary", list)
     require(len(domain) == len(boundary) == len(state), "domain and boundary must have an entry for each state")
+    readings = field(record, "readings", dict) if "readings" in record else {}
     model = build_model(
         state,
         [read(place) for place in field(record, "drift", list)],
@@ -74,6 +76,7 @@ def read_model(record: dict[str, Any]) -> Model:
         boundary=dict(zip(map(str, state), boundary)),
         jumps=read_jumps(record, read),
         events=read_events(record, read),
+        readings={name: read(place) for name, place in readings.items()},
     )
     return replace(model, exact_reactions=read_exact_reactions(record, model))
 

@@ -63,10 +63,13 @@ def test_fingerprints_see_every_part_but_not_the_identity():
 
 def test_the_record_of_a_model_keeps_its_jumps_and_events():
     events = [Event(x > c, {y: 0}, hold=T), Event([1, T], stop=True)]
-    model = SDE.from_reactions([x, y], [([1, 0], k), ([-1, 1], x)], exact=[1], events=events)._model
+    options = {"exact": [1], "events": events, "drift": {y: 2}, "readings": {"a b": x + y}}
+    model = SDE.from_reactions([x, y], [([1, 0], k), ([-1, 1], x)], **options)._model
+    assert list(model.drift) == [k, 2]
     record = json.loads(json.dumps(write_model(model)))
     back = read_model(record)
     assert (back.firings, back.exact_reactions) == (model.firings, (1,))
+    assert dict(back.readings) == {"a b": x + y}
     assert model_fingerprint(back) == model_fingerprint(model)
     assert (least_version(model), least_version(SDE(x, 0, 1)._model)) == (3, 1)
     record["jumps"][0]["count"] = "x + 1"

@@ -56,6 +56,7 @@ def build_model(
     boundary: Any = "clamp",
     jumps: Any = None,
     events: Any = None,
+    readings: Mapping[str, Expr] = {},
 ) -> Model:
     """Return the model, given its state and diffusion and the remaining arguments as the user typed them."""
     terms = tuple(as_expressions(for_each_state(drift, state, "drift"), "drift", as_coefficient))
@@ -67,7 +68,7 @@ def build_model(
     bounds = read_domain(domain, state, clock)
     calculus = choice(calculus, "calculus", ("ito", "stratonovich"))
     model = Model(state, clock, terms, diffusion, calculus, {}, bounds, read_boundary(boundary, state, bounds))
-    model = replace(model, jumps=jumps, events=events)
+    model = replace(model, jumps=jumps, events=events, readings=tuple(readings.items()))
     check_firings(model)
     defaults = read_params(params, model.parameters)
     for name, value in defaults.items():
@@ -145,10 +146,10 @@ def _read_semidefinite(matrix: Any, size: int, name: str) -> Entries:
     return entries
 
 
-def reaction_model(state: Any, reactions: Any, exact: Any = False, **options: Any) -> Model:
+def reaction_model(state: Any, reactions: Any, exact: Any = False, drift: Any = None, **options: Any) -> Model:
     """Return the chemical Langevin equation of a list of (change, rate) pairs, with the ``exact`` ones as jumps."""
     variables = read_state(state)
-    if not isinstance(reactions, (list, tuple)) or not reactions:
+    if not isinstance(reactions, (list, tuple)) or not (reactions or drift is not None):
         raise TypeError("reactions must be a non-empty list of (change, rate) pairs")
     positions = read_exact(exact, len(reactions))
     changes, jumps, is_exact = {}, [], set(positions)
@@ -165,7 +166,8 @@ def reaction_model(state: Any, reactions: Any, exact: Any = False, **options: An
             changes.update({(i, len(rates)): entry for i, entry in moved.items()})
             rates.append(rate)
     net = multiply(changes, {(k, 0): rate for k, rate in enumerate(rates)})
-    drift = [net.get((i, 0), SR(0)) for i in range(len(variables))]
+    further = _read_change({} if drift is None else drift, variables, "drift")
+    drift = [net.get((i, 0), SR(0)) + term for i, term in enumerate(further)]
     diffusion = Diffusion(
         (len(variables), len(rates) or 1), changes, "reactions" if rates else "matrix", None, (*rates,)
     )

@@ -22,6 +22,7 @@ class Model(Stored):
     ``domain`` and ``boundary`` hold a (low, high) pair for each state: bounds, which may be infinite or
     hold parameters, and what happens at them. ``defaults`` maps parameters' names to numbers in ``SR``.
     The first of the ``jumps`` are the reactions that had the positions ``exact_reactions`` in the user's list.
+    ``readings`` names expressions that a solution gives as it does states, such as the constant species of SBML.
     """
 
     state: tuple[Expr, ...]
@@ -35,10 +36,16 @@ class Model(Stored):
     jumps: tuple[Jump, ...] = ()
     events: tuple[Event, ...] = ()
     exact_reactions: tuple[int, ...] = ()
+    readings: tuple[tuple[str, Expr], ...] = ()
 
     _version = 2
     _stored: ClassVar[tuple[str, ...]] = ("state", "time", "drift", "calculus", "defaults", "domain", "boundary")
-    _stored += ("jumps", "events", "exact_reactions")  # a field that an older pickle lacks takes its default
+    _stored += (
+        "jumps",
+        "events",
+        "exact_reactions",
+        "readings",
+    )  # a field that an older pickle lacks takes its default
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -50,7 +57,7 @@ class Model(Stored):
         """Every variable that is neither a state nor the time, by name, in alphabetical order."""
         bounds = [bound for pair in self.domain for bound in pair]
         fired = [expr for firing in self.firings for expr in firing._expressions()]
-        found = symbols(*self.drift, *self.diffusion.expressions(), *bounds, *fired)
+        found = symbols(*self.drift, *self.diffusion.expressions(), *bounds, *fired, *dict(self.readings).values())
         if any(map(is_count, found)):
             raise ValueError("a model cannot read a count; add a state that the update raises by 1")
         return self.parameters_of(*found.values())
