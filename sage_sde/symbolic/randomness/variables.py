@@ -1,0 +1,162 @@
+"""
+Random variables as parts of Sage expressions.
+
+A variable is a held function of a *tag* and the arguments of its law. The tag tells it from every other variable, also
+from those of other sessions, and grows with the time of its making. Nothing but the order of tags affects a result.
+"""
+
+from __future__ import annotations
+
+import secrets
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from sage.misc.latex import latex
+from sage.rings.integer import Integer
+from sage.symbolic.function import BuiltinFunction
+from sage.symbolic.ring import SR
+
+from ..lowering.to_graph import values_at
+from ..tree import LAW_PREFIX, Expr, name_of, parts, replace, subexpressions, symbols
+from .families import FAMILIES, Choice, Law
+
+_RANDOM_BITS = 40
+
+#: A longer list of choices is printed with a gap.
+_MAX_SHOWN = 8
+
+
+class _Function(BuiltinFunction):
+    def __init__(self, family: str) -> None:
+        self._family = family
+        super().__init__(LAW_PREFIX + family, nargs=0)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _function, (self._family,)
+
+    def _print_(self, _tag: Expr, *args: Expr) -> str:
+        return f"{self._family}({self._listed(args, str, '[{}]', '...')})"
+
+    def _print_latex_(self, _tag: Expr, *args: Expr) -> str:
+        listed = self._listed(args, latex, r"\left[{}\right]", r"\ldots")
+        return rf"\operatorname{{{self._family}}}\left({listed}\right)"
+
+    def _listed(self, args: Sequence[Expr], show: Callable[[Expr], str], brackets: str, gap: str) -> str:
+        if self._family != Choice.name:
+            return ", ".join(map(show, args))
+
+        def shortened(entries: Sequence[Expr]) -> list[str]:
+            is_short = len(entries) <= _MAX_SHOWN
+            return list(map(show, entries)) if is_short else [*map(show, entries[:3]), gap, show(entries[-1])]
+
+        law = Choice(*args)
+        return ", ".join(brackets.format(", ".join(shortened(half))) for half in (law.values, law.probabilities))
+
+
+#: The function of each family, by the name that it has in expressions.
+FUNCTIONS = {LAW_PREFIX + family: _Function(family) for family in FAMILIES}
+
+_last_time = 0
+
+
+def _function(family: str) -> _Function:
+    return FUNCTIONS[LAW_PREFIX + family]
+
+
+class RandomVariable(NamedTuple):
+    """A random variable: the subexpression that it is, its tag, and its law."""
+
+    expr: Expr
+    tag: int
+    law: Law
+
+
+def new_variable(law: Law) -> Expr:
+    """Return a variable of this law that is independent of all others."""
+    global _last_time
+    _check(law, {})
+    _last_time = max(_last_time + 1, time.time_ns())
+    return _variable(law, _last_time << _RANDOM_BITS | secrets.randbits(_RANDOM_BITS))
+
+
+def _variable(law: Law, tag: int) -> Expr:
+    return _function(law.name)(SR(Integer(tag)), *law.args, hold=True)
+
+
+def is_random(node: Expr) -> bool:
+    """Tell whether an expression is itself a random variable."""
+    return name_of(node) in FUNCTIONS
+
+
+def as_random(node: Expr) -> RandomVariable:
+    """Return the random variable that an expression is."""
+    family, (tag, *args) = FAMILIES[name_of(node).removeprefix(LAW_PREFIX)], parts(node)
+    fits = args and not len(args) % 2 if family is Choice else len(args) == len(family.argument_names)
+    if not fits or not tag.is_numeric() or not isinstance(tag.pyobject(), (int, Integer)):
+        raise ValueError(f"the random variable {node} is damaged, as by n(); make it anew with laws.{family.name}")
+    return RandomVariable(node, int(tag), family(*args))
+
+
+def random_variables(*exprs: Expr) -> list[RandomVariable]:
+    """
+    Return the random variables in order of appearance: by expression, and within one in the order of their making.
+
+    A variable comes after those in its arguments. Copies that ``subs`` gave other arguments are listed one by one; they
+    share their tag, and so their random numbers.
+    """
+    found: list[RandomVariable] = []
+    places: dict[int, list[RandomVariable]] = {}
+
+    def note(variable: RandomVariable) -> None:
+        copies = places.setdefault(variable.tag, [])
+        if not any(variable.expr.is_trivially_equal(copy.expr) for copy in copies):
+            copies.append(variable)
+            for arg in variable.law.args:
+                note_all(arg)
+            found.append(variable)
+
+    def note_all(expr: Expr) -> None:
+        if expr.operator() is not None:
+            for variable in sorted(map(as_random, filter(is_random, subexpressions(expr))), key=lambda v: v.tag):
+                note(variable)
+
+    for expr in exprs:
+        note_all(expr)
+    return found
+
+
+def numbering(*exprs: Expr) -> dict[int, int]:
+    """Return the number of each tag, from 0 in order of appearance."""
+    return {tag: n for n, tag in enumerate(dict.fromkeys(variable.tag for variable in random_variables(*exprs)))}
+
+
+def renumbered(exprs: Iterable[Expr]) -> list[Expr]:
+    """Return the expressions with their :func:`numbering` for tags: the same in every session, for fingerprints."""
+    exprs = list(exprs)
+    if not any(map(is_random, subexpressions(*exprs))):
+        return exprs
+    numbers = numbering(*exprs)
+
+    def rule(node: Expr, args: list[Expr]) -> Expr | None:
+        return FUNCTIONS[name_of(node)](SR(numbers[int(args[0])]), *args[1:], hold=True) if is_random(node) else None
+
+    return [replace(expr, rule) for expr in exprs]
+
+
+def check_arguments(exprs: Iterable[Expr], values: Mapping[str, Any]) -> None:
+    """Name an argument of a law that is out of range, as far as numbers or arrays for some variables decide it."""
+    for variable in random_variables(*exprs):
+        _check(variable.law, values)
+
+
+def _check(law: Law, values: Mapping[str, Any]) -> None:
+    for name, expr, holds, wanted in law.demands():
+        held = symbols(expr)
+        if held.keys() <= values.keys() and not any(map(is_random, subexpressions(expr))):
+            numbers = np.ravel(values_at([expr], {key: values[key] for key in held})[0])
+            wrong = numbers[~np.asarray(holds(numbers))]
+            if len(wrong):
+                found = f"{expr} = {wrong[0]:.12g}" if held else f"{wrong[0]:.12g}"
+                raise ValueError(f"in laws.{law.name}, {name} must be {wanted}, but is {found}")
