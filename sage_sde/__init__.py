@@ -37,7 +37,7 @@ _HOMES = {
     "running_min": ".symbolic.expressions.functionals",
     "exit_time": ".symbolic.expressions.functionals",
 }
-_MODULES = ("models", "sde")
+_MODULES = ("laws", "models", "sde")
 
 __all__ = [*_HOMES, *_MODULES]
 

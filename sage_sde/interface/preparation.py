@@ -17,6 +17,7 @@ from ..symbolic.calculus.noise_structure import noise_structure
 from ..symbolic.equations.fingerprint import expressions_fingerprint
 from ..symbolic.equations.model import Model
 from ..symbolic.expressions.reading import as_expression, as_observable
+from ..symbolic.randomness.variables import require_no_laws
 from ..symbolic.translation.confinement import Confinement
 from ..symbolic.translation.programs import Observables, Translation, observables
 from ..symbolic.translation.treatment import Treatment
@@ -79,6 +80,7 @@ class Prepared:
         """Read an expression to evaluate along paths."""
         expr = as_observable(value, name, self._variables)
         self.model.counted_in(expr)
+        require_no_laws([expr], name)
         return expr
 
     def function(self, value: Any) -> Expr:

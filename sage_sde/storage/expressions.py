@@ -18,6 +18,7 @@ from sage.symbolic.operators import add_vararg, mul_vararg
 from sage.symbolic.ring import SR
 
 from ..symbolic.lowering.functions import RULES
+from ..symbolic.randomness.variables import FUNCTIONS as _LAWS
 from ..symbolic.tree import MAX_DEPTH, Expr, Fold, name_of, parts
 from .constants import KINDS, read_constant, write_constant
 from .fields import position, require
@@ -26,6 +27,7 @@ _EXPORTED_AS = {"max": "max_symbolic", "min": "min_symbolic", "abs": "abs_symbol
 
 #: The functions that a model can hold. They are held unevaluated, so they come back as they were written.
 _FUNCTIONS = {name: found for name in RULES if (found := getattr(sage_functions, _EXPORTED_AS.get(name, name), None))}
+_FUNCTIONS |= _LAWS
 
 _OPERATORS: dict[str, Callable[..., Expr]] = {
     "add": add_vararg,

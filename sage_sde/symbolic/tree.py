@@ -21,6 +21,9 @@ MAX_DEPTH = 1000
 
 PATH_FUNCTIONALS = ("time_integral", "running_max", "running_min")
 
+#: The functions that stand for random variables have names that begin so.
+LAW_PREFIX = "sage_sde_law_"
+
 _Result = TypeVar("_Result")
 
 
@@ -35,7 +38,8 @@ def name_of(expr: Expr) -> str:
         return getattr(op, "__name__", str(op))
     # A user's undefined function must not pass for the built-in one of the same name. Ours come back as undefined
     # ones from a pickle that is loaded before this package.
-    is_undefined = type(op).__name__ == "NewSymbolicFunction" and op.name() not in PATH_FUNCTIONALS
+    is_ours = op.name() in PATH_FUNCTIONALS or op.name().startswith(LAW_PREFIX)
+    is_undefined = type(op).__name__ == "NewSymbolicFunction" and not is_ours
     return f"{op.name()} (undefined)" if is_undefined else op.name()
 
 

@@ -22,6 +22,7 @@ from ..expressions.reading import (
     is_sequence,
 )
 from ..lowering.to_graph import values_at
+from ..randomness.variables import require_no_laws
 from ..tree import Expr, symbols
 from .diffusion import Diffusion, Entries, multiply
 from .domain import by_state, for_each_state, read_boundary, read_domain
@@ -66,6 +67,7 @@ def build_model(
     exprs = [*terms, *diffusion.expressions(), *(expr for firing in jumps + events for expr in firing._expressions())]
     clock = _read_time(time, state, exprs)
     bounds = read_domain(domain, state, clock)
+    require_no_laws([*terms, *diffusion.expressions(), *sum(bounds, ())], "the drift, the diffusion or the domain")
     calculus = choice(calculus, "calculus", ("ito", "stratonovich"))
     model = Model(state, clock, terms, diffusion, calculus, {}, bounds, read_boundary(boundary, state, bounds))
     model = replace(model, jumps=jumps, events=events, readings=tuple(readings.items()))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Iterable
 
+from ..randomness.variables import renumbered
 from ..tree import Expr, Fold, name_of
 from .model import Model
 
@@ -22,8 +23,8 @@ def _visit(expr: Expr, digests: list[str]) -> str:
 
 
 def expressions_fingerprint(exprs: Iterable[Expr]) -> str:
-    """Return a hash that ignores only the order of terms and factors."""
-    return digest(*map(Fold(_visit), exprs))
+    """Return a hash that ignores only the order of terms and factors, and when random variables were made."""
+    return digest(*map(Fold(_visit), renumbered(exprs)))
 
 
 def model_fingerprint(model: Model) -> str:

@@ -145,6 +145,15 @@ def renumbered(exprs: Iterable[Expr]) -> list[Expr]:
     return [replace(expr, rule) for expr in exprs]
 
 
+def require_no_laws(exprs: Iterable[Expr], place: str) -> None:
+    """Refuse a random variable where it is not clear how often it would be drawn."""
+    if (node := next(filter(is_random, subexpressions(*exprs)), None)) is not None:
+        raise ValueError(
+            f"{place} holds the random variable {node}, but laws belong in x0, params and updates. To draw it once for "
+            f"each path, write a parameter a in its place, and pass params={{a: laws.{node}}}"
+        )
+
+
 def check_arguments(exprs: Iterable[Expr], values: Mapping[str, Any]) -> None:
     """Name an argument of a law that is out of range, as far as numbers or arrays for some variables decide it."""
     for variable in random_variables(*exprs):
