@@ -2,8 +2,8 @@ r"""
 Random variables, for starts, parameters and the updates of jumps and events
 
 Each call makes a new random variable, independent of all others, which stands in Sage expressions like any variable.
-Its arguments may be expressions, and may hold other random variables. In ``x0`` and ``params`` it is drawn once for each
-path; in an update it is drawn at each firing. To use one draw in two places, give the variable a name.
+Its arguments may be expressions, and may hold other random variables. In ``x0`` and ``params`` it is drawn once for
+each path; in an update it is drawn at each firing. To use one draw in two places, give the variable a name.
 
 EXAMPLES::
 

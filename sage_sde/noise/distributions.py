@@ -123,7 +123,7 @@ def binomial(word: Value, n: Value, p: Value) -> Value:
 
 
 class _Hat(NamedTuple):
-    """Transformed rejection: the count is the floor of (2a/(1/2 - |u|) + b) u + mean + shift, for a centred uniform u."""
+    """Transformed rejection: the count is (2a/(1/2 - |u|) + b) u + mean + shift, rounded down, with |u| < 1/2."""
 
     a: Value
     b: Value

@@ -13,7 +13,7 @@ from ...noise import distributions
 from ...noise.keyed import subkey
 from ..lowering.to_graph import Lowering
 from ..tree import Expr, replace, same
-from .variables import as_random, is_random, numbering
+from .variables import as_random, is_random, numbering, unpacked
 
 
 def key_input(graph: Graph) -> Value:
@@ -40,7 +40,7 @@ def lower_with_laws(exprs: Iterable[Expr], variables: Mapping[str, Value], key: 
             variable, symbol = as_random(node), SR.symbol(f"sage_sde_draw_{len(drawn)}")
             sampler = getattr(distributions, variable.law.name)
             with np.errstate(all="ignore"):
-                values[str(symbol)] = sampler(subkey(key, numbers[variable.tag]), *map(lower, args[1:]))
+                values[str(symbol)] = sampler(subkey(key, numbers[variable.tag]), *map(lower, unpacked(args[1:])))
             drawn.append((node, symbol))
         return symbol
 

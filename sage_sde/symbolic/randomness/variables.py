@@ -23,6 +23,7 @@ from ..tree import LAW_PREFIX, Expr, name_of, parts, replace, subexpressions, sy
 from .families import FAMILIES, Choice, Law
 
 _RANDOM_BITS = 40
+_PAIR = LAW_PREFIX + "pair"
 
 #: A longer list of choices is printed with a gap.
 _MAX_SHOWN = 8
@@ -31,7 +32,7 @@ _MAX_SHOWN = 8
 class _Function(BuiltinFunction):
     def __init__(self, family: str) -> None:
         self._family = family
-        super().__init__(LAW_PREFIX + family, nargs=0)
+        super().__init__(LAW_PREFIX + family, nargs=1 + len(FAMILIES[family].argument_names))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _function, (self._family,)
@@ -51,12 +52,20 @@ class _Function(BuiltinFunction):
             is_short = len(entries) <= _MAX_SHOWN
             return list(map(show, entries)) if is_short else [*map(show, entries[:3]), gap, show(entries[-1])]
 
-        law = Choice(*args)
-        return ", ".join(brackets.format(", ".join(shortened(half))) for half in (law.values, law.probabilities))
+        return ", ".join(brackets.format(", ".join(shortened(unpacked([half])))) for half in args)
 
 
-#: The function of each family, by the name that it has in expressions.
-FUNCTIONS = {LAW_PREFIX + family: _Function(family) for family in FAMILIES}
+class _Pair(BuiltinFunction):
+    """A list is a tree of pairs, since Sage unpickles only functions with a fixed number of arguments."""
+
+    def __init__(self) -> None:
+        super().__init__(_PAIR, nargs=2)
+
+
+_LAWS = {LAW_PREFIX + family: _Function(family) for family in FAMILIES}
+
+#: The functions of which random variables are made, by the names that they have in expressions.
+FUNCTIONS: dict[str, Any] = {**_LAWS, _PAIR: _Pair()}
 
 _last_time = 0
 
@@ -78,21 +87,30 @@ def new_variable(law: Law) -> Expr:
     global _last_time
     _check(law, {})
     _last_time = max(_last_time + 1, time.time_ns())
-    return _variable(law, _last_time << _RANDOM_BITS | secrets.randbits(_RANDOM_BITS))
+    tag = Integer(_last_time << _RANDOM_BITS | secrets.randbits(_RANDOM_BITS))
+    args = map(_packed, (law.values, law.probabilities)) if isinstance(law, Choice) else law.args
+    return _function(law.name)(SR(tag), *args, hold=True)
 
 
-def _variable(law: Law, tag: int) -> Expr:
-    return _function(law.name)(SR(Integer(tag)), *law.args, hold=True)
+def _packed(entries: Sequence[Expr]) -> Expr:
+    half = len(entries) // 2
+    return FUNCTIONS[_PAIR](_packed(entries[:half]), _packed(entries[half:]), hold=True) if half else entries[0]
+
+
+def unpacked(args: Iterable[Expr]) -> list[Expr]:
+    """Return the arguments of a law, given the operands of a variable that follow its tag."""
+    return [entry for arg in args for entry in (unpacked(parts(arg)) if name_of(arg) == _PAIR else [arg])]
 
 
 def is_random(node: Expr) -> bool:
     """Tell whether an expression is itself a random variable."""
-    return name_of(node) in FUNCTIONS
+    return name_of(node) in _LAWS
 
 
 def as_random(node: Expr) -> RandomVariable:
     """Return the random variable that an expression is."""
     family, (tag, *args) = FAMILIES[name_of(node).removeprefix(LAW_PREFIX)], parts(node)
+    args = unpacked(args)
     fits = args and not len(args) % 2 if family is Choice else len(args) == len(family.argument_names)
     if not fits or not tag.is_numeric() or not isinstance(tag.pyobject(), (int, Integer)):
         raise ValueError(f"the random variable {node} is damaged, as by n(); make it anew with laws.{family.name}")
