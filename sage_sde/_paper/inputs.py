@@ -114,10 +114,10 @@ def read_tableau(name: Any, family: str, renamed: Mapping[str, str] | None = Non
     if not isinstance(name, (str, Method)):
         raise TypeError(f"name must be the name of a method, or a Tableau; got {name!r}")
     method = methods.get((renamed or {}).get(name.lower(), name)) if isinstance(name, str) else name
-    if not isinstance(method, Tableau) or method.family != family:
+    if not isinstance(method, Tableau) or method.family != family or method._is_implicit:
         fitting = ", ".join(key for key, other in methods.items() if other.family == family)
         given = getattr(name, "name", name)
-        raise ValueError(f"name must be one of {fitting}, or a Tableau of the family {family}; got {given!r}")
+        raise ValueError(f"name must be one of {fitting}, or an explicit Tableau of the family {family}; got {given!r}")
     return find_method(method)
 
 

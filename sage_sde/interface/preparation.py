@@ -99,7 +99,7 @@ class Prepared:
     def system(self, method: Method) -> System:
         """Return the untreated programs that a method needs, unless its step would be too long to compile."""
         require_room(self.least_operations[method])
-        return self.translation.milstein_system if method.family == "Milstein" else self.translation.system
+        return self.translation.milstein_system if method._reads_derivatives else self.translation.system
 
     def sampler(
         self, method: Method, *, allow_lattice: bool = True, with_areas: bool = True

@@ -8,7 +8,7 @@ from typing import Any
 from .exact import as_float, as_sympy, each_entry, is_decimal
 
 #: Blocks of rows: the nodes, and then three groups of columns. An empty name is a blank.
-_STAGES = (("c0", "A0", "B0", ""), ("c1", "A1", "B1", ""), ("c2", "A2", "B2", ""))
+_STAGES = (("c0", "A0", "B0", "BW"), ("c1", "A1", "B1", ""), ("c2", "A2", "B2", ""))
 _WEIGHTS = (("", "a", "b1", "b2"), ("", "", "b3", "b4"))
 
 

@@ -29,7 +29,7 @@ class Conditions:
     """The order conditions of one tableau. ``entries`` holds its coefficients as text."""
 
     def __init__(self, family: str, entries: Mapping[str, Any], tolerance: float) -> None:
-        self._family, self._tolerance = family, tolerance
+        self._family, self._tolerance, self._keys = family, tolerance, tuple(entries)
         self._expansions = Lazy(lambda m: Expansion(family, entries, max(m, 1)))
 
     def check(self, kind: str, required: float, go_on: bool) -> Finding:
@@ -82,7 +82,8 @@ class Conditions:
         for node in nodes(forest):
             letters = [{TIME: "c", DRIFT: "A"}.get(child.colour, "B") for child in node.children]
             names |= {letter + stage for letter in letters for stage in ("0" if node.colour == DRIFT else "12")}
-        involved = tuple(key for key in FAMILIES[self._family].keys if key in names)
+        names |= {"BW"} if "B0" in names else set()
+        involved = tuple(key for key in self._keys if key in names)
         return Failure(kind, order, term_name(forest), detail, involved)
 
 

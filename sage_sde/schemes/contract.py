@@ -73,6 +73,16 @@ class Coefficients(Protocol):
         """Return entry r of (DG_k) G_l under the key (r, l, k)."""
 
 
+class ImplicitCoefficients(Coefficients, Protocol):
+    """An equation that can solve for a stage. Both solutions are NaN where the step is too long for them."""
+
+    def solved(self, t: Value, weight: Value, base: Vector, guess: Vector) -> tuple[list[Value], list[Value]]:
+        """Return the X near ``guess`` that is base + weight f(t, X), and that f."""
+
+    def predicted(self, t: Value, weight: Value, x: Vector) -> list[Value]:
+        """Return x + weight (I - weight J)^-1 f, with f and its Jacobian J taken at (t, x)."""
+
+
 class Increments(NamedTuple):
     """
     The noise of one step of length ``h``.

@@ -72,7 +72,9 @@ class Expansion:
         return Increments(QQ(1), dW, second, {(l, k): double - dW[l] * dW[k] / 2 for (l, k), double in doubles})
 
     def _combined(self, weights: Mapping[int, Polynomial], tree: Tree) -> Polynomial:
-        matching = (n for n in weights if self._step.evaluations[n].column == tree.colour)
+        evaluations, degree = self._step.evaluations, sum(child.colour != TIME for child in tree.children)
+        own = (n for n in weights if evaluations[n].column == tree.colour)
+        matching = (n for n in own if degree in (evaluations[n].degrees or (degree,)))
         terms = (
             math.prod((self._stage_weights[n, child] for child in tree.children), start=weights[n]) for n in matching
         )

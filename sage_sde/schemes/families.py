@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from ..codegen.graph import Value
-from . import steps
+from . import implicit_steps, steps
 
 
 class Family(NamedTuple):
@@ -15,6 +15,7 @@ class Family(NamedTuple):
 
     ``sums`` gives the total that each group of weights must have for the method to converge at all.
     ``rough_step`` takes the place of a ``step`` that has a wrong limit where the diffusion is not Lipschitz.
+    ``implicit_times`` are the shares of a step at which a family without a table solves for the drift.
     """
 
     step: Callable[..., list[Value]]
@@ -24,16 +25,23 @@ class Family(NamedTuple):
     reads_areas: bool = False
     is_weak: bool = False
     rough_step: Callable[..., list[Value]] | None = None
+    optional_keys: tuple[str, ...] = ()
+    reads_derivatives: bool = False
+    implicit_times: tuple[float, ...] = ()
 
 
 FAMILIES = {
     "Euler": Family(steps.euler),
-    "Milstein": Family(steps.milstein, reads_areas=True),
+    "Milstein": Family(steps.milstein, reads_areas=True, reads_derivatives=True),
+    "ImplicitEuler": Family(implicit_steps.euler, implicit_times=(1,)),
+    "ImplicitMilstein": Family(implicit_steps.milstein, reads_areas=True, reads_derivatives=True, implicit_times=(1,)),
+    "Trapezoid": Family(implicit_steps.trapezoid, reads_areas=True, implicit_times=(0.5, 1)),
     "SRA": Family(
         steps.additive,
         keys=("c0", "c1", "A0", "B0", "a", "b1", "b2"),
         sums={"a": 1, "b1": 1, "b2": 0},
         fits=("additive",),
+        optional_keys=("BW",),
     ),
     "SRI": Family(
         steps.scalar,

@@ -42,16 +42,21 @@ class Combination:
 
 
 class Evaluation(NamedTuple):
-    """A column of G, or f, at the time ``t`` and at the start plus the weighted evaluations in ``shift``."""
+    """
+    A column of G, or f, at the time ``t`` and at the start plus the weighted evaluations in ``shift``.
+
+    An implicit stage is in its own shift. With ``degrees``, only those terms of the series in the shift are kept.
+    """
 
     column: int
     t: Value
     shift: Mapping[int, Value]
+    degrees: tuple[int, ...] | None = None
 
 
 @dataclass
 class _UnknownEquation:
-    """``Coefficients`` with a single state, which stands for the whole vector."""
+    """``ImplicitCoefficients`` with a single state, which stands for the whole vector."""
 
     m: int
     evaluations: list[Evaluation]
@@ -60,8 +65,8 @@ class _UnknownEquation:
     def rows(self) -> list[range]:
         return [range(self.m)]
 
-    def _evaluated(self, column: int, t: Value, x: Vector) -> Combination:
-        self.evaluations.append(Evaluation(column, t, x[0].weights))
+    def _evaluated(self, column: int, t: Value, x: Vector, degrees: tuple[int, ...] | None = None) -> Combination:
+        self.evaluations.append(Evaluation(column, t, x[0].weights, degrees))
         return Combination({len(self.evaluations) - 1: 1})
 
     def drift(self, t: Value, x: Vector) -> list[Value]:
@@ -73,6 +78,19 @@ class _UnknownEquation:
     def column(self, k: int, t: Value, x: Vector) -> Entries:
         return {(0, k): self._evaluated(k, t, x)}
 
+    def noise_derivatives(self, t: Value, x: Vector) -> Mapping[tuple[int, int, int], Value]:
+        G, noises = self.diffusion(t, x), range(self.m)
+        return {(0, l, k): self._evaluated(k, t, [G[0, l]], degrees=(1,)) for l in noises for k in noises}
+
+    def solved(
+        self, t: Value, weight: Value, base: Vector, guess: Vector, degrees: tuple[int, ...] | None = None
+    ) -> tuple[list[Value], list[Value]]:
+        stage = [base[0] + Combination({len(self.evaluations): weight})]
+        return stage, [self._evaluated(DRIFT, t, stage, degrees)]
+
+    def predicted(self, t: Value, weight: Value, x: Vector) -> list[Value]:
+        return self.solved(t, weight, x, x, degrees=(0, 1))[0]
+
 
 class FormalStep(NamedTuple):
     """The evaluations in the order made, and their weights in the change of the state."""
@@ -82,7 +100,7 @@ class FormalStep(NamedTuple):
 
 
 def formal_step(family: str, table: Table, m: int, clock: Clock, noise: Increments) -> FormalStep:
-    """Return one step of a family that needs no derivative. Weights have the arithmetic of ``table`` and ``noise``."""
+    """Return one step of a family. Weights have the arithmetic of ``table`` and ``noise``."""
     equation = _UnknownEquation(m, [])
     (end,) = FAMILIES[family].step(table, equation, clock, [Combination({})], noise)
     return FormalStep(equation.evaluations, end.weights)

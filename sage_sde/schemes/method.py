@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+from ..arguments import real
 from ..codegen.graph import Value
 from ..pickling import Stored
 from .contract import Clock, Coefficients, Increments, Vector
+from .exact import each_entry, is_decimal
 from .families import FAMILIES
 from .steps import Table
+from .verdict import Verdict
+
+#: By how much a condition on rounded coefficients may miss.
+TOLERANCE = 1e-10
 
 
 class NoiseStructure(NamedTuple):
@@ -48,6 +55,65 @@ class Method(Stored):
 
     _stored: ClassVar[tuple[str, ...]] = ("name", "family", "strong_order", "weak_order", "deterministic_order")
 
+    #: The coefficients as text, by name.
+    _entries: ClassVar[tuple[tuple[str, Any], ...]] = ()
+
+    def verify(self, tolerance: Any = None) -> Verdict:
+        r"""
+        Check the order conditions in exact arithmetic, and name those that fail.
+
+        Each claimed order is checked; where none is claimed, the highest that holds is found. The result
+        is true if the method converges and all its claims hold.
+
+        INPUT:
+
+        - ``tolerance`` -- by how much a condition may miss (default: 0, or ``1e-10`` if an entry is a decimal)
+
+        ALGORITHM:
+
+        The step function of the solvers is run on a formal equation, and its Taylor series is compared
+        with the true one, rooted tree by rooted tree, for any number of states and noises.
+
+        EXAMPLES::
+
+            sage: from sage_sde import methods
+            sage: methods.SRA1.verify()
+            SRA1: verified in exact arithmetic
+              strong: order 1.5 holds
+              weak: order 2 holds (none claimed)
+              deterministic: order 2 holds
+            sage: methods.SRA1.replace(name='typo', B0=[[0, 0], [1/2, 0]]).verify()
+            typo: 2 conditions fail in exact arithmetic
+              strong: order 1.5 FAILS; order 1 holds
+              weak: order 1 holds (none claimed)
+              deterministic: order 2 holds
+              - strong order 1.5, term f'(g): its weight is off by 0.385 in root mean square (see B0, a)
+              - strong order 1.5, term f''(g, g): its mean weight is 1/18, but must be 1/2 (see B0, a)
+        """
+        from .conditions import Conditions  # it needs SymPy, which is slow to import
+
+        allowed = self._default_tolerance() if tolerance is None else real(tolerance, "tolerance")
+        if allowed < 0:
+            raise ValueError(f"tolerance must be zero or positive, but is {tolerance}")
+        conditions = Conditions(self.family, dict(self._entries), allowed)
+        claims = self._orders
+        # Claims that all hold must not vouch for a method that does not converge.
+        own_kind = "weak" if self._is_weak else "strong"
+        findings = {
+            kind: conditions.check(kind, claim or (0.5 if kind == own_kind else 0), go_on=claim is None)
+            for kind, claim in claims.items()
+            if claim or kind != "strong" or not self._is_weak
+        }
+        return Verdict(self.name, claims, findings, allowed)
+
+    def _default_tolerance(self) -> float:
+        texts: list[str] = []
+        self._converted(texts.append)
+        return TOLERANCE if any(map(is_decimal, texts)) else 0.0
+
+    def _converted(self, convert: Callable[[str], Any]) -> dict[str, Any]:
+        return each_entry(dict(self._entries), convert)
+
     @property
     def _orders(self) -> dict[str, float | None]:
         return {"strong": self.strong_order, "weak": self.weak_order, "deterministic": self.deterministic_order}
@@ -60,6 +126,15 @@ class Method(Stored):
     def _is_weak(self) -> bool:
         """Whether the method follows no Brownian path, only its law."""
         return FAMILIES[self.family].is_weak
+
+    @property
+    def _is_implicit(self) -> bool:
+        """Whether a step solves an equation. Where that fails, the new state is NaN."""
+        return bool(FAMILIES[self.family].implicit_times)
+
+    @property
+    def _reads_derivatives(self) -> bool:
+        return FAMILIES[self.family].reads_derivatives
 
     @property
     def _reads_areas(self) -> bool:
@@ -83,12 +158,13 @@ class Method(Stored):
     @property
     def _minds_roots(self) -> bool:
         """Whether the step must change where the diffusion is not Lipschitz."""
-        return self.family == "Milstein" or FAMILIES[self.family].rough_step is not None
+        return self._reads_derivatives or FAMILIES[self.family].rough_step is not None
 
     @property
     def _stage_times(self) -> list[float]:
         """The shares of a step at which coefficients are evaluated."""
-        return [float(c) for name in ("c0", "c1", "c2") for c in getattr(self._table, name, [0])]
+        nodes = [c for name in ("c0", "c1", "c2") for c in getattr(self._table, name, [0])]
+        return [float(c) for c in (*nodes, *FAMILIES[self.family].implicit_times)]
 
     def _step(
         self, system: Coefficients, clock: Clock, x: Vector, noise: Increments, is_rough: bool = False

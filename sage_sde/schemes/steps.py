@@ -7,7 +7,7 @@ coefficient are skipped.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,25 @@ from .sums import Terms, driven, driven_jointly, mix, stage_at, updated
 
 #: A tableau's coefficients as attributes: vectors ``a``, ``b1``, ``c0``, ... and matrices ``A0``, ``B0``, ...
 Table = Any
+
+
+class _Drifts(list[Vector]):
+    """The drift at each stage so far. A stage with an entry on the diagonal of A0 is solved for."""
+
+    def __init__(self, table: Table, system: Any, clock: Clock, x: Vector) -> None:
+        self._table, self._system, self._clock, self._x, self._guess = table, system, clock, x, x
+
+    def add(self, terms: Callable[[int, int], Terms]) -> None:
+        """Append the next drift, given the terms of each stage and state without the stage's own."""
+        i, h = len(self), self._clock.h
+        t, own = self._clock.t + self._table.c0[i] * h, self._table.A0[i][i]
+        known = stage_at(self._x, partial(terms, i))
+        if not own:
+            self.append(self._system.drift(t, known))
+            return
+        base = [known[r] for r in range(len(self._system.rows))]
+        self._guess, drift = self._system.solved(t, own * h, base, self._guess)
+        self.append(drift)
 
 
 def _by_column(system: Coefficients, t: Value, x: Vector, terms: Callable[[int, int], Terms]) -> Entries:
@@ -34,7 +53,13 @@ def euler(table: Table, system: Coefficients, clock: Clock, x: Vector, noise: In
 
 def milstein(table: Table, system: Coefficients, clock: Clock, x: Vector, noise: Increments) -> list[Value]:
     """Euler's step plus the sum of (DG_k) G_l I^{lk}."""
-    result = euler(table, system, clock, x, noise)
+    return with_milstein_terms(euler(table, system, clock, x, noise), system, clock, x, noise)
+
+
+def with_milstein_terms(
+    result: list[Value], system: Coefficients, clock: Clock, x: Vector, noise: Increments
+) -> list[Value]:
+    """Add the sum of (DG_k) G_l I^{lk} to ``result``."""
     for (r, l, k), coefficient in system.noise_derivatives(clock.t, x).items():
         result[r] = result[r] + coefficient * noise.double(l, k)
     return result
@@ -45,17 +70,18 @@ def additive(table: Table, system: Coefficients, clock: Clock, x: Vector, noise:
     t, h, rows = clock.t, clock.h, system.rows
     mean = Lazy(lambda k: noise.I10[k] * (1 / h))
     G = [system.diffusion(t + c * h, x) for c in table.c1]
-    f: list[Vector] = []
+    f = _Drifts(table, system, clock, x)
 
     def stage(i: int, r: int) -> Terms:
-        return mix(table.A0[i], f, r, h) + driven(table.B0[i], G, r, rows[r], mean)
+        kick = driven(table.BW[i], G, r, rows[r], noise.dW) if hasattr(table, "BW") else []
+        return mix(table.A0[i], f, r, h) + driven(table.B0[i], G, r, rows[r], mean) + kick
 
     def update(r: int) -> Terms:
         random = driven(table.b1, G, r, rows[r], noise.dW) + driven(table.b2, G, r, rows[r], mean)
         return mix(table.a, f, r, h) + random
 
-    for i, c in enumerate(table.c0):
-        f.append(system.drift(t + c * h, stage_at(x, partial(stage, i))))
+    for _ in table.c0:
+        f.add(stage)
     return updated(x, len(rows), update)
 
 
@@ -65,7 +91,7 @@ def scalar(table: Table, system: Coefficients, clock: Clock, x: Vector, noise: I
     mean = Lazy(lambda k: noise.I10[k] * (1 / h))
     double = Lazy(lambda k: noise.double(k, k) * (1 / root))
     triple = Lazy(lambda k: noise.triple(k) * (1 / h))
-    f: list[Vector] = []
+    f = _Drifts(table, system, clock, x)
     G: list[Entries] = []
 
     def drift_stage(i: int, r: int) -> Terms:
@@ -78,8 +104,8 @@ def scalar(table: Table, system: Coefficients, clock: Clock, x: Vector, noise: I
         weighted = ((table.b1, noise.dW), (table.b2, double), (table.b3, mean), (table.b4, triple))
         return mix(table.a, f, r, h) + [term for b, by in weighted for term in driven(b, G, r, rows[r], by)]
 
-    for i, (c0, c1) in enumerate(zip(table.c0, table.c1)):
-        f.append(system.drift(t + c0 * h, stage_at(x, partial(drift_stage, i))))
+    for i, c1 in enumerate(table.c1):
+        f.add(drift_stage)
         G.append(system.diffusion(t + c1 * h, stage_at(x, partial(diffusion_stage, i))))
     return updated(x, len(rows), update)
 
@@ -88,7 +114,7 @@ def general(table: Table, system: Coefficients, clock: Clock, x: Vector, noise: 
     """Family SRIm: strong order 1 for any noise, with a stage for each column of G."""
     t, h, root, rows = clock.t, clock.h, clock.root, system.rows
     into = Lazy(lambda k: Lazy(lambda l: noise.double(l, k) * (1 / root)))
-    f: list[Vector] = []
+    f = _Drifts(table, system, clock, x)
     G: list[Entries] = []
 
     def drift_stage(i: int, r: int) -> Terms:
@@ -101,8 +127,8 @@ def general(table: Table, system: Coefficients, clock: Clock, x: Vector, noise: 
         random = driven(table.b1, G, r, rows[r], noise.dW)
         return mix(table.a, f, r, h) + random + driven(table.b2, G, r, rows[r], Lazy(lambda k: root))
 
-    for i, (c0, c1) in enumerate(zip(table.c0, table.c1)):
-        f.append(system.drift(t + c0 * h, stage_at(x, partial(drift_stage, i))))
+    for i, c1 in enumerate(table.c1):
+        f.add(drift_stage)
         G.append(_by_column(system, t + c1 * h, x, partial(diffusion_stage, i)))
     return updated(x, len(rows), update)
 
@@ -114,13 +140,28 @@ def general_at_roots(table: Table, system: Coefficients, clock: Clock, x: Vector
     The usual stages move by I^{kk}, which is skewed, so near a root their difference has a mean: a false drift that no
     step size cures. Here I^{kk} is only a factor, and the other integrals are symmetric, so the noise has mean 0.
     """
-    t, h, root, rows = clock.t, clock.h, clock.root, system.rows
-    into = Lazy(lambda k: Lazy(lambda l: noise.double(l, k) * (1 / root)))
-    G = system.diffusion(t, x)
-    f: list[Vector] = []
+    t, h, rows = clock.t, clock.h, system.rows
+    G, f = system.diffusion(t, x), _Drifts(table, system, clock, x)
 
     def drift_stage(i: int, r: int) -> Terms:
         return mix(table.A0[i], f, r, h) + driven([sum(table.B0[i])], [G], r, rows[r], noise.dW)
+
+    for _ in table.c0:
+        f.add(drift_stage)
+    random = central_noise(system, t, x, clock.root, noise, (1, 0, 0, 0, 0))
+    return updated(x, len(rows), lambda r: mix(table.a, f, r, h) + random(r))
+
+
+def central_noise(
+    system: Coefficients, t: Value, x: Vector, root: Value, noise: Increments, weights: Sequence[float]
+) -> Callable[[int], Terms]:
+    """
+    Return, by row, G dW and Milstein's terms by central differences.
+
+    dW takes these ``weights`` of each column: at x, to both sides along itself, and to both sides along the others.
+    """
+    G, rows = system.diffusion(t, x), system.rows
+    into = Lazy(lambda k: Lazy(lambda l: noise.double(l, k) * (1 / root)))
 
     def own_stage(sign: int, k: int, r: int) -> Terms:
         return mix([sign], [G], (r, k), root) if k in rows[r] else []
@@ -128,20 +169,16 @@ def general_at_roots(table: Table, system: Coefficients, clock: Clock, x: Vector
     def cross_stage(sign: int, k: int, r: int) -> Terms:
         return driven([sign], [G], r, [l for l in rows[r] if l != k], into[k])
 
-    for i, c0 in enumerate(table.c0):
-        f.append(system.drift(t + c0 * h, stage_at(x, partial(drift_stage, i))))
     stages = [_by_column(system, t, x, partial(stage, sign)) for stage in (own_stage, cross_stage) for sign in (1, -1)]
-    weights = [1, 0, 0, 0, 0], [0, 0.5, -0.5, 0, 0], [0, 0, 0, 0.5, -0.5]
     by = noise.dW, Lazy(lambda k: into[k][k]), Lazy(lambda k: root)
-    random = driven_jointly(weights, [G, *stages], rows, by)
-    return updated(x, len(rows), lambda r: mix(table.a, f, r, h) + random(r))
+    return driven_jointly([weights, [0, 0.5, -0.5, 0, 0], [0, 0, 0, 0.5, -0.5]], [G, *stages], rows, by)
 
 
 def weak(table: Table, system: Coefficients, clock: Clock, x: Vector, noise: Increments) -> list[Value]:
     """Family RI: weak order 2 for any noise."""
     t, h, root, rows = clock.t, clock.h, clock.root, system.rows
     out_of = Lazy(lambda k: Lazy(lambda l: noise.double(k, l) * (1 / root)))
-    f: list[Vector] = []
+    f = _Drifts(table, system, clock, x)
     G: list[Entries] = []
 
     def drift_stage(i: int, r: int) -> Terms:
@@ -153,8 +190,8 @@ def weak(table: Table, system: Coefficients, clock: Clock, x: Vector, noise: Inc
     def cross_stage(i: int, k: int, r: int) -> Terms:
         return mix(table.A2[i], f, r, h) + driven(table.B2[i], G, r, [l for l in rows[r] if l != k], out_of[k])
 
-    for i, (c0, c1) in enumerate(zip(table.c0, table.c1)):
-        f.append(system.drift(t + c0 * h, stage_at(x, partial(drift_stage, i))))
+    for i, c1 in enumerate(table.c1):
+        f.add(drift_stage)
         G.append(_by_column(system, t + c1 * h, x, partial(own_stage, i)))
     # B2 may have entries above its diagonal, so these stages wait for all of G.
     cross = [_by_column(system, t + c2 * h, x, partial(cross_stage, i)) for i, c2 in enumerate(table.c2)]

@@ -3,30 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
-from ..arguments import positive, real
+from ..arguments import positive
 from .butcher import butcher_array
-from .exact import as_float, as_sympy, as_text, each_entry, is_decimal
+from .exact import as_float, as_sympy, as_text
 from .families import FAMILIES
-from .method import Method
-from .verdict import Verdict
+from .method import TOLERANCE, Method
 
 #: Read after every other stage is known, so they need not be lower triangular.
-_MAY_BE_FULL = {"SRA": ("B0",), "RI": ("A2", "B2")}
+_MAY_BE_FULL = {"SRA": ("B0", "BW"), "RI": ("A2", "B2")}
 
-#: By how much a condition on rounded coefficients may miss.
-_TOLERANCE = 1e-10
+#: A diagonal in A0 makes a stage implicit in its own drift, which A1 may then use.
+_MAY_HAVE_DIAGONAL = ("A0", "A1")
 
 
 @dataclass(frozen=True, repr=False, init=False)
 class Tableau(Method):
     r"""
-    An explicit stochastic Runge-Kutta method, usable wherever the name of a method is.
+    A stochastic Runge-Kutta method, usable wherever the name of a method is.
+
+    Entries on the diagonal of ``A0`` make it implicit in the drift.
 
     INPUT:
 
@@ -51,7 +51,7 @@ class Tableau(Method):
     """
 
     literature_name: str | None
-    _entries: tuple[tuple[str, Any], ...]
+    _entries: tuple[tuple[str, Any], ...]  # type: ignore[misc]
 
     _stored = (*Method._stored, "literature_name", "_entries")
 
@@ -120,62 +120,6 @@ class Tableau(Method):
         arguments = {"name": f"{self.name} (changed)", **{key: getattr(self, key) for key in kept}}
         return Tableau(**{**arguments, **dict(self._entries), **changes})
 
-    def verify(self, tolerance: Any = None) -> Verdict:
-        r"""
-        Check the order conditions in exact arithmetic, and name those that fail.
-
-        Each claimed order is checked; where none is claimed, the highest that holds is found. The result
-        is true if the method converges and all its claims hold.
-
-        INPUT:
-
-        - ``tolerance`` -- by how much a condition may miss (default: 0, or ``1e-10`` if an entry is a decimal)
-
-        ALGORITHM:
-
-        The step function of the solvers is run on a formal equation, and its Taylor series is compared
-        with the true one, rooted tree by rooted tree, for any number of states and noises.
-
-        EXAMPLES::
-
-            sage: from sage_sde import methods
-            sage: methods.SRA1.verify()
-            SRA1: verified in exact arithmetic
-              strong: order 1.5 holds
-              weak: order 2 holds (none claimed)
-              deterministic: order 2 holds
-            sage: methods.SRA1.replace(name='typo', B0=[[0, 0], [1/2, 0]]).verify()
-            typo: 2 conditions fail in exact arithmetic
-              strong: order 1.5 FAILS; order 1 holds
-              weak: order 1 holds (none claimed)
-              deterministic: order 2 holds
-              - strong order 1.5, term f'(g): its weight is off by 0.385 in root mean square (see B0, a)
-              - strong order 1.5, term f''(g, g): its mean weight is 1/18, but must be 1/2 (see B0, a)
-        """
-        from .conditions import Conditions  # it needs SymPy, which is slow to import
-
-        allowed = self._default_tolerance() if tolerance is None else real(tolerance, "tolerance")
-        if allowed < 0:
-            raise ValueError(f"tolerance must be zero or positive, but is {tolerance}")
-        conditions = Conditions(self.family, dict(self._entries), allowed)
-        claims = self._orders
-        # Claims that all hold must not vouch for a method that does not converge.
-        own_kind = "weak" if self._is_weak else "strong"
-        findings = {
-            kind: conditions.check(kind, claim or (0.5 if kind == own_kind else 0), go_on=claim is None)
-            for kind, claim in claims.items()
-            if claim or kind != "strong" or not self._is_weak
-        }
-        return Verdict(self.name, claims, findings, allowed)
-
-    def _default_tolerance(self) -> float:
-        texts: list[str] = []
-        self._converted(texts.append)
-        return _TOLERANCE if any(map(is_decimal, texts)) else 0.0
-
-    def _converted(self, convert: Callable[[str], Any]) -> dict[str, Any]:
-        return each_entry(dict(self._entries), convert)
-
     def _latex_(self) -> str:
         return butcher_array(dict(self._entries))
 
@@ -187,6 +131,10 @@ class Tableau(Method):
         return SimpleNamespace(**self._converted(as_float))
 
     @property
+    def _is_implicit(self) -> bool:
+        return any(row[i] for i, row in enumerate(self._table.A0))
+
+    @property
     def _reads_time_integral(self) -> bool:
         weights = {"SRA": "b2", "SRI": "b3"}.get(self.family)
         return weights is not None and any(map(any, [getattr(self._table, weights), *self._table.B0]))
@@ -195,7 +143,7 @@ class Tableau(Method):
         for group, wanted in FAMILIES[self.family].sums.items():
             found = math.fsum(weight for key in group.split(" and ") for weight in getattr(self._table, key))
             # The noise of a weak method is symmetric, so its sign is free.
-            if abs((abs(found) if self._is_weak and group != "a" else found) - wanted) > _TOLERANCE:
+            if abs((abs(found) if self._is_weak and group != "a" else found) - wanted) > TOLERANCE:
                 raise ValueError(
                     f"the tableau {self.name} does not converge: the weights {group} sum to {found:g}, "
                     f"but must sum to {wanted}. Its verify() lists every condition that fails"
@@ -206,19 +154,20 @@ def _read_entries(family: Any, given: dict[str, Any]) -> tuple[tuple[str, Any], 
     families = [name for name, known in FAMILIES.items() if known.keys]
     if family not in families:
         raise ValueError(f"family must be one of {', '.join(map(repr, families))}; got {family!r}")
-    keys = FAMILIES[family].keys
+    keys, optional = FAMILIES[family].keys, FAMILIES[family].optional_keys
     faults = {
         "lacks": [key for key in keys if key not in given],
-        "has no use for": sorted(given.keys() - keys),
+        "has no use for": sorted(given.keys() - {*keys, *optional}),
     }
     for fault, names in faults.items():
         if names:
             raise ValueError(f"the tableau {fault} {', '.join(names)}: family {family} takes {', '.join(keys)}")
+    keys += tuple(key for key in optional if key in given)
     stages = len(_sequence(given["a"], "a", None))
     entries = {key: (_matrix if key[0].isupper() else _vector)(given[key], key, stages) for key in keys}
     for key in keys:
         if key[0].isupper() and key not in _MAY_BE_FULL.get(family, ()):
-            _require_explicit(entries[key], key)
+            _require_triangular(entries[key], key)
     return tuple(entries.items())
 
 
@@ -241,11 +190,12 @@ def _matrix(value: Any, name: str, stages: int) -> tuple[Any, ...]:
     return tuple(_vector(row, f"{name}[{i}]", stages) for i, row in enumerate(_sequence(value, name, stages)))
 
 
-def _require_explicit(matrix: tuple[Any, ...], name: str) -> None:
+def _require_triangular(matrix: tuple[Any, ...], name: str) -> None:
+    has_diagonal = name in _MAY_HAVE_DIAGONAL
     for i, row in enumerate(matrix):
-        for j, entry in enumerate(row[i:], start=i):
-            if as_float(entry):
+        for j in range(i + has_diagonal, len(row)):
+            if as_float(row[j]):
                 raise ValueError(
-                    f"{name}[{i}][{j}] is {entry}, which makes the method implicit; "
-                    f"{name} must be zero on and above its diagonal"
+                    f"{name}[{i}][{j}] is {row[j]}, but a stage can be implicit only in its own drift; "
+                    f"{name} must be zero {'above' if has_diagonal else 'on and above'} its diagonal"
                 )

@@ -51,7 +51,7 @@ def _against(setting: Setting, truth: Mean | Reference) -> list[Convergence]:
 def _expected_order(setting: Setting, method: Method) -> float | None:
     """Return the order that theory guarantees for smooth coefficients."""
     kind = setting.kind if setting.equation._model.diffusion.entries else "deterministic"
-    if method.family == "Euler" and setting.structure.additive:
+    if method.family in ("Euler", "ImplicitEuler") and setting.structure.additive:
         return 1.0  # it is then Milstein's method
     claim = method._orders[kind]
     return method.verify().orders[kind] if claim is None and isinstance(method, Tableau) else claim

@@ -10,13 +10,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
 from ...codegen.graph import Value
 from ...noise.samplers import WeakSampler
-from ...schemes.contract import Clock, Entries, Increments, Vector
+from ...schemes.contract import Clock, Increments
+from ...schemes.stability import LinearEquation
 from ..stepping.boundaries import gap
 from ..stepping.system import BoundSystem
 from ..stepping.walker import Walker
@@ -32,27 +32,6 @@ _NEUTRAL = 1e-7
 _STIFF = 0.5
 
 
-class _TestEquation(NamedTuple):
-    """The ``Coefficients`` of dx = a x dt + b x dW."""
-
-    a: np.ndarray
-    b: np.ndarray
-    rows: tuple[tuple[int, ...], ...] = ((0,),)
-    m: int = 1
-
-    def drift(self, t: Value, x: Vector) -> list[Value]:
-        return [self.a * x[0]]
-
-    def diffusion(self, t: Value, x: Vector) -> Entries:
-        return {(0, 0): self.b * x[0]}
-
-    def column(self, k: int, t: Value, x: Vector) -> Entries:
-        return self.diffusion(t, x)
-
-    def noise_derivatives(self, t: Value, x: Vector) -> dict[tuple[int, int, int], Value]:
-        return {(0, 0, 0): self.b * self.b * x[0]}
-
-
 @cache
 def _quadrature(nodes: int) -> tuple[Increments, np.ndarray]:
     """Return the noise of a unit step at Gauss's nodes, and their weights. Three nodes are a weak method's lattice."""
@@ -64,7 +43,7 @@ def _quadrature(nodes: int) -> tuple[Increments, np.ndarray]:
 def amplification(walker: Walker, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Return the mean of |x|^2 after one step of length 1 from x = 1."""
     noise, weights = _quadrature(3 if walker.sampler == WeakSampler(walker.system.m) else 7)
-    equation = _TestEquation(a[..., None], b[..., None])
+    equation = LinearEquation(a[..., None], b[..., None])
     [x] = walker.method._step(equation, Clock(0.0, 1.0, 1.0, 1.0), [1.0], noise, walker.system.is_rough)
     return (abs(x) ** 2 * weights).sum(axis=-1)
 

@@ -92,7 +92,7 @@ class Treatment:
         is_rough = method._minds_roots and (
             any(shape.is_root for shape in floors.values()) or self._is_rough(p, values, interval, levels)
         )
-        plan = _Plan(walls, poles, tuple(n for n in poles if inside[n][1]), is_rough, method.family == "Milstein")
+        plan = _Plan(walls, poles, tuple(n for n in poles if inside[n][1]), is_rough, method._reads_derivatives)
         return plan, [(wall, levels[wall]) for wall, shape in floors.items() if shape.is_slow(wall.kind)]
 
     def _orders(self, wall: Wall, values: dict[str, float]) -> tuple[float, float]:

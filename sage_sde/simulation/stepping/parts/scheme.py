@@ -5,6 +5,7 @@ from __future__ import annotations
 from ....codegen.graph import Value
 from ....schemes.contract import Vector
 from ....schemes.method import Method
+from ..implicit import ImplicitSystem
 from ..move import Move, Part, Registers
 from ..system import BoundSystem
 
@@ -19,4 +20,6 @@ class Scheme(Part):
         return {"x": list(x)}
 
     def advance(self, move: Move) -> None:
-        move.aim_at(self._method._step(move.bound, move.clock, move.old["x"], move.noise, move.bound.system.is_rough))
+        system = move.bound.system
+        bound = ImplicitSystem(system, move.bound.p, move.clock) if self._method._is_implicit else move.bound
+        move.aim_at(self._method._step(bound, move.clock, move.old["x"], move.noise, system.is_rough))

@@ -1,0 +1,122 @@
+"""
+Forward differentiation of a program, along many directions at once.
+
+A value carries its derivatives by direction, and only those that are not always zero, so a sparse Jacobian costs
+no more than its entries. Steps, such as ``floor`` and the condition of a ``where``, count as constant.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import NamedTuple
+
+from .arithmetic import multiply_add, ratio, sqrt, where
+from .graph import Value, apply
+from .operations import BOOL, REAL, WORD, result_kind
+from .program import Instruction, Program
+
+
+class Dual(NamedTuple):
+    """A value and its derivatives by direction. A missing direction stands for zero."""
+
+    value: Value
+    slopes: Mapping[Hashable, Value] = {}
+
+
+_FLAT = frozenset({"sign", "floor", "ceil", "heaviside"})
+_TWO_OVER_ROOT_PI = 2 / math.sqrt(math.pi)
+
+#: The share of an argument over which a central difference is the most accurate.
+_NUDGE = 6e-6
+
+#: For each argument, the partial derivative as a function of the result ``y`` and of the arguments.
+_PARTIALS: dict[str, Sequence[Callable[..., Value] | None]] = {
+    "add": [lambda y, a, b: 1.0, lambda y, a, b: 1.0],
+    "sub": [lambda y, a, b: 1.0, lambda y, a, b: -1.0],
+    "neg": [lambda y, a: -1.0],
+    "mul": [lambda y, a, b: b, lambda y, a, b: a],
+    "fma": [lambda y, a, b, c: b, lambda y, a, b, c: a, lambda y, a, b, c: 1.0],
+    "truediv": [lambda y, a, b: 1.0 / b, lambda y, a, b: -(y * (1.0 / b))],
+    "abs": [lambda y, a: apply("sign", a)],
+    "sqrt": [lambda y, a: 0.5 / y],
+    "cbrt": [lambda y, a: 1.0 / (3.0 * y * y)],
+    "power": [
+        lambda y, a, b: b * apply("power", a, b - 1.0),
+        lambda y, a, b: where(apply("eq", y, 0.0), 0.0, y * apply("log", a)),
+    ],
+    "exp": [lambda y, a: y],
+    "log": [lambda y, a: 1.0 / a],
+    "sin": [lambda y, a: apply("cos", a)],
+    "cos": [lambda y, a: -apply("sin", a)],
+    "tan": [lambda y, a: 1.0 + y * y],
+    "sinh": [lambda y, a: apply("cosh", a)],
+    "cosh": [lambda y, a: apply("sinh", a)],
+    "tanh": [lambda y, a: 1.0 - y * y],
+    "arcsin": [lambda y, a: 1.0 / sqrt(1.0 - a * a)],
+    "arccos": [lambda y, a: -1.0 / sqrt(1.0 - a * a)],
+    "arctan": [lambda y, a: 1.0 / (1.0 + a * a)],
+    "arctan2": [lambda y, a, b: ratio(b, a * a + b * b), lambda y, a, b: ratio(-a, a * a + b * b)],
+    "arcsinh": [lambda y, a: 1.0 / sqrt(a * a + 1.0)],
+    "arccosh": [lambda y, a: 1.0 / sqrt(a * a - 1.0)],
+    "arctanh": [lambda y, a: 1.0 / (1.0 - a * a)],
+    "erf": [lambda y, a: _TWO_OVER_ROOT_PI * apply("exp", -(a * a))],
+    "erfc": [lambda y, a: -_TWO_OVER_ROOT_PI * apply("exp", -(a * a))],
+    "erfi": [lambda y, a: _TWO_OVER_ROOT_PI * apply("exp", a * a)],
+    "erfinv": [lambda y, a: apply("exp", y * y) / _TWO_OVER_ROOT_PI],
+    "gamma": [lambda y, a: y * apply("psi", a)],
+    "gammaln": [lambda y, a: apply("psi", a)],
+    "psi": [lambda y, a: apply("polygamma", 1.0, a)],
+    "polygamma": [None, lambda y, order, a: apply("polygamma", order + 1.0, a)],
+    "lambert_w": [None, lambda y, branch, a: apply("exp", -y) / (1.0 + y)],
+}
+
+
+def tangents(program: Program, read: Callable[[str, int], Dual]) -> list[Dual]:
+    """Return the outputs with their derivatives, given each input by its bank and index."""
+
+    def read_line(line: Instruction) -> Dual:
+        return read(*line.data)
+
+    return [_as_dual(output) for output in program.replay(read_line, differentiated)]
+
+
+def differentiated(op: str, *operands: Dual | Value) -> Dual:
+    """Carry out one operation on duals. Anything else counts as a constant."""
+    args = [_as_dual(operand) for operand in operands]
+    values = [arg.value for arg in args]
+    result = apply(op, *values)
+    if op in _FLAT or result_kind(op, [REAL]) in (BOOL, WORD) or not any(arg.slopes for arg in args):
+        return Dual(result)
+    if op == "where":
+        return Dual(result, _chosen(values[0], args[1], args[2]))
+    if op in ("maximum", "minimum"):
+        return Dual(result, _chosen(apply("eq", result, values[0]), args[0], args[1]))
+    slopes: dict[Hashable, Value] = {}
+    for position, arg in enumerate(args):
+        partial = _partial(op, position, result, values) if arg.slopes else None
+        for key, slope in arg.slopes.items():
+            slopes[key] = multiply_add(partial, slope, slopes[key]) if key in slopes else partial * slope
+    return Dual(result, slopes)
+
+
+def _as_dual(value: Dual | Value) -> Dual:
+    return value if isinstance(value, Dual) else Dual(value)
+
+
+def _chosen(condition: Value, chosen: Dual, other: Dual) -> dict[Hashable, Value]:
+    """Choose between derivatives, so that an infinite one in the branch not taken does no harm."""
+    keys = {**chosen.slopes, **other.slopes}
+    return {key: where(condition, chosen.slopes.get(key, 0.0), other.slopes.get(key, 0.0)) for key in keys}
+
+
+def _partial(op: str, position: int, result: Value, values: list[Value]) -> Value:
+    """Return a partial derivative. The rarer special functions get a central difference, good to some ten digits."""
+    if op in _PARTIALS and (rule := _PARTIALS[op][position]):
+        return rule(result, *values)
+    size = abs(values[position])
+    nudge = _NUDGE * where(size > 0.0, size, 1.0)
+    above, below = (
+        apply(op, *values[:position], values[position] + shift, *values[position + 1 :]) for shift in (nudge, -nudge)
+    )
+    return (above - below) / (2.0 * nudge)

@@ -1,0 +1,152 @@
+"""
+A model as an implicit method sees it: with the Jacobian of its drift, and able to solve for a stage.
+
+The Jacobian is that of the drift's program, so it holds the clamps and Stratonovich's correction as they are stepped.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...codegen.arithmetic import Lazy, floor, isfinite, logical_not, total, where
+from ...codegen.graph import Graph, Value
+from ...codegen.numpy_source import evaluate
+from ...codegen.program import Program
+from ...codegen.tangents import Dual, tangents
+from ...schemes import newton
+from ...schemes.contract import Clock, Vector
+from .system import BoundSystem, System, Wall
+
+#: Taming a pole for a step of s gives slopes of 2/s, so with s this many times a stage's weight its matrix is regular.
+_TAMED_FOR = 3.0
+
+_ARITHMETIC = frozenset({"input", "add", "sub", "mul", "neg", "fma"})
+
+
+class _Linearized(NamedTuple):
+    """The outputs of ``program`` are the drift, and then the entries of its Jacobian at ``places``."""
+
+    program: Program
+    places: tuple[tuple[int, int], ...]
+    is_polynomial: bool
+    is_linear: bool
+
+
+class ImplicitSystem(BoundSystem):
+    """
+    The ``ImplicitCoefficients`` of one step.
+
+    A stage is solved with no pole tamed. It needs no taming, which would upset the balance of large terms in a stiff
+    drift. Only where a pole may draw paths into an absorbing wall is there no root, and then the tamed drift serves.
+    """
+
+    def __init__(self, system: System, p: Vector, clock: Clock) -> None:
+        super().__init__(system, p, clock)
+        self._linearized = _linearized(system.drift, system.walls, system.levels)
+
+    def drift(self, t: Value, x: Vector) -> Sequence[Value]:
+        """Return f. Taming counts only where it makes the whole of f smaller, and not just one side of a balance."""
+        tamed = super().drift(t, x)
+        if self.system.untamed is None:
+            return tamed
+        plain = evaluate(self.system.drift, t=[self.time(t)], x=x, p=self.p, h=[np.float64(0)])
+        return [where(abs(own) <= abs(other), own, other) for own, other in zip(plain, tamed)]
+
+    def solved(self, t: Value, weight: Value, base: Vector, guess: Vector) -> tuple[list[Value], list[Value]]:
+        """Return the X that is base + weight f(t, X), and that f. Evaluating it would amplify the error in X."""
+        if self._linearized.is_linear:
+            x = newton.linear_root(self._at(t), weight, base, [np.float64(0)] * len(base))
+        else:
+            x = self._with_fallback(partial(self._root, weight, base, guess), t, weight)
+        return x, [(end - start) * (1 / weight) for start, end in zip(base, x)]
+
+    def predicted(self, t: Value, weight: Value, x: Sequence[Value]) -> list[Value]:
+        """Return x + weight (I - weight J)^-1 f, with f and J taken at (t, x); or NaN."""
+        return self._with_fallback(lambda linearized, _: newton.linear_root(linearized, weight, x, x), t, weight)
+
+    def _root(
+        self, weight: Value, base: Vector, guess: Vector, linearized: newton.Linearization, needed: Value
+    ) -> list[Value]:
+        return newton.root(linearized, weight, base, guess, is_polynomial=self._linearized.is_polynomial, needed=needed)
+
+    def _with_fallback(
+        self, solve: Callable[[newton.Linearization, Value], list[Value]], t: Value, weight: Value
+    ) -> list[Value]:
+        x = solve(self._at(t), True)
+        if self.system.untamed is None or not any(wall.kind == "absorb" for wall in self.system.walls):
+            return x
+        has_failed = logical_not(isfinite(total(x)))
+        tamed = solve(self._at(t, _TAMED_FOR * weight), has_failed)
+        return [where(has_failed, other, own) for own, other in zip(x, tamed)]
+
+    def _at(self, t: Value, tamed_for: Value = 0.0) -> newton.Linearization:
+        program, places, *_ = self._linearized
+        time, h, d = self.time(t), np.float64(0) + tamed_for, self.system.d
+
+        def linearized(x: Sequence[Value]) -> tuple[Sequence[Value], Mapping[tuple[int, int], Value]]:
+            values = evaluate(program, t=[time], x=x, p=self.p, h=[h])
+            return values[:d], dict(zip(places, values[d:]))
+
+        return linearized
+
+
+@lru_cache(maxsize=32)
+def _linearized(drift: Program, walls: tuple[Wall, ...], levels: Program) -> _Linearized:
+    graph, drift = Graph(), _unfolded(drift, walls, levels)
+
+    def read(bank: str, index: int) -> Dual:
+        rank = {"x": 2, "t": 1}.get(bank, 0)
+        return Dual(graph.input(bank, index, rank=rank), {index: 1.0} if bank == "x" else {})
+
+    with np.errstate(all="ignore"):
+        outputs = tangents(drift, read)
+    entries = {(r, j): slope for r, output in enumerate(outputs) for j, slope in sorted(output.slopes.items())}
+    is_polynomial = _is_polynomial(drift)
+    if not is_polynomial:  # the infinite slope of a root would stop Newton's method where it stands
+        entries = {place: where(isfinite(slope), slope, 0.0) for place, slope in entries.items()}
+    program = Program.of([*(output.value for output in outputs), *entries.values()])
+    is_linear = is_polynomial and not Program.of(entries.values()).reads("x")
+    return _Linearized(program, tuple(entries), is_polynomial, is_linear)
+
+
+def _is_polynomial(program: Program) -> bool:
+    """Tell whether the state is only added and multiplied. Parameters and the time may enter in any way."""
+    is_fixed = program.depends_only_on({bank for bank, _ in program.inputs} - {"x"})
+    return all(
+        fixed
+        or line.op in _ARITHMETIC
+        or (line.op == "truediv" and is_fixed[line.args[1]])
+        or (line.op == "where" and is_fixed[line.args[0]])
+        for line, fixed in zip(program.instructions, is_fixed)
+    )
+
+
+def _unfolded(drift: Program, walls: tuple[Wall, ...], levels: Program) -> Program:
+    """
+    Return the drift with its mirror image beyond each reflecting wall.
+
+    The noise of a long step carries a stage far beyond the wall, and a stiff drift must pull it back from there too.
+    """
+    if not any(wall.kind == "reflect" for wall in walls):
+        return drift
+    graph, d = Graph(), len(drift.outputs)
+    x, p = list[Value](graph.inputs("x", d, rank=2)), Lazy(lambda index: graph.input("p", index))
+    signs: list[Value] = [1.0] * d
+    bounds = {wall[:2]: level for wall, level in zip(walls, evaluate(levels, p=p)) if wall.kind == "reflect"}
+    for r in {r for r, _ in bounds}:
+        x[r], signs[r] = _folded(x[r], bounds.get((r, -1)), bounds.get((r, 1)))
+    f = evaluate(drift, t=graph.inputs("t", 1, rank=1), x=x, p=p, h=graph.inputs("h", 1))
+    return Program.of(sign * entry for sign, entry in zip(signs, f))
+
+
+def _folded(x: Value, low: Value | None, high: Value | None) -> tuple[Value, Value]:
+    """Return the image of ``x`` between the walls, and -1 if it is a mirror image, else 1."""
+    if low is not None and high is not None:
+        period = 2.0 * (high - low)
+        x = x - period * floor((x - low) / period + 0.5)
+    is_beyond, level = (x > high, high) if low is None else (x < low, low)
+    return where(is_beyond, 2.0 * level - x, x), where(is_beyond, -1.0, 1.0)
