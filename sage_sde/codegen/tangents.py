@@ -24,7 +24,7 @@ class Dual(NamedTuple):
     slopes: Mapping[Hashable, Value] = {}
 
 
-_FLAT = frozenset({"sign", "floor", "ceil", "heaviside"})
+_FLAT = frozenset({"sign", "floor", "ceil", "heaviside", "lookup"})
 _TWO_OVER_ROOT_PI = 2 / math.sqrt(math.pi)
 
 #: The share of an argument over which a central difference is the most accurate.
@@ -85,6 +85,8 @@ def differentiated(op: str, *operands: Dual | Value) -> Dual:
     """Carry out one operation on duals. Anything else counts as a constant."""
     args = [_as_dual(operand) for operand in operands]
     values = [arg.value for arg in args]
+    if op == "loop" and any(arg.slopes for arg in args):
+        raise NotImplementedError("a loop cannot be differentiated")
     result = apply(op, *values)
     if op in _FLAT or result_kind(op, [REAL]) in (BOOL, WORD) or not any(arg.slopes for arg in args):
         return Dual(result)

@@ -7,7 +7,7 @@ coefficient are skipped.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -39,7 +39,7 @@ class _Drifts(list[Vector]):
         self.append(drift)
 
 
-def _by_column(system: Coefficients, t: Value, x: Vector, terms: Callable[[int, int], Terms]) -> Entries:
+def by_column(system: Coefficients, t: Value, x: Vector, terms: Callable[[int, int], Terms]) -> Entries:
     """Return G with column k evaluated at a stage of its own, x + terms(k, .)."""
     columns = (system.column(k, t, stage_at(x, partial(terms, k))) for k in range(system.m))
     return {place: entry for column in columns for place, entry in column.items()}
@@ -129,7 +129,7 @@ def general(table: Table, system: Coefficients, clock: Clock, x: Vector, noise: 
 
     for i, c1 in enumerate(table.c1):
         f.add(drift_stage)
-        G.append(_by_column(system, t + c1 * h, x, partial(diffusion_stage, i)))
+        G.append(by_column(system, t + c1 * h, x, partial(diffusion_stage, i)))
     return updated(x, len(rows), update)
 
 
@@ -140,28 +140,13 @@ def general_at_roots(table: Table, system: Coefficients, clock: Clock, x: Vector
     The usual stages move by I^{kk}, which is skewed, so near a root their difference has a mean: a false drift that no
     step size cures. Here I^{kk} is only a factor, and the other integrals are symmetric, so the noise has mean 0.
     """
-    t, h, rows = clock.t, clock.h, system.rows
-    G, f = system.diffusion(t, x), _Drifts(table, system, clock, x)
+    t, h, root, rows = clock.t, clock.h, clock.root, system.rows
+    into = Lazy(lambda k: Lazy(lambda l: noise.double(l, k) * (1 / root)))
+    G = system.diffusion(t, x)
+    f = _Drifts(table, system, clock, x)
 
     def drift_stage(i: int, r: int) -> Terms:
         return mix(table.A0[i], f, r, h) + driven([sum(table.B0[i])], [G], r, rows[r], noise.dW)
-
-    for _ in table.c0:
-        f.add(drift_stage)
-    random = central_noise(system, t, x, clock.root, noise, (1, 0, 0, 0, 0))
-    return updated(x, len(rows), lambda r: mix(table.a, f, r, h) + random(r))
-
-
-def central_noise(
-    system: Coefficients, t: Value, x: Vector, root: Value, noise: Increments, weights: Sequence[float]
-) -> Callable[[int], Terms]:
-    """
-    Return, by row, G dW and Milstein's terms by central differences.
-
-    dW takes these ``weights`` of each column: at x, to both sides along itself, and to both sides along the others.
-    """
-    G, rows = system.diffusion(t, x), system.rows
-    into = Lazy(lambda k: Lazy(lambda l: noise.double(l, k) * (1 / root)))
 
     def own_stage(sign: int, k: int, r: int) -> Terms:
         return mix([sign], [G], (r, k), root) if k in rows[r] else []
@@ -169,9 +154,13 @@ def central_noise(
     def cross_stage(sign: int, k: int, r: int) -> Terms:
         return driven([sign], [G], r, [l for l in rows[r] if l != k], into[k])
 
-    stages = [_by_column(system, t, x, partial(stage, sign)) for stage in (own_stage, cross_stage) for sign in (1, -1)]
+    for _ in table.c0:
+        f.add(drift_stage)
+    stages = [by_column(system, t, x, partial(stage, sign)) for stage in (own_stage, cross_stage) for sign in (1, -1)]
+    weights = [1, 0, 0, 0, 0], [0, 0.5, -0.5, 0, 0], [0, 0, 0, 0.5, -0.5]
     by = noise.dW, Lazy(lambda k: into[k][k]), Lazy(lambda k: root)
-    return driven_jointly([weights, [0, 0.5, -0.5, 0, 0], [0, 0, 0, 0.5, -0.5]], [G, *stages], rows, by)
+    random = driven_jointly(weights, [G, *stages], rows, by)
+    return updated(x, len(rows), lambda r: mix(table.a, f, r, h) + random(r))
 
 
 def weak(table: Table, system: Coefficients, clock: Clock, x: Vector, noise: Increments) -> list[Value]:
@@ -192,9 +181,9 @@ def weak(table: Table, system: Coefficients, clock: Clock, x: Vector, noise: Inc
 
     for i, c1 in enumerate(table.c1):
         f.add(drift_stage)
-        G.append(_by_column(system, t + c1 * h, x, partial(own_stage, i)))
+        G.append(by_column(system, t + c1 * h, x, partial(own_stage, i)))
     # B2 may have entries above its diagonal, so these stages wait for all of G.
-    cross = [_by_column(system, t + c2 * h, x, partial(cross_stage, i)) for i, c2 in enumerate(table.c2)]
+    cross = [by_column(system, t + c2 * h, x, partial(cross_stage, i)) for i, c2 in enumerate(table.c2)]
     unused = [0] * len(G)
     weights = [*unused, *table.b4], [*table.b1, *table.b3], [*table.b2, *unused]
     by = Lazy(lambda k: root), noise.dW, Lazy(lambda k: out_of[k][k])
