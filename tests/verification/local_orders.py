@@ -54,6 +54,14 @@ class Equation:
     def diffusion(self, time, state):
         return self.column(0, time, state) | self.column(1, time, state)
 
+    def solved(self, time, weight, base, guess):
+        """Each round of the iteration gains a power of the tiny step."""
+        stage = base
+        for _ in range(6):
+            f = self.drift(time, stage)
+            stage = [start + weight * slope for start, slope in zip(base, f)]
+        return stage, f
+
     def operator(self, k, u):
         """Apply L^k, or the generator for ``k = "t"``."""
         if k != "t":

@@ -24,6 +24,9 @@ from .system import BoundSystem, System, Wall
 #: Taming a pole for a step of s gives slopes of 2/s, so with s this many times a stage's weight its matrix is regular.
 _TAMED_FOR = 3.0
 
+#: Taming for this share of a step leaves the drift as it is, but still keeps it finite on a pole.
+_UNTAMED = 1e-60
+
 _ARITHMETIC = frozenset({"input", "add", "sub", "mul", "neg", "fma"})
 
 
@@ -53,7 +56,7 @@ class ImplicitSystem(BoundSystem):
         tamed = super().drift(t, x)
         if self.system.untamed is None:
             return tamed
-        plain = evaluate(self.system.drift, t=[self.time(t)], x=x, p=self.p, h=[np.float64(0)])
+        plain = evaluate(self.system.drift, t=[self.time(t)], x=x, p=self.p, h=[_UNTAMED * self._h])
         return [where(abs(own) <= abs(other), own, other) for own, other in zip(plain, tamed)]
 
     def solved(self, t: Value, weight: Value, base: Vector, guess: Vector) -> tuple[list[Value], list[Value]]:
@@ -83,9 +86,9 @@ class ImplicitSystem(BoundSystem):
         tamed = solve(self._at(t, _TAMED_FOR * weight), has_failed)
         return [where(has_failed, other, own) for own, other in zip(x, tamed)]
 
-    def _at(self, t: Value, tamed_for: Value = 0.0) -> newton.Linearization:
+    def _at(self, t: Value, tamed_for: Value = None) -> newton.Linearization:
         program, places, *_ = self._linearized
-        time, h, d = self.time(t), np.float64(0) + tamed_for, self.system.d
+        time, h, d = self.time(t), _UNTAMED * self._h if tamed_for is None else tamed_for, self.system.d
 
         def linearized(x: Sequence[Value]) -> tuple[Sequence[Value], Mapping[tuple[int, int], Value]]:
             values = evaluate(program, t=[time], x=x, p=self.p, h=[h])
