@@ -8,8 +8,8 @@ no more than its entries. Steps, such as ``floor`` and the condition of a ``wher
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from .arithmetic import multiply_add, ratio, sqrt, where
 from .graph import Value, apply
@@ -21,7 +21,7 @@ class Dual(NamedTuple):
     """A value and its derivatives by direction. A missing direction stands for zero."""
 
     value: Value
-    slopes: Mapping[Hashable, Value] = {}
+    slopes: Mapping[Any, Value] = {}
 
 
 _FLAT = frozenset({"sign", "floor", "ceil", "heaviside", "lookup"})
@@ -85,6 +85,8 @@ def differentiated(op: str, *operands: Dual | Value) -> Dual:
     """Carry out one operation on duals. Anything else counts as a constant."""
     args = [_as_dual(operand) for operand in operands]
     values = [arg.value for arg in args]
+    if op == "gate":  # it does not list the derivatives, so they could not wait behind it
+        return args[0]
     if op == "loop" and any(arg.slopes for arg in args):
         raise NotImplementedError("a loop cannot be differentiated")
     result = apply(op, *values)
@@ -94,7 +96,7 @@ def differentiated(op: str, *operands: Dual | Value) -> Dual:
         return Dual(result, _chosen(values[0], args[1], args[2]))
     if op in ("maximum", "minimum"):
         return Dual(result, _chosen(apply("eq", result, values[0]), args[0], args[1]))
-    slopes: dict[Hashable, Value] = {}
+    slopes: dict[Any, Value] = {}
     for position, arg in enumerate(args):
         partial = _partial(op, position, result, values) if arg.slopes else None
         for key, slope in arg.slopes.items():
@@ -106,7 +108,7 @@ def _as_dual(value: Dual | Value) -> Dual:
     return value if isinstance(value, Dual) else Dual(value)
 
 
-def _chosen(condition: Value, chosen: Dual, other: Dual) -> dict[Hashable, Value]:
+def _chosen(condition: Value, chosen: Dual, other: Dual) -> dict[Any, Value]:
     """Choose between derivatives, so that an infinite one in the branch not taken does no harm."""
     keys = {**chosen.slopes, **other.slopes}
     return {key: where(condition, chosen.slopes.get(key, 0.0), other.slopes.get(key, 0.0)) for key in keys}

@@ -15,7 +15,8 @@ import numpy as np
 from ...codegen.arithmetic import Lazy, floor, isfinite, logical_not, total, where
 from ...codegen.graph import Graph, Value
 from ...codegen.numpy_source import evaluate
-from ...codegen.program import Program
+from ...codegen.operations import BOOL
+from ...codegen.program import Instruction, Program
 from ...codegen.tangents import Dual, tangents
 from ...schemes import newton
 from ...schemes.contract import Clock, Vector
@@ -23,9 +24,6 @@ from .system import BoundSystem, System, Wall
 
 #: Taming a pole for a step of s gives slopes of 2/s, so with s this many times a stage's weight its matrix is regular.
 _TAMED_FOR = 3.0
-
-#: Taming for this share of a step leaves the drift as it is, but still keeps it finite on a pole.
-_UNTAMED = 1e-60
 
 _ARITHMETIC = frozenset({"input", "add", "sub", "mul", "neg", "fma"})
 
@@ -49,20 +47,21 @@ class ImplicitSystem(BoundSystem):
 
     def __init__(self, system: System, p: Vector, clock: Clock) -> None:
         super().__init__(system, p, clock)
-        self._linearized = _linearized(system.drift, system.walls, system.levels)
+        self._plain = _without_taming(system.drift) if system.untamed else system.drift
+        self._linearized = _linearized(self._plain, system.walls, system.levels)
 
     def drift(self, t: Value, x: Vector) -> Sequence[Value]:
         """Return f. Taming counts only where it makes the whole of f smaller, and not just one side of a balance."""
         tamed = super().drift(t, x)
         if self.system.untamed is None:
             return tamed
-        plain = evaluate(self.system.drift, t=[self.time(t)], x=x, p=self.p, h=[_UNTAMED * self._h])
+        plain = evaluate(self._plain, t=[self.time(t)], x=x, p=self.p)
         return [where(abs(own) <= abs(other), own, other) for own, other in zip(plain, tamed)]
 
     def solved(self, t: Value, weight: Value, base: Vector, guess: Vector) -> tuple[list[Value], list[Value]]:
         """Return the X that is base + weight f(t, X), and that f. Evaluating it would amplify the error in X."""
         if self._linearized.is_linear:
-            x = newton.linear_root(self._at(t), weight, base, [np.float64(0)] * len(base))
+            x = newton.linear_root(self._at(self._linearized, t), weight, base, [np.float64(0)] * len(base))
         else:
             x = self._with_fallback(partial(self._root, weight, base, guess), t, weight)
         return x, [(end - start) * (1 / weight) for start, end in zip(base, x)]
@@ -79,22 +78,35 @@ class ImplicitSystem(BoundSystem):
     def _with_fallback(
         self, solve: Callable[[newton.Linearization, Value], list[Value]], t: Value, weight: Value
     ) -> list[Value]:
-        x = solve(self._at(t), True)
+        x = solve(self._at(self._linearized, t), True)
         if self.system.untamed is None or not any(wall.kind == "absorb" for wall in self.system.walls):
             return x
         has_failed = logical_not(isfinite(total(x)))
-        tamed = solve(self._at(t, _TAMED_FOR * weight), has_failed)
+        linearized = _linearized(self.system.drift, self.system.walls, self.system.levels)
+        tamed = solve(self._at(linearized, t, _TAMED_FOR * weight), has_failed)
         return [where(has_failed, other, own) for own, other in zip(x, tamed)]
 
-    def _at(self, t: Value, tamed_for: Value = None) -> newton.Linearization:
-        program, places, *_ = self._linearized
-        time, h, d = self.time(t), _UNTAMED * self._h if tamed_for is None else tamed_for, self.system.d
+    def _at(self, drift: _Linearized, t: Value, h: Value = None) -> newton.Linearization:
+        program, places, *_ = drift
+        time, d = self.time(t), self.system.d
 
         def linearized(x: Sequence[Value]) -> tuple[Sequence[Value], Mapping[tuple[int, int], Value]]:
             values = evaluate(program, t=[time], x=x, p=self.p, h=[h])
             return values[:d], dict(zip(places, values[d:]))
 
         return linearized
+
+
+@lru_cache(maxsize=32)
+def _without_taming(drift: Program) -> Program:
+    """Shut the gates that read the step. Unlike the drift as it was written, this one stays finite on a pole."""
+    is_free, shut = (
+        drift.depends_only_on({bank for bank, _ in drift.inputs} - {"h"}),
+        Instruction("const", (), BOOL, False),
+    )
+    lines = [shut if line.op == "gate" and not free else line for line, free in zip(drift.instructions, is_free)]
+    graph = Graph()
+    return Program.of(Program(tuple(lines), drift.outputs).replay(lambda line: graph.input(*line.data, rank=1)))
 
 
 @lru_cache(maxsize=32)
@@ -151,5 +163,6 @@ def _folded(x: Value, low: Value | None, high: Value | None) -> tuple[Value, Val
     if low is not None and high is not None:
         period = 2.0 * (high - low)
         x = x - period * floor((x - low) / period + 0.5)
-    is_beyond, level = (x > high, high) if low is None else (x < low, low)
+    level: Value = high if low is None else low
+    is_beyond = x > level if low is None else x < level
     return where(is_beyond, 2.0 * level - x, x), where(is_beyond, -1.0, 1.0)
