@@ -106,6 +106,56 @@ class Method(Stored):
         }
         return Verdict(self.name, claims, findings, allowed)
 
+    def stability_region(self, plane: str | None = None) -> Any:
+        r"""
+        Return the steps that are stable in mean square, as a SymPy inequality.
+
+        The equation is `dx = a x\,dt + b x\,dW`. The left side is the factor by which a step of length `h`
+        multiplies the mean of `|x|^2`.
+
+        INPUT:
+
+        - ``plane`` -- ``'noise'``, for the variables `p = ah` and `q = b^2 h`; or ``'complex'``, for `b = 0` and
+          `ah = p + is`. The second also holds for additive noise, and is the default of the methods for that
+
+        EXAMPLES::
+
+            sage: from sage_sde import methods
+            sage: methods.Euler.stability_region()
+            p**2 + 2*p + q + 1 < 1
+            sage: methods.ImplicitEuler.stability_region()
+            (q + 1)/(1 - p)**2 < 1
+            sage: methods.ImplicitEuler.stability_region('complex')
+            1/(p**2 - 2*p + s**2 + 1) < 1
+        """
+        from .regions import region  # it needs SymPy, which is slow to import
+
+        return region(self.family, dict(self._entries), self._plane(plane))
+
+    def plot_stability(self, plane: str | None = None, **options: Any) -> Any:
+        r"""
+        Return a plot of :meth:`stability_region`. Left of its dashed line, the true solution decays.
+
+        The ``options`` are ``color``, ``alpha``, ``legend_label`` and those of ``show``, such as ``xmin``.
+
+        EXAMPLES::
+
+            sage: from sage_sde import methods
+            sage: methods.Trapezoid.plot_stability() + methods.Milstein.plot_stability(color='red')
+            Graphics object consisting of 4 graphics primitives
+        """
+        from ..plotting.stability import plot_region  # workers never get here, so they load no Sage
+
+        return plot_region(self.name, self.stability_region(plane), self._plane(plane), options)
+
+    def _plane(self, plane: str | None) -> str:
+        is_additive = "additive" in FAMILIES[self.family].fits
+        if plane not in (None, "noise", "complex"):
+            raise ValueError(f"plane must be 'noise' or 'complex'; got {plane!r}")
+        if is_additive and plane == "noise":
+            raise ValueError(f"{self.name} needs additive noise, so its region lies in the plane 'complex'")
+        return plane or ("complex" if is_additive else "noise")
+
     def _default_tolerance(self) -> float:
         texts: list[str] = []
         self._converted(texts.append)
