@@ -23,6 +23,7 @@ from sage.symbolic.ring import SR
 
 from .codegen.array_function import ArrayFunction
 from .interface import coefficients, means, solving, studies
+from .interface.choosing import Target
 from .interface.preparation import Prepared
 from .interface.request import Averaging, Execution, Request, Times
 from .pickling import Stored
@@ -345,6 +346,8 @@ class SDE(Typeset, Stored):
         *,
         steps: Any = None,
         dt: Any = None,
+        tol: Any = None,
+        budget: Any = None,
         paths: Any = None,
         method: Any = None,
         params: Any = None,
@@ -366,6 +369,10 @@ class SDE(Typeset, Stored):
           path; or a ``Solution``, to go on from its end with fresh noise
         - ``interval`` -- pair (start, end)
         - ``steps``, ``dt`` -- the number of steps, or their length; the last is shorter if it has to be
+        - ``tol`` -- (default: ``1e-3``, if no step and no noise is given) the root mean square error of the paths,
+          relative to the size of each state, for which the method and the steps are chosen. ``save='all'`` then keeps
+          1001 even times, or the grid of ``steps`` or ``dt``
+        - ``budget`` -- (default: `10^{10}`) with ``tol``, the most steps to take, summed over all paths
         - ``paths`` -- (default: 1, or as many as ``x0`` or ``noise`` has) the number of paths
         - ``method`` -- a name from ``methods``, or a ``Tableau`` (default: the highest strong order that fits)
         - ``params`` -- dictionary of values, keyed by symbol or name
@@ -391,9 +398,10 @@ class SDE(Typeset, Stored):
             500 paths of (x) at 1001 times in [1, 2], by SRK1W1 with seed 1
         """
         times, execution = Times(interval, steps, dt, save), Execution(backend, threads, executor, progress, check)
+        target = Target.read(times, noise, tol, budget)
         grid, paths = solving.grid_and_paths(self._model, times, paths, noise)
         request = Request.read(self._prepared, x0, grid, paths, method, params, seed, execution)
-        return solving.solve(self, request, noise)
+        return solving.solve(self, request, noise, target)
 
     def expectation(
         self,

@@ -63,6 +63,11 @@ class Prepared:
         return Lazy(self.translation.system.least_operations)
 
     @cached_property
+    def affords_areas(self) -> bool:
+        """Whether a step of strong order 1 is within the limit on Levy areas."""
+        return self.structure.commutative or len(self.translation.system.area_pairs()) <= _MAX_AREAS
+
+    @cached_property
     def _area_pairs(self) -> tuple[tuple[int, int], ...]:
         pairs = () if self.structure.commutative else self.translation.system.area_pairs()
         if len(pairs) > _MAX_AREAS:

@@ -24,7 +24,7 @@ from .preparation import Prepared
 from .starts import Start, read_start
 
 _MAX_PATHS = 2**48
-_DEFAULT_BUDGET = 10**10
+DEFAULT_BUDGET = 10**10
 
 
 class Times(NamedTuple):
@@ -71,7 +71,7 @@ class Averaging:
     is_single: bool = False
     probabilities: tuple[float, ...] = ()
     tol: float | None = None
-    budget: int = _DEFAULT_BUDGET
+    budget: int = DEFAULT_BUDGET
 
     @classmethod
     def of_mean(
@@ -87,7 +87,7 @@ class Averaging:
             checkpoint,
             is_single=not is_sequence(expr),
             tol=None if tol is None else positive(tol, "tol"),
-            budget=_DEFAULT_BUDGET if budget is None else whole(budget, "budget"),
+            budget=DEFAULT_BUDGET if budget is None else whole(budget, "budget"),
         )
 
     @classmethod

@@ -12,11 +12,14 @@ from ..results.solution import Solution
 from ..simulation.brownian.brownian_path import BrownianPath
 from ..simulation.brownian.recorders import NoiseSource, given_streams
 from ..simulation.brownian.split_noise import split_increments
+from ..simulation.choosing.accuracy import Accuracy
 from ..simulation.engines.run import Run
 from ..simulation.ensembles.driver import ready, simulate
+from ..simulation.ensembles.memory import require_memory
 from ..simulation.grids.grid import Grid, make_grid
 from ..simulation.stepping.walker import Walker
 from ..symbolic.equations.model import Model
+from .choosing import SAVED_PARTS, Chooser, Target, shortfall
 from .planning import plan
 from .request import Request, Times
 from .step_check import checked_step
@@ -27,13 +30,26 @@ _ALTERNATIVES = "Keep less, with save='end' or a list of times; or keep no paths
 def grid_and_paths(model: Model, times: Times, paths: Any, noise: Any) -> tuple[Grid, Any]:
     """Return the grid and the number of paths, which given noise sets."""
     if noise is None:
-        return times.grid(), paths
+        is_given = times.steps is not None or times.dt is not None
+        return (times if is_given else times._replace(steps=SAVED_PARTS)).grid(), paths
     _check_noise(noise, model.diffusion.shape[1], paths)
     return _grid_of(noise, *times), noise.paths
 
 
-def solve(equation: Any, request: Request, noise: BrownianPath | None) -> Solution:
+def solve(equation: Any, request: Request, noise: BrownianPath | None, target: Target | None) -> Solution:
     """Return the paths, as a solution of the ``SDE`` that asked."""
+    if target is None:
+        return _on_grid(equation, request, noise)
+    require_memory((request.paths, request.grid.saved_count, request.x0.shape[1]), "the solution", _ALTERNATIVES)
+    chooser = Chooser(request, target)
+    choice = chooser.choose()
+    chosen, missed = chooser.request_for(choice.way, choice.fineness), shortfall(choice, chooser.goal)
+    return _on_grid(equation, chosen, None, choice.accuracy, missed)
+
+
+def _on_grid(
+    equation: Any, request: Request, noise: BrownianPath | None, accuracy: Accuracy | None = None, missed: str = ""
+) -> Solution:
     start, seed, model = request.start, seed_or_fresh(request.seed), request.prepared.model
     run, walker = plan(request, "paths")
     if noise is None:
@@ -41,7 +57,8 @@ def solve(equation: Any, request: Request, noise: BrownianPath | None) -> Soluti
     run = start.seeded(run if noise is None else _following(noise, run, walker), seed)
     with request.execution.workers() as workers:
         run = ready(run, request.execution.backend)
-        with checked_step(model, run, request.execution.check) as failures:
+        with checked_step(model, run, request.execution.check and accuracy is None) as failures:
+            failures += [missed] * bool(missed)
             result = simulate(start.resumed(run), "the solution", _ALTERNATIVES, workers)
             if result.blow_ups.paths:
                 failures.append(result.blow_ups.describe(len(run.paths)))
@@ -63,6 +80,7 @@ def solve(equation: Any, request: Request, noise: BrownianPath | None) -> Soluti
         seed,
         start.leg,
         overshoot,
+        accuracy,
     )
 
 

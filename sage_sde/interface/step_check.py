@@ -62,7 +62,16 @@ def _describe(model: Model, run: Run, finding: Finding) -> str:
     assert isinstance(run.process, Walker)
     if run.process.method.deterministic_order == 1 and steps >= _MANY_TIMES * grid.steps:
         mend += "; a method of higher order, such as the default, may need far fewer"
-    return f"the step {grid.h:.3g} is too long: {_cause(model, run, finding.fault)}. {mend}"
+    return f"the step {grid.h:.3g} is too long: {_cause(model, run, finding.fault)}. {mend}{_other_mend(run)}"
+
+
+def _other_mend(run: Run) -> str:
+    assert isinstance(run.process, Walker)
+    if run.given:
+        return ""
+    if run.process.observables is None:
+        return ". Or give tol= in place of the step, and the method and the steps are chosen for you"
+    return ". Or call expectation with tol= in place of the step and the paths, which chooses both, and the method"
 
 
 def _cause(model: Model, run: Run, fault: Fault) -> str:

@@ -101,7 +101,12 @@ def mirrored(noise: Increments) -> Increments:
 
 
 def joined(first: Increments, second: Increments) -> Increments:
-    """Return dW and I10 over two steps in a row."""
+    """Return the noise over two steps in a row."""
     dW = Lazy(lambda k: first.dW[k] + second.dW[k])
     I10 = Lazy(lambda k: first.I10[k] + second.I10[k] + second.h * first.dW[k])
-    return Increments(first.h + second.h, dW, I10)
+
+    def area(pair: tuple[int, int]) -> Value:
+        (l, k), a, b = pair, first.dW, second.dW
+        return first.area[pair] + second.area[pair] + (a[l] * b[k] - a[k] * b[l]) / 2
+
+    return Increments(first.h + second.h, dW, I10, None if first.area is None else Lazy(area))

@@ -14,6 +14,7 @@ from ..schemes.tableau import Tableau
 from ..simulation.brownian.brownian_path import BrownianPath
 from ..simulation.brownian.recorders import NoiseSource
 from ..simulation.brownian.split_noise import split_increments
+from ..simulation.choosing.accuracy import Accuracy
 from ..simulation.ensembles.used_noise import remember_ends
 from ..simulation.grids.grid import Grid
 from ..symbolic.equations.printing import Typeset
@@ -35,6 +36,10 @@ _REMEMBERED = 64
 _STORED_OF_GRID = ("start", "end", "h", "count", "save", "breaks", "blurs", "halvings")
 
 
+def _of_accuracy(name: str) -> Any:
+    return property(lambda solution: solution._accuracy and getattr(solution._accuracy, name))
+
+
 class Solution(Typeset, Stored):
     r"""
     The paths that ``SDE.solve`` returns.
@@ -45,6 +50,9 @@ class Solution(Typeset, Stored):
     - ``x`` -- the states, of shape (paths, n, d)
     - ``exit_time`` -- when each path was absorbed, or infinity
     - ``model``, ``x0``, ``interval``, ``params``, ``method``, ``seed`` -- what was solved, and how
+    - ``tol``, ``error``, ``converged`` -- if the steps were chosen for you: the tolerance, the estimated error, and
+      whether that meets it; otherwise ``None``
+    - ``window`` -- for chaotic paths, the length of time over which they gather that ``error``; otherwise ``None``
 
     The ``plot`` methods return Sage Graphics. Their ``options`` are ``color``, ``alpha``, ``thickness``,
     ``linestyle``, ``legend_label`` and those of ``show``. Against time, expressions of unlike size get panels of
@@ -64,9 +72,15 @@ class Solution(Typeset, Stored):
     #: How far the hidden state of each path ended beyond the clamps, if any did.
     _overshoot: np.ndarray | None = None
 
+    #: What pilots found, if they chose the steps.
+    _accuracy: Accuracy | None = None
+
+    tol, error, converged, window = map(_of_accuracy, ("tol", "error", "converged", "window"))
+
     #: The class of ``model``. ``SDE`` stands above this module, and puts itself here when it is defined.
     _equation_class: ClassVar[Any]
 
+    _version = 2
     _stored = ("model", "t", "x", "exit_time", "x0", "interval", "params", "seed", "_leg", "_noise")
 
     def __init__(
@@ -82,24 +96,28 @@ class Solution(Typeset, Stored):
         seed: int | None = None,
         leg: int = 0,
         overshoot: np.ndarray | None = None,
+        accuracy: Accuracy | None = None,
     ) -> None:
         self.model, self.x, self.exit_time, self.x0, self.params = model, x, exit_time, x0, params
         self.t, self.interval = source.grid.saved_times(), (source.grid.start, source.grid.end)
         self.method, self.seed, self._leg = method.name, source.seed if seed is None else seed, leg
         self._method, self._source, self._noise, self._overshoot = method, source, noise, overshoot
+        self._accuracy = accuracy
         self._remember_ends()
 
     def _fields_to_store(self) -> dict[str, Any]:
         source = self._source
         grid = {name: getattr(source.grid, name) for name in _STORED_OF_GRID}
         run = {"method": self._method, "grid": grid, "noise_seed": source.seed, "backend": source.backend}
-        return super()._fields_to_store() | run | {"overshoot": self._overshoot}
+        accuracy = self._accuracy and self._accuracy._asdict()
+        return super()._fields_to_store() | run | {"overshoot": self._overshoot, "accuracy": accuracy}
 
     def _restore(self, fields: dict[str, Any]) -> None:
         super()._restore(fields)
         self._method, self.method = fields["method"], fields["method"].name
         self._overshoot, m = fields.get("overshoot"), self.model._model.diffusion.shape[1]
         self._source = NoiseSource(m, Grid(**fields["grid"]), fields["noise_seed"], fields["backend"])
+        self._accuracy = Accuracy(**fields["accuracy"]) if fields.get("accuracy") else None
         self._remember_ends()
 
     def _restore_attributes(self, attributes: dict[str, Any]) -> None:
@@ -369,7 +387,7 @@ class Solution(Typeset, Stored):
         from ..storage.solutions import Contents, write_solution
 
         run = self._method, self.params, self._source, self._noise, self.seed, self._leg, self._overshoot
-        write_solution(Contents(self.model._model, self.x, self.exit_time, self.x0, *run), self.t, path)
+        write_solution(Contents(self.model._model, self.x, self.exit_time, self.x0, *run, self._accuracy), self.t, path)
 
     @classmethod
     def load(cls, path: Any) -> Self:
@@ -416,7 +434,7 @@ class Solution(Typeset, Stored):
         return (
             f"{paths} path{'s' * (paths > 1)} of ({states}) at {times} time{'s' * (times > 1)} in "
             f"[{self.interval[0]:g}, {self.interval[1]:g}], by {self.method} with seed {self.seed}"
-        )
+        ) + (f"\n{self._source.grid.steps:,} steps; {self._accuracy.describe()}" if self._accuracy else "")
 
     def _latex_(self) -> str:
         symbols, total = self.model._model.parameters, len(self.x)
@@ -426,7 +444,7 @@ class Solution(Typeset, Stored):
             lines.append(r",\quad ".join(values if len(values) <= 12 else [*values[:12], r"\dots"]))
         absorbed, broken = np.isfinite(self.exit_time).sum(), (~np.isfinite(self.x[:, -1])).any(axis=1).sum()
         fates = [f"{n} of {total} {what}" for n, what in ((absorbed, "absorbed"), (broken, "not finite")) if n]
-        lines += [_tex_text(text) for text in (repr(self), "; ".join(fates)) if text]
+        lines += [_tex_text(text) for text in (*repr(self).splitlines(), "; ".join(fates)) if text]
         return r"\begin{array}{l} " + r" \\[1ex] ".join(lines) + r" \end{array}"
 
 

@@ -12,9 +12,11 @@ from ..arguments import choice, real, whole
 from ..schemes.method import Method
 from ..simulation.brownian.brownian_path import BrownianPath
 from ..simulation.brownian.recorders import NoiseSource
+from ..simulation.choosing.accuracy import Accuracy
 from ..simulation.ensembles.continuation import seed_of_leg
 from ..simulation.grids.grid import Grid
 from ..symbolic.equations.model import Model
+from .accuracy import read_accuracy, write_accuracy
 from .fields import doubles, field, require
 from .latex_names import apply_latex_names
 from .models import least_version, read_model, write_model
@@ -42,6 +44,7 @@ class Contents(NamedTuple):
     seed: int
     leg: int
     overshoot: np.ndarray | None
+    accuracy: Accuracy | None
 
 
 def write_solution(solution: Contents, t: np.ndarray, path: Any) -> None:
@@ -58,7 +61,7 @@ def write_solution(solution: Contents, t: np.ndarray, path: Any) -> None:
         "backend": "numpy" if solution.source.backend == "numpy" else "auto",
         "noise": noise,
         "follows": {"seed": solution.seed, "leg": solution.leg} if solution.leg else None,
-    }
+    } | write_accuracy(solution.accuracy)
     paths = {"t": t, "x": solution.x, "exit_time": solution.exit_time, "x0": solution.x0}
     paths |= {} if solution.overshoot is None else {"overshoot": solution.overshoot}
     arrays = {name: np.asarray(array) for name, array in paths.items()} | given | breaks
@@ -100,7 +103,8 @@ def _contents(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Conte
     params = _read_params(field(header, "params", dict), model)
     overshoot = doubles(arrays, "overshoot", len(x), d) if "overshoot" in arrays else None
     require(overshoot is None or np.isfinite(overshoot).all(), "overshoot must be finite")
-    return Contents(model, x, exit_time, x0, method, params, source, noise, typed_seed, leg, overshoot)
+    accuracy = read_accuracy(header.get("accuracy"))
+    return Contents(model, x, exit_time, x0, method, params, source, noise, typed_seed, leg, overshoot, accuracy)
 
 
 def _read_leg(record: Any, noise_seed: int) -> tuple[int, int]:

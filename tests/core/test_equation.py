@@ -177,7 +177,6 @@ def test_bad_models(build, message):
         (gbm, {"x0": {y: 1}}, "not a state"),
         (gbm, {"x0": np.ones((3, 1)), "paths": 2}, "3 rows"),
         (gbm, {"dt": 0.1}, "exactly one of steps and dt"),
-        (gbm, {"steps": None}, "exactly one of steps and dt"),
         (gbm, {"steps": 2.5}, "whole number"),
         (gbm, {"steps": 10**30}, "too short"),
         (gbm, {"paths": 0}, "at least 1"),

@@ -69,7 +69,7 @@ def _modes(pilots: Pilots, clock: Clock, x: np.ndarray) -> tuple[np.ndarray, np.
     """Return which points are smooth, and their a and b by (point, mode), with the step as the unit of time."""
     walker, t, d = pilots.walker, clock.t + clock.h / 2, x.shape[1]
     bound, places = BoundSystem(walker.system, pilots.run.p, clock), walker.system.diffusion.places
-    both = _jacobians(lambda y: [*bound.drift(t, y), *bound.diffusion(t, y).values()], x)
+    both = jacobians(lambda y: [*bound.drift(t, y), *bound.diffusion(t, y).values()], x)
     is_smooth = (abs(both) < 1e100).all(axis=(1, 2)) & ~_is_in_layer(bound, clock, x)
     both = both[is_smooth]
     a, vectors = np.linalg.eig(both[:, :d])
@@ -94,7 +94,7 @@ def _is_in_layer(bound: BoundSystem, clock: Clock, x: np.ndarray) -> np.ndarray:
     return is_inside
 
 
-def _jacobians(function: Callable[[np.ndarray], list[Value]], x: np.ndarray) -> np.ndarray:
+def jacobians(function: Callable[[np.ndarray], list[Value]], x: np.ndarray) -> np.ndarray:
     """Return derivatives by (point, output, state). They are NaN where two lengths of difference disagree."""
     points, d = x.shape
     nudge = _NUDGE * (abs(x) + np.sort(abs(x), axis=0)[points // 2]).T

@@ -1,0 +1,141 @@
+"""Choose the method and the steps of a request for paths to a tolerance."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arguments import positive, whole
+from ..schemes.catalog import fitting_method, methods
+from ..simulation.choosing.contest import Choice, Contest, Goal
+from ..simulation.choosing.ways import Plans, Way
+from ..simulation.engines.absorption import exit_program
+from ..simulation.engines.run import Run
+from ..simulation.grids.grid import Grid, make_grid
+from .planning import plan
+from .request import DEFAULT_BUDGET, Request, Times
+
+_DEFAULT_TOL, _LEAST_STEPS, _MOST_STEPS = 1e-3, 4, 2**32
+
+#: With no step given, ``save='all'`` keeps the ends of so many equal parts of the interval.
+SAVED_PARTS = 1000
+
+
+class Target(NamedTuple):
+    """``tol`` and ``budget`` of ``solve``, each ``None`` if it was left out; and whether a grid was given too."""
+
+    tol: float | None
+    budget: int | None
+    has_grid: bool
+
+    @classmethod
+    def read(cls, times: Times, noise: Any, tol: Any, budget: Any) -> Target | None:
+        """Return ``None`` if the steps are the user's own."""
+        has_grid = times.steps is not None or times.dt is not None
+        if tol is not None and noise is not None:
+            raise ValueError("tol chooses the steps, but noise sets them; give only one of the two")
+        if tol is None and (has_grid or noise is not None):
+            if budget is not None:
+                raise ValueError("budget limits a run to a tolerance; give tol too, or leave budget out")
+            return None
+        if tol is not None and positive(tol, "tol") >= 1:
+            raise ValueError(f"tol is a share of each state's size, so it must be below 1, such as 1e-3; got {tol}")
+        return cls(None if tol is None else float(tol), None if budget is None else whole(budget, "budget"), has_grid)
+
+    def goal(self, paths: int) -> Goal:
+        """Return it with the defaults filled in."""
+        tol, budget = self.tol or _DEFAULT_TOL, self.budget or max(DEFAULT_BUDGET, 10 * SAVED_PARTS * paths)
+        return Goal(tol, budget, paths, self.tol is not None, self.budget is not None)
+
+
+class Chooser:
+    """The choice for ``request``, whose grid tells what is saved."""
+
+    def __init__(self, request: Request, target: Target) -> None:
+        self._request, self._target, self.goal = request, target, target.goal(request.paths)
+        grid = request.grid
+        self._is_divided = target.has_grid or grid.save == "all"
+        unit = grid.count if self._is_divided else _even_parts(grid)
+        least = unit if self._is_divided else max(_LEAST_STEPS, grid.saved_count - 1)
+        most = int(min(_MOST_STEPS, grid.span / (2**10 * math.ulp(max(abs(grid.start), abs(grid.end))))))
+        self._plans = Plans(self._run_of, unit, least, max(most, least))
+
+    def choose(self) -> Choice:
+        """Run the pilots. What planning has to say about their grids, it will say of the chosen one."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            plans = self._plans
+            # The time of an exit is known only to within a step, which pilots that stop there cannot show.
+            if exit_program(self._run_of(self._ways()[0], plans.rounded(SAVED_PARTS)).process):
+                plans = plans._replace(least=max(plans.least, min(round(1 / self.goal.tol), SAVED_PARTS)))
+            if (least := plans.rounded(0) * self.goal.paths) > self.goal.budget:
+                raise ValueError(
+                    f"budget is {self.goal.budget:,} path-steps, but the fewest steps take {least:,}; "
+                    "raise it, take fewer paths, or save fewer times"
+                )
+            return Contest(plans, self._ways(), self.goal).decide()
+
+    def request_for(self, way: Way, fineness: int) -> Request:
+        """Return the request with the method and the steps filled in."""
+        return replace(self._request, method=way.method, grid=self._grid_of(fineness))
+
+    def _grid_of(self, steps: int) -> Grid:
+        grid = self._request.grid
+        if not self._is_divided:
+            return grid.with_steps(steps)
+        if steps == grid.count:
+            return grid
+        save = grid.saved_times() if grid.save == "all" else grid.save
+        return make_grid((grid.start, grid.end), None, grid.h / (steps // grid.count), save)
+
+    def _run_of(self, way: Way, fineness: int) -> Run:
+        run, _ = plan(self.request_for(way, fineness), "paths")
+        return replace(run, backend=self._request.execution.backend)
+
+    def _ways(self) -> list[Way]:
+        """Return the usual way, and then its rivals."""
+        request, structure = self._request, self._request.prepared.structure
+        if request.method:
+            return [Way(request.method)]
+        if not request.prepared.affords_areas:
+            return [Way(methods["EulerMaruyama"])]
+        rivals = ["EulerMaruyama"] * (not structure.commutative)
+        return [Way(fitting_method(name, structure)) for name in (None, *rivals)]
+
+
+def _even_parts(grid: Grid) -> int:
+    """Return the number of equal steps that hit all saved times, if that is small; else 1."""
+    shares = (grid.saved_times() - grid.start) / grid.span
+    gaps = np.diff(np.r_[0, shares, 1])
+    parts = round(1 / gaps[gaps > 1e-9].min())
+    is_even = parts <= 4 * len(gaps) and np.allclose(shares * parts, np.rint(shares * parts), rtol=0, atol=1e-10)
+    return parts if is_even else 1
+
+
+def shortfall(choice: Choice, goal: Goal) -> str:
+    """
+    Return the warning for a choice that misses its tolerance.
+
+    There is none if nobody asked for that tolerance and the law of the paths is right: the result tells the rest.
+    """
+    accuracy = choice.accuracy
+    if accuracy.converged or (accuracy.holds_law and not goal.is_tol_given):
+        return ""
+    text = f"the tolerance {goal.tol:g} was not reached"
+    if not math.isfinite(accuracy.error):
+        return (
+            f"{text}: trial paths blew up however short their steps were. The solution may explode or leave the domain "
+            "of a coefficient; if it does not, raise budget or shorten the interval"
+        )
+    law = "none was found in their mean and spread" if accuracy.holds_law else "their mean or spread is off too"
+    mend = "Raise budget or tol"
+    if choice.needed and choice.needed > goal.budget:
+        mend = f"It would take about {choice.needed:.0e} path-steps; raise budget or tol"
+    within = f" within the budget of {goal.budget:,} path-steps" * (goal.is_tol_given or goal.is_budget_given)
+    mend = mend if within else f"Give tol={goal.tol:g} to spend more on it"
+    return f"{text}{within}: the error of the paths is about {accuracy.error:.1g}, and {law}. {mend}"

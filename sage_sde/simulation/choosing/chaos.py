@@ -1,0 +1,32 @@
+"""Tell chaos, in which paths on the same noise move apart exponentially, from the growth of ordinary errors."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+#: The share of its size by which the start of a twin is moved.
+NUDGE = 1e-10
+
+#: Twins have to move apart by this factor. A distance stops growing some way below the size of the states.
+_GROWTH, _SATURATED = 1e3, 1e-2
+
+#: A root mean square is set by the more sensitive paths, so this quantile of the distances counts.
+_SENSITIVE = 0.8
+
+#: Within a window, a small distance grows by this factor.
+_WINDOW_GROWTH = 10.0
+
+
+def window_of(elapsed: np.ndarray, distances: np.ndarray) -> float | None:
+    """Return the length of a window, or ``None`` if there is no chaos, given relative distances by (path, time)."""
+    typical = np.quantile(distances, _SENSITIVE, axis=0)
+    if not (np.isfinite(typical).all() and typical[-1] > _GROWTH * NUDGE):
+        return None
+    logs = np.log(np.maximum.accumulate(np.maximum(typical, NUDGE)))
+    top = min(logs[-1], math.log(_SATURATED))
+    rise = min(math.log(1e4), 0.6 * (top - math.log(NUDGE)))
+    early, late = np.interp([top - 0.5 - rise, top - 0.5], logs, elapsed)
+    # A power of the time, as from the shear between orbits, takes nearly all of it for the last of its growth.
+    return float((late - early) * math.log(_WINDOW_GROWTH) / rise) if late > early > late / 5 else None

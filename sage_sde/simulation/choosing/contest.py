@@ -1,0 +1,154 @@
+"""Let the ways of stepping compete for a run, and settle for less where none can reach the tolerance."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .accuracy import Accuracy
+from .search import FIRST, RESOLVED, Outlook, Search
+from .trials import LEAST_PATHS, PAIR_COST
+from .ways import COUNTED_PATHS, Plans, Way
+
+#: Nominal seconds of a run from which on other ways are worth compiling.
+_DEAR = 0.25
+
+#: Nominal seconds beyond which a tolerance that nobody asked for is given up: if the error falls slowly, and if not.
+#: Up to so many steps are always taken for it.
+_SLOW_LIMIT, _LIMIT, _FEW_STEPS = 1.5, 10.0, 2**15
+
+#: A run that cannot reach its tolerance takes so many nominal seconds, and at least so many steps.
+_MODEST, _MODEST_STEPS = 0.3, 4000
+
+#: The most nominal seconds of one trial, for each 10^10 path-steps of the budget.
+_LONGEST_TRIAL = 2.0
+
+#: A drift is stiff if its usual rate is this many times that of the interval, and uneven if that varies so much.
+_STIFF, _UNEVEN = 100.0, 3.0
+
+
+class Goal(NamedTuple):
+    """A tolerance for so many ``paths``, within a ``budget`` of path-steps. Either may have been left to us."""
+
+    tol: float
+    budget: int
+    paths: int
+    is_tol_given: bool
+    is_budget_given: bool
+
+
+class Choice(NamedTuple):
+    """How to step, and how well that will do. ``needed`` is the path-steps that would meet the tolerance, if known."""
+
+    way: Way
+    fineness: int
+    accuracy: Accuracy
+    needed: float | None = None
+
+
+class Contest:
+    """The first of ``ways`` is the usual one. The others enter only if it turns out dear, and the drift suits them."""
+
+    def __init__(self, plans: Plans, ways: Sequence[Way], goal: Goal) -> None:
+        self._plans, self._goal, self._waiting = plans, goal, list(ways[1:])
+        self._counted = max(goal.paths, COUNTED_PATHS)
+        self._searches = [Search(plans, ways[0], goal.paths, goal.tol)]
+
+    def decide(self) -> Choice:
+        """Always refine the way that promises to be cheapest, until its promise stands."""
+        with np.errstate(all="ignore"):
+            while True:
+                hopeful = [search for search in self._searches if self._is_hopeful(search)]
+                best = min(hopeful, key=lambda search: search.outlook().seconds, default=None)
+                if (best is None or self._is_dear(best.outlook())) and self._admit():
+                    continue
+                if best is None:
+                    return self._settle()
+                if (fineness := best.next_trial()) is None:
+                    return self._choice(best, best.outlook())
+                best.try_out(fineness)
+
+    def _is_dear(self, outlook: Outlook) -> bool:
+        return outlook.seconds * self._counted > _DEAR and outlook.fineness > 3 * self._plans.least
+
+    def _admit(self) -> bool:
+        """Let in the waiting ways that may help, and tell whether there were any."""
+        usual, waiting, self._waiting = self._searches[0], self._waiting, []
+        if not waiting:
+            return False
+        trial = usual.finest.trial
+        is_sound = trial.error < RESOLVED or trial.is_rough
+        modes = trial.modes if is_sound else None
+        is_stiff = is_uneven = not is_sound
+        if modes is not None:
+            typical = float(np.median(modes.speeds))
+            is_stiff = typical * trial.run.grid.span > _STIFF and trial.window is None
+            is_uneven = modes.speeds.max() > _UNEVEN * (typical + 1 / trial.run.grid.span)
+        for way in waiting:
+            if (is_stiff or way.method._is_implicit <= usual.way.method._is_implicit) and (
+                is_uneven or way.is_adaptive <= usual.way.is_adaptive
+            ):
+                self._searches.append(Search(self._plans, way, self._goal.paths, self._goal.tol))
+        return len(self._searches) > 1
+
+    def _is_affordable(self, outlook: Outlook) -> bool:
+        return outlook.steps * self._goal.paths <= self._goal.budget
+
+    def _may_try(self, outlook: Outlook) -> bool:
+        longest = _LONGEST_TRIAL * max(1.0, self._goal.budget / 1e10)
+        return PAIR_COST * LEAST_PATHS * outlook.seconds <= longest and self._is_affordable(outlook)
+
+    def _is_hopeful(self, search: Search) -> bool:
+        """Tell whether a search has reached the tolerance within the limits, or may yet."""
+        outlook, fineness, goal = search.outlook(), search.next_trial(), self._goal
+        if not (goal.is_tol_given or goal.is_budget_given or outlook.steps <= _FEW_STEPS):
+            paths, limit = (self._counted, _SLOW_LIMIT) if search.is_slow else (max(goal.paths, 8), _LIMIT)
+            if outlook.seconds * paths > limit:
+                return False
+        if fineness is None or fineness < search.finest.fineness:
+            return outlook.error <= goal.tol and (fineness is not None or self._is_affordable(outlook))
+        # An error can fall faster once the steps resolve the model, so only a far miss is believed.
+        is_in_sight = not search.is_slow or self._is_affordable(search.at(outlook.fineness / 8))
+        return is_in_sight and self._may_try(search.at(fineness))
+
+    def _settle(self) -> Choice:
+        """Take what a modest cost buys, and more only to get the law of the paths right."""
+        tol, tried = self._goal.tol, {search: self._modest(search) for search in self._searches}
+        while not (right := [search for search in tried if tried[search].trial.law_error <= tol]):
+            finer = {search: search.at(3 * outlook.fineness) for search, outlook in tried.items()}
+            open_ = [s for s in finer if finer[s].fineness > tried[s].fineness and self._may_refine(finer[s])]
+            open_ = [s for s in open_ if math.isfinite(s.finest.error)]
+            if not open_:
+                break
+            cheapest = min(open_, key=lambda search: finer[search].seconds)
+            tried[cheapest] = cheapest.try_out(finer[cheapest].fineness)
+        best = min(right or tried, key=lambda s: tried[s].error if right else tried[s].trial.law_error)
+        foretold = [s.outlook() for s in tried if s.measured_order is not None]
+        needed = min((each.steps * self._goal.paths for each in foretold if each.error <= tol), default=None)
+        return self._choice(best, tried[best])._replace(needed=needed)
+
+    def _may_refine(self, outlook: Outlook) -> bool:
+        is_short = outlook.steps <= _FEW_STEPS or outlook.seconds * self._goal.paths <= _LIMIT
+        return self._may_try(outlook) and (is_short or self._goal.is_tol_given or self._goal.is_budget_given)
+
+    def _modest(self, search: Search) -> Outlook:
+        """Return the run of a modest cost, or all that a given budget pays for, from a trial near it."""
+
+        def is_modest(outlook: Outlook) -> bool:
+            is_cheap = outlook.seconds * self._counted <= _MODEST or outlook.steps <= _MODEST_STEPS
+            return self._is_affordable(outlook) and (is_cheap or self._goal.is_budget_given)
+
+        outlook = search.finest_within(is_modest)
+        is_known = outlook.trial.steps <= outlook.steps <= 2 * outlook.trial.steps
+        is_too_long = outlook.fineness > FIRST and not self._may_try(outlook)
+        return outlook if is_known or is_too_long else search.try_out(outlook.fineness)
+
+    def _choice(self, search: Search, outlook: Outlook) -> Choice:
+        tol, trial = self._goal.tol, outlook.trial
+        error = outlook.error if math.isfinite(outlook.error) else math.inf
+        return Choice(
+            search.way, outlook.fineness, Accuracy(tol, error, trial.window, error <= tol or trial.law_error <= tol)
+        )

@@ -1,0 +1,76 @@
+"""Pilot paths, each taken in the steps of a run and in steps half as long, on the same noise."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from ...codegen.arithmetic import Lazy, equal, minimum, where
+from ...codegen.graph import Value
+from ...noise.samplers import BrownianSampler
+from ...noise.streams import Draws
+from ...schemes.contract import Clock, Vector
+from ..engines.run import Run
+from ..ensembles.driver import ready, simulate_block
+from ..levels.coupling import Coupled
+from ..stepping.walker import Walker
+
+
+class Pair(NamedTuple):
+    """
+    The ``fine`` paths and how far the coarse ones lie from them, by (path, time, state).
+
+    ``is_running`` tells by (path, time) that neither is absorbed. ``steps`` is what a coarse path took, on average.
+    """
+
+    fine: np.ndarray
+    gaps: np.ndarray
+    is_running: np.ndarray
+    steps: float
+
+
+@dataclass(frozen=True)
+class _Chords(BrownianSampler):
+    """
+    Noise that runs straight through each step, and so sweeps no area.
+
+    Two such steps still sweep one together, so a method errs on this noise about as it does with all its areas.
+    """
+
+    def _areas(self, draws: Draws, clock: Clock, dW: Vector, I10: Vector) -> Vector:
+        return Lazy(lambda _: 0.0)
+
+
+@dataclass(frozen=True)
+class _Paired(Coupled):
+    """A ``Process`` that saves the fine states less the coarse ones, the fine ones, and whether both paths run."""
+
+    @property
+    def outputs(self) -> int:
+        return super().outputs + 1
+
+    def observe(self, registers: Sequence[Value], t: Value, p: Vector) -> list[Value]:
+        first_exit = minimum(*(self.walker.fate(path)[1] for path in self._split(registers)))
+        return [*super().observe(registers, t, p), where(equal(first_exit, math.inf), 1.0, 0.0)]
+
+
+@lru_cache(maxsize=32)
+def _paired(walker: Walker) -> _Paired:
+    """A weak method is given true noise too. It then follows the path, and its law errs no more than that does."""
+    sampler = walker.sampler
+    pairs = sampler.pairs if isinstance(sampler, BrownianSampler) else tuple(combinations(range(sampler.m), 2))
+    return _Paired(replace(walker, sampler=_Chords(sampler.m, pairs)), swapped=False)
+
+
+def pair(run: Run) -> Pair:
+    """Simulate ``run`` in its own steps and in halves of them."""
+    assert isinstance(run.process, Walker)
+    values = simulate_block(ready(replace(run, process=_paired(run.process)), run.backend), None, lambda _: None).values
+    d = run.process.outputs
+    return Pair(values[..., d:-1], -values[..., :d], values[..., -1] > 0, run.grid.steps)

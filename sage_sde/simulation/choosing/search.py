@@ -1,0 +1,139 @@
+"""Find how fine one way of stepping has to be."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .trials import LEAST_PATHS, PAIR_COST, Trial
+from .ways import COUNTED_PATHS, Plans, Way, step_seconds
+
+#: The share of the tolerance that is aimed at, and the share below which a coarser run is worth trying.
+_AIM, _WASTEFUL = 0.85, 0.5
+
+#: A larger error follows no order.
+RESOLVED = 0.25
+
+_LEAST_ORDER = 0.25
+
+#: The factors between one trial and the next: while errors follow no order, and at most.
+_STRIDE, _LEAP = 4, 16
+
+# Nominal seconds: what a trial may take, or else its share of the run; one that is better foretold than made;
+# and a run that is not worth making cheaper.
+_TRIAL, _TRIAL_SHARE, _LONG_TRIAL, _QUICK_RUN = 0.02, 0.04, 0.1, 0.05
+
+#: The fineness of the first trial. Very long steps can agree with each other by passing over all that happens.
+FIRST = 1000
+
+
+class Outlook(NamedTuple):
+    """A fineness, with its error, and the steps and nominal seconds that a path takes. ``trial`` is the nearest."""
+
+    fineness: int
+    error: float
+    steps: float
+    seconds: float
+    trial: Trial
+
+
+class Search:
+    """The trials of one ``way``, for a run of so many ``paths``."""
+
+    def __init__(self, plans: Plans, way: Way, paths: int, tol: float) -> None:
+        self.way, self._plans, self._paths, self._tol = way, plans, max(paths, COUNTED_PATHS), tol
+        self.trials: dict[int, Trial] = {}
+        self.try_out(plans.rounded(FIRST))
+
+    def try_out(self, fineness: int) -> Outlook:
+        """Run the pilots of a fineness, unless they have been run."""
+        if fineness not in self.trials:
+            run = self._plans.run_of(self.way, fineness)
+            seconds = max(_TRIAL, _TRIAL_SHARE * self._paths * run.grid.steps * step_seconds(run))
+            self.trials = dict(sorted({**self.trials, fineness: Trial(run, seconds)}.items()))
+        return self.at(fineness)
+
+    def at(self, fineness: float) -> Outlook:
+        """Return what the trials foretell of a fineness."""
+        fineness = self._plans.rounded(fineness)
+        known = max((n for n in self.trials if n <= fineness), default=min(self.trials))
+        trial, ratio = self.trials[known], fineness / known
+        steps = trial.steps * ratio
+        seconds = steps * step_seconds(trial.run, ratio)
+        return Outlook(fineness, trial.error / ratio**self.order, steps, seconds, trial)
+
+    @property
+    def finest(self) -> Outlook:
+        """The finest that has been tried."""
+        return self.at(max(self.trials))
+
+    @property
+    def measured_order(self) -> float | None:
+        """The order at which the error fell lately, if it follows one."""
+        *coarser, last = self.trials
+        before = next((n for n in reversed(coarser) if last >= 1.9 * n), None)
+        if before is None or not 0 < self.trials[last].error < RESOLVED or not 0 < self.trials[before].error < 1:
+            return None
+        return math.log(self.trials[before].error / self.trials[last].error) / math.log(last / before)
+
+    @property
+    def order(self) -> float:
+        """The order to count on."""
+        claimed, measured = self.way.method.strong_order or 1.0, self.measured_order
+        if measured is None:
+            return _LEAST_ORDER if self._is_stuck else claimed
+        return min(max(measured, _LEAST_ORDER), max(claimed, 1.5))
+
+    @property
+    def _is_stuck(self) -> bool:
+        """Whether the error is large for a reason that no shorter step will soon remove."""
+        last = self.trials[max(self.trials)]
+        return last.error >= RESOLVED and last.is_rough
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether the error falls as it does at a wall, a root or a reset, where no method has more than order 1/2."""
+        return self._is_stuck or (self.measured_order is not None and self.measured_order < 0.75)
+
+    def _passed(self) -> int | None:
+        """Return the least fineness from which on all trials met the tolerance."""
+        failed = max((n for n, trial in self.trials.items() if trial.error > self._tol), default=0)
+        return next((n for n in self.trials if n > failed), None)
+
+    def outlook(self) -> Outlook:
+        """Return the fineness that is known or expected to meet the tolerance."""
+        if passed := self._passed():
+            return self.at(passed)
+        last = self.finest
+        has_order = last.error < RESOLVED or self._is_stuck
+        gain = (last.error / (_AIM * self._tol)) ** (1 / self.order) if has_order else _STRIDE
+        return self.at(last.fineness * max(gain, 1.2))
+
+    def next_trial(self) -> int | None:
+        """Return the fineness to try next, or ``None`` if the outlook stands."""
+        outlook, last = self.outlook(), self.finest
+        if self._passed():
+            return self._coarser(outlook)
+        is_long = PAIR_COST * LEAST_PATHS * outlook.seconds > _LONG_TRIAL
+        is_foretold = is_long and self.measured_order and outlook.fineness <= _LEAP * last.fineness
+        if outlook.fineness == last.fineness or (is_foretold and outlook.error <= self._tol):
+            return None
+        if is_long and last.error < RESOLVED and outlook.fineness > 2 * _STRIDE * last.fineness:
+            return self._plans.rounded(min(outlook.fineness / _STRIDE, _LEAP * last.fineness))
+        return min(outlook.fineness, self._plans.rounded(_LEAP * last.fineness))
+
+    def _coarser(self, passed: Outlook) -> int | None:
+        if passed.error > _WASTEFUL * self._tol or passed.seconds * self._paths < _QUICK_RUN:
+            return None
+        failed = max((n for n in self.trials if n < passed.fineness), default=0)
+        foretold = passed.fineness * (passed.error / (_AIM * self._tol)) ** (1 / max(self.order, 1.5))
+        fineness = self._plans.rounded(max(foretold, passed.fineness / _LEAP, math.sqrt(failed * passed.fineness)))
+        return fineness if 1.2 * fineness < passed.fineness and fineness not in self.trials else None
+
+    def finest_within(self, is_affordable: Callable[[Outlook], bool]) -> Outlook:
+        """Return the finest that is affordable, to within a fifth; or else the coarsest there is."""
+        fineness = float(self._plans.least)
+        while fineness < self._plans.most and is_affordable(self.at(1.2 * fineness)):
+            fineness *= 1.2
+        return self.at(fineness)

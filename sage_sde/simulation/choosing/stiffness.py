@@ -1,0 +1,62 @@
+"""What the Jacobian of the drift says, at states that pilots have visited."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...schemes.contract import Clock
+from ..checking.stability import jacobians
+from ..engines.run import Run
+from ..stepping.system import BoundSystem
+from ..stepping.walker import Walker
+
+#: Eigenvectors are found for up to so many states; and for so many entries of Jacobians in all.
+_MAX_STATES, _ENTRIES = 256, 2**15
+
+#: A mode that decays by this exponent in one step has forgotten most of the step's noise.
+_UNRESOLVED = 4.0
+
+
+class Modes(NamedTuple):
+    """The ``rates`` of the linearised drift by (point, mode), its ``vectors``, and G in their terms."""
+
+    rates: np.ndarray
+    vectors: np.ndarray
+    loadings: np.ndarray
+
+    @property
+    def speeds(self) -> np.ndarray:
+        """The fastest rate at each point."""
+        return np.asarray(abs(self.rates).max(axis=1))
+
+    def unresolved(self, h: float) -> np.ndarray:
+        """
+        Return how far each state fluctuates in the modes that are too fast for steps of ``h``.
+
+        No path in such steps follows that. Pilots cannot show it, as a method that damps it does so in both of a pair.
+        """
+        is_fast = self.rates.real * h < -_UNRESOLVED
+        rates, loadings = np.where(is_fast, self.rates, -1.0), self.loadings * is_fast[..., None]
+        modal = loadings @ loadings.conj().swapaxes(1, 2) / -(rates[:, :, None] + rates.conj()[:, None, :])
+        variances = ((self.vectors @ modal) * self.vectors.conj()).sum(axis=2).real
+        return np.asarray(np.sqrt(abs(variances.mean(axis=0))))
+
+
+def modes_at(run: Run, times: np.ndarray, states: np.ndarray) -> Modes | None:
+    """Return the modes at the first few of some points, or ``None`` if the model is too large or nowhere smooth."""
+    assert isinstance(run.process, Walker)
+    system, h = run.process.system, np.float64(run.grid.h)
+    if system.d > _MAX_STATES:
+        return None
+    t, x = (values[: max(1, _ENTRIES // system.d**2)] for values in (times, states))
+    bound = BoundSystem(system, run.p, Clock(t, t + h, h, np.sqrt(h)))
+    J, G = jacobians(lambda y: list(bound.drift(t, y)), x), np.zeros((len(x), system.d, system.m))
+    for (r, k), value in bound.diffusion(t, x.T).items():
+        G[:, r, k] = value
+    is_smooth = (abs(J) < 1e100).all(axis=(1, 2)) & np.isfinite(G).all(axis=(1, 2))
+    if not is_smooth.any():
+        return None
+    rates, vectors = np.linalg.eig(J[is_smooth])
+    return Modes(rates, vectors, np.linalg.pinv(vectors) @ G[is_smooth])

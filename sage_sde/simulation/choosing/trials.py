@@ -1,0 +1,153 @@
+"""Measure the error of one run by pilots."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..checking.course import Stretch, course_of, evenly_scattered
+from ..engines.run import Run
+from ..stepping.system import BoundSystem
+from ..stepping.walker import Walker
+from . import chaos
+from .errors import law_error, path_error, relative, sizes_of
+from .pairs import Pair, pair
+from .stiffness import Modes, modes_at
+from .ways import step_seconds
+
+#: The paths of a pilot, and the values that it may save.
+LEAST_PATHS, _MOST_PATHS, _MOST_VALUES = 32, 4096, 2**18
+
+#: A pair takes three steps for each of the run's.
+PAIR_COST = 3
+
+#: Times that a pilot saves: of those that the run saves, and others to see where the paths go.
+_JUDGED_TIMES, _OTHER_TIMES = 192, 24
+
+#: Chaos is looked for where the error is above this, and its error is measured in so many windows.
+_SUSPECT, _WINDOWS = 0.02, 8
+
+#: A step resolves a drift whose rate times the step is below this.
+_SHORT_STEP = 0.3
+
+#: Pilots number their paths apart from those of any solution.
+_FIRST_PATH = 2**60
+
+
+@dataclass
+class Trial:
+    """The pilots of ``run``, which may take so many nominal ``seconds``, and more only for their least paths."""
+
+    run: Run
+    seconds: float
+    spent: float = 0.0
+
+    def __post_init__(self) -> None:
+        assert isinstance(self.run.process, Walker)
+        self._walker, self._course = self.run.process, course_of(self.run.grid)
+        self._points, self._weights = self._saved_points()
+        affordable = self.seconds / (PAIR_COST * self._course.steps * step_seconds(self.run))
+        paths = min(affordable, _MOST_PATHS, _MOST_VALUES / (len(self._points) * self._walker.outputs))
+        self._paths = LEAST_PATHS * max(1, int(paths / LEAST_PATHS))
+        self._whole = self._pair(Stretch(0, self._course.steps), self._points, self._starts(self._paths), self._paths)
+        self._sizes = sizes_of(self._whole.fine, self._weights)
+        self.steps, self.error, self.window = self._whole.steps, self._error(), None
+        if _SUSPECT < self.error < math.inf and not self.is_rough and (window := self._window()):
+            self.error, self.window = self._error_in_windows(window), window
+
+    @cached_property
+    def law_error(self) -> float:
+        """The error that is proved in the means and the spreads."""
+        if self.window is not None or not math.isfinite(self.error):
+            return self.error
+        # Of the implicit methods only this one keeps the variance of what it does not resolve.
+        lost = self._unresolved if self._walker.method.family != "Trapezoid" else 0.0
+        return min(self.error, max(law_error(self._whole, self._weights, self._sizes), lost))
+
+    @cached_property
+    def is_rough(self) -> bool:
+        """Whether paths lie on a clamp though the steps resolve the drift. A root then drives them apart, not chaos."""
+        levels = BoundSystem(self._walker.system, self.run.p).levels.items()
+        later = self._whole.fine[:, self._points > 0]
+        rests = (later[..., wall.state] == level for wall, level in levels if wall.kind == "clamp")
+        if not (np.isfinite(later).all() and any(is_on.any() and not is_on.all() for is_on in rests)):
+            return False
+        return self.modes is None or float(np.median(self.modes.speeds)) * self.run.grid.h < _SHORT_STEP
+
+    @cached_property
+    def modes(self) -> Modes | None:
+        """The modes of the drift at visited states."""
+        fine, count = self._whole.fine, 8 * len(self._points)
+        paths, times = np.arange(count) % len(fine), (evenly_scattered(count) * len(self._points)).astype(int)
+        return modes_at(self.run, self._course.times(self._points[times]), fine[paths, times])
+
+    @cached_property
+    def _unresolved(self) -> float:
+        if not self._walker.method._is_implicit or self.modes is None:
+            return 0.0
+        return relative(self.modes.unresolved(self.run.grid.span / self._whole.steps), self._sizes)
+
+    def _error(self) -> float:
+        error = path_error(self._whole, self._weights, self._sizes)
+        if not math.isfinite(error):
+            return error
+        if not self._whole.is_running.all():  # whether and when a path stops is chance, and is held in law
+            error = max(error, law_error(self._whole, self._weights, self._sizes))
+        return math.hypot(error, self._unresolved)
+
+    def _saved_points(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the points that pilots save, and the share of the run's saved times that each stands for."""
+        saved, steps = self.run.grid.saved_indices(), self._course.steps
+        others = np.append(np.ceil(evenly_scattered(_OTHER_TIMES) * steps).astype(int), steps)
+        if "exit_time" in self._walker.layout.places:  # by the saved times, every path may have stopped
+            saved = np.union1d(saved, [*others, *_spread(steps, _OTHER_TIMES)])
+        places = np.arange(len(saved))
+        if len(saved) > _JUDGED_TIMES:  # closely at first, where transients are
+            scattered = (evenly_scattered(_JUDGED_TIMES - _OTHER_TIMES) * len(saved)).astype(int)
+            places = np.union1d([0, *_spread(len(saved) - 1, _OTHER_TIMES)], scattered)
+        points = np.union1d(saved[places], others)
+        weights = np.zeros(len(points))
+        weights[points.searchsorted(saved[places])] = np.gradient(np.r_[-1, places, len(saved)])[1:-1]
+        return points, weights / weights.sum()
+
+    def _starts(self, paths: int) -> np.ndarray:
+        x0 = self.run.x0
+        return x0 if len(x0) == 1 else x0[(evenly_scattered(paths) * len(x0)).astype(int)]
+
+    def _pair(self, stretch: Stretch, points: np.ndarray, starts: np.ndarray, paths: int) -> Pair:
+        grid, places = self._course.grid_of(stretch, tuple(points.tolist()), 1)
+        first = _FIRST_PATH + stretch.first % 2**32 * _MOST_PATHS
+        found = pair(replace(self.run, grid=grid, x0=starts, seed=0, paths=range(first, first + paths)))
+        self.spent += PAIR_COST * paths * found.steps
+        return Pair(found.fine[:, places], found.gaps[:, places], found.is_running[:, places], found.steps)
+
+    def _window(self) -> float | None:
+        """Return the time in which twins, which start all but together, move apart tenfold, if they are chaotic."""
+        steps, starts = self._course.steps, self._starts(LEAST_PATHS)
+        sizes = np.sqrt(np.mean(self._whole.fine**2, axis=(0, 1)))
+        is_walled = np.isin(range(len(sizes)), [wall.state for wall in self._walker.system.walls])
+        nudges = chaos.NUDGE * (0.5 + evenly_scattered(len(sizes))) * np.where(starts.any() | is_walled, starts, sizes)
+        points = _spread(steps, 64)
+        first, second = (self._pair(Stretch(0, steps), points, x, LEAST_PATHS).fine for x in (starts, starts - nudges))
+        scales = np.maximum(np.sqrt(np.mean(first**2, axis=0)), sizes)
+        distances = (abs(first - second) / np.where(scales > 0, scales, 1.0)).max(axis=2)
+        return chaos.window_of(self._course.times(points) - self.run.grid.start, distances)
+
+    def _error_in_windows(self, window: float) -> float:
+        """Start pairs afresh from states along the way."""
+        steps, paths = self._course.steps, min(self._paths, 8 * LEAST_PATHS)
+        length = min(steps, math.ceil(window / self.run.grid.span * steps))
+        fitting = np.flatnonzero(self._points <= steps - length)
+        chosen = np.unique(fitting[(evenly_scattered(_WINDOWS) * len(fitting)).astype(int)]) if len(fitting) else []
+        starts = [(0, self._starts(paths)), *((int(self._points[n]), self._whole.fine[:paths, n]) for n in chosen)]
+        pairs = [self._pair(Stretch(first, length), np.array([length]), x, paths) for first, x in starts]
+        fine, gaps, is_running = (np.concatenate([each[n] for each in pairs]) for n in range(3))
+        return path_error(Pair(fine, gaps, is_running, length), np.ones(1), sizes_of(fine, np.ones(1)))
+
+
+def _spread(last: int, count: int) -> np.ndarray:
+    """Return up to ``count`` whole numbers from 1 to ``last``, evenly on a scale of logarithms."""
+    return np.unique(np.geomspace(1, last, count).round().astype(int))
