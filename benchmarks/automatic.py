@@ -14,12 +14,9 @@ import time
 import warnings
 from typing import Any, NamedTuple
 
-from timing import use_one_core, verdict
-
-use_one_core()
-
 import numpy as np
 from automatic_cases import Case, cases
+from timing import use_one_core, verdict
 
 from sage_sde import methods
 from sage_sde.simulation.engines import llvm_engine
@@ -103,6 +100,7 @@ def row(name: str, case: Case) -> tuple[float, float]:
 
 def main() -> None:
     """Print the table."""
+    use_one_core()
     print("Targets: error/tol at most 2, cost at most 4")
     print(f"{'':26} error/tol estimated  cost  {'':6} {'by hand':38} chosen")
     words = sys.argv[1:] or [""]

@@ -69,9 +69,7 @@ def cases() -> dict[str, Case]:
     off = z - x * y
     cube = (x**2 + y**2) ** SR("3/2")
     return {
-        "logarithmic walk": Case(
-            models.logarithmic_walk(), 1, 1, 1e-4, of_noise(lambda t, W: [np.exp(1.5 * t + W)])
-        ),
+        "logarithmic walk": Case(models.logarithmic_walk(), 1, 1, 1e-4, of_noise(lambda t, W: [np.exp(1.5 * t + W)])),
         "walk at a scale of 1e-9": Case(
             SDE(x, -x, x / 2), 1e-9, 3, 1e-4, of_noise(lambda t, W: [1e-9 * np.exp(-1.125 * t + W / 2)])
         ),
@@ -164,7 +162,5 @@ def cases() -> dict[str, Case]:
             "LSODA",
         ),
         "van der Pol, mu = 1e3": quiet([x, y], [y, 1000 * ((1 - x**2) * y - x)], [2, 0], 3, 1e-3, "LSODA"),
-        "eccentric orbit": quiet(
-            [x, y, u, v], [u, v, -x / cube, -y / cube], [1.9, 0, 0, 19**-0.5], 6, 1e-4, "DOP853"
-        ),
+        "eccentric orbit": quiet([x, y, u, v], [u, v, -x / cube, -y / cube], [1.9, 0, 0, 19**-0.5], 6, 1e-4, "DOP853"),
     }

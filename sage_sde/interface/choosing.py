@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from ..arguments import positive, whole
 from ..schemes.catalog import fitting_method, methods
 from ..simulation.choosing.contest import Choice, Contest, Goal
-from ..simulation.choosing.ways import Plans, Way
+from ..simulation.choosing.ways import Plans, Way, eased_in
 from ..simulation.engines.absorption import exit_program
 from ..simulation.engines.run import Run
 from ..simulation.grids.grid import Grid, make_grid
@@ -63,7 +62,7 @@ class Chooser:
         unit = grid.count if self._is_divided else _even_parts(grid)
         least = unit if self._is_divided else max(_LEAST_STEPS, grid.saved_count - 1)
         most = int(min(_MOST_STEPS, grid.span / (2**10 * math.ulp(max(abs(grid.start), abs(grid.end))))))
-        self._plans = Plans(self._run_of, unit, least, max(most, least))
+        self._plans = Plans(self.run_of, unit, least, max(most, least))
 
     def choose(self) -> Choice:
         """Run the pilots. What planning has to say about their grids, it will say of the chosen one."""
@@ -71,7 +70,7 @@ class Chooser:
             warnings.simplefilter("ignore")
             plans = self._plans
             # The time of an exit is known only to within a step, which pilots that stop there cannot show.
-            if exit_program(self._run_of(self._ways()[0], plans.rounded(SAVED_PARTS)).process):
+            if exit_program(self.run_of(self._ways()[0], plans.rounded(SAVED_PARTS)).process):
                 plans = plans._replace(least=max(plans.least, min(round(1 / self.goal.tol), SAVED_PARTS)))
             if (least := plans.rounded(0) * self.goal.paths) > self.goal.budget:
                 raise ValueError(
@@ -79,10 +78,6 @@ class Chooser:
                     "raise it, take fewer paths, or save fewer times"
                 )
             return Contest(plans, self._ways(), self.goal).decide()
-
-    def request_for(self, way: Way, fineness: int) -> Request:
-        """Return the request with the method and the steps filled in."""
-        return replace(self._request, method=way.method, grid=self._grid_of(fineness))
 
     def _grid_of(self, steps: int) -> Grid:
         grid = self._request.grid
@@ -93,8 +88,10 @@ class Chooser:
         save = grid.saved_times() if grid.save == "all" else grid.save
         return make_grid((grid.start, grid.end), None, grid.h / (steps // grid.count), save)
 
-    def _run_of(self, way: Way, fineness: int) -> Run:
-        run, _ = plan(self.request_for(way, fineness), "paths")
+    def run_of(self, way: Way, fineness: int) -> Run:
+        """Plan the run of a way."""
+        run, _ = plan(replace(self._request, method=way.method, grid=self._grid_of(fineness)), "paths")
+        run = replace(run, grid=eased_in(run.grid)) if way.rings and not way.is_adaptive else run
         return replace(run, backend=self._request.execution.backend)
 
     def _ways(self) -> list[Way]:
@@ -104,7 +101,8 @@ class Chooser:
             return [Way(request.method)]
         if not request.prepared.affords_areas:
             return [Way(methods["EulerMaruyama"])]
-        rivals = ["EulerMaruyama"] * (not structure.commutative)
+        rivals = ["ISRA" if structure.additive else "ImplicitMilstein", "Trapezoid"]
+        rivals += ["EulerMaruyama"] * (not structure.commutative)
         return [Way(fitting_method(name, structure)) for name in (None, *rivals)]
 
 

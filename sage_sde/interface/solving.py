@@ -39,19 +39,25 @@ def grid_and_paths(model: Model, times: Times, paths: Any, noise: Any) -> tuple[
 def solve(equation: Any, request: Request, noise: BrownianPath | None, target: Target | None) -> Solution:
     """Return the paths, as a solution of the ``SDE`` that asked."""
     if target is None:
-        return _on_grid(equation, request, noise)
+        return _carry_out(equation, request, plan(request, "paths")[0], noise)
     require_memory((request.paths, request.grid.saved_count, request.x0.shape[1]), "the solution", _ALTERNATIVES)
     chooser = Chooser(request, target)
     choice = chooser.choose()
-    chosen, missed = chooser.request_for(choice.way, choice.fineness), shortfall(choice, chooser.goal)
-    return _on_grid(equation, chosen, None, choice.accuracy, missed)
+    run = chooser.run_of(choice.way, choice.fineness)
+    return _carry_out(equation, request, run, None, choice.accuracy, shortfall(choice, chooser.goal))
 
 
-def _on_grid(
-    equation: Any, request: Request, noise: BrownianPath | None, accuracy: Accuracy | None = None, missed: str = ""
+def _carry_out(
+    equation: Any,
+    request: Request,
+    run: Run,
+    noise: BrownianPath | None,
+    accuracy: Accuracy | None = None,
+    missed: str = "",
 ) -> Solution:
     start, seed, model = request.start, seed_or_fresh(request.seed), request.prepared.model
-    run, walker = plan(request, "paths")
+    walker = run.process
+    assert isinstance(walker, Walker)
     if noise is None:
         start.check_noise(run, seed)
     run = start.seeded(run if noise is None else _following(noise, run, walker), seed)

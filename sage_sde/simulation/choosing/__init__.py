@@ -1,7 +1,7 @@
 """
 Choose the method and the steps of a run, for a tolerance.
 
-``pairs`` walks a few paths in long steps and in short ones, on shared noise, and ``errors`` says how far they lie apart.
+``pairs`` walks a few paths in long and short steps on shared noise, and ``errors`` says how far they lie apart.
 ``chaos`` finds the time over which such a distance means anything, and ``stiffness`` what the drift calls for.
 ``trials`` puts these together for one setting, ``search`` refines one way of stepping, and ``contest`` lets the ways
 compete. ``accuracy`` is what a solution keeps of all this.

@@ -6,14 +6,20 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from ...noise.areas import AreaSeries
 from ...noise.samplers import BrownianSampler
 from ...schemes.method import Method
 from ..engines.run import Run
+from ..grids.fitting import with_more
+from ..grids.grid import Grid
 from ..stepping.walker import Walker
 
 #: Nominal seconds for an operation of one path; and the operations for one normal of the series for the areas.
 _OPERATION, _AREA_NORMAL = 6e-11, 30
+
+_EASING_STEPS = 56
 
 #: Runs of up to so many paths all get the same choice, as long as they are cheap.
 COUNTED_PATHS = 1000
@@ -24,6 +30,11 @@ class Way(NamedTuple):
 
     method: Method
     is_adaptive: bool = False
+
+    @property
+    def rings(self) -> bool:
+        """Whether a stiff mode changes its sign in each step and hardly decays. That is what keeps its variance."""
+        return self.method.family == "Trapezoid"
 
 
 class Plans(NamedTuple):
@@ -41,6 +52,12 @@ class Plans(NamedTuple):
     def rounded(self, fineness: float) -> int:
         """Return the next fineness that is allowed."""
         return self.unit * math.ceil(min(max(fineness, self.least), self.most) / self.unit - 1e-9)
+
+
+def eased_in(grid: Grid) -> Grid:
+    """Return the grid with its first step in ever longer parts. Some suit each stiff mode, and let it come to rest."""
+    offsets = grid.h * np.sqrt(0.5) ** np.arange(1, _EASING_STEPS + 1)
+    return with_more(grid, [grid.start + offsets[offsets > 2**10 * math.ulp(grid.start)]])
 
 
 def step_seconds(run: Run, parts: float = 1.0) -> float:

@@ -43,14 +43,14 @@ def fitted(grid: Grid, walker: Walker, programs: tuple[Program, ...], p: np.ndar
         sides = [approach(rates, times[n], edge - times[n], grid) for edge in edges[[n, n + 2]] if edge != times[n]]
         approaches += [side.breaks for side in sides]
         blurs[n] = max((side.margin for side in sides if side.margin), default=math.inf)
-    return _with_more(replace(grid, breaks=tuple(times.tolist()), blurs=tuple(blurs.tolist())), approaches)
+    return with_more(replace(grid, breaks=tuple(times.tolist()), blurs=tuple(blurs.tolist())), approaches)
 
 
 def with_pulses_resolved(grid: Grid, programs: tuple[Program, ...], p: np.ndarray, h: float) -> Grid:
     """Return a fitted grid with breaks around the smooth pulses that steps of ``h`` would miss."""
     if not _signals_of(programs) or len(grid.breaks) > _MAX_PIECES:
         return grid
-    return _with_more(
+    return with_more(
         grid,
         _pulses(
             programs, parameters_read(_signals_of(programs), p), (grid.start, grid.end), grid.breaks, grid.blurs, h
@@ -74,7 +74,7 @@ def _pulses(
     return [breaks_around_pulses(signal, np.frombuffer(p), pieces, h) for signal in signals]
 
 
-def _with_more(grid: Grid, more: Sequence[np.ndarray]) -> Grid:
+def with_more(grid: Grid, more: Sequence[np.ndarray]) -> Grid:
     """Return the grid with further breaks, at which nothing switches."""
     if not (count := sum(map(len, more))):
         return grid
