@@ -66,10 +66,12 @@ class Trial:
             asked = np.unique(listed[(np.append(shares, 1) * (len(listed) - 0.5)).astype(int)]).clip(1)
             saved = np.union1d(saved, asked)
         is_shown = walker.observables is None or grid.save != "end"
+        # An implicit step leaves fast modes unresolved on purpose, which may change a spread and still not the mean.
+        beside = 0.0 if walker.method._is_implicit else _SPREAD_BESIDE
         return tuple(int(n) for n in saved), Question(
             saved / steps,
             saved.searchsorted(asked if len(asked) > 4 else asked[asked > 0]),
-            _SPREAD_SHOWN if is_shown else _SPREAD_BESIDE,
+            _SPREAD_SHOWN if is_shown else beside,
             walker.sampler == WeakSampler(walker.system.m),
         )
 

@@ -142,7 +142,7 @@ class Trial:
         steps, paths = self._course.steps, min(self._paths, 8 * LEAST_PATHS)
         length = min(steps, math.ceil(window / self.run.grid.span * steps))
         fitting = np.flatnonzero(self._points <= steps - length)
-        chosen = np.unique(fitting[(evenly_scattered(_WINDOWS) * len(fitting)).astype(int)]) if len(fitting) else []
+        chosen = fitting[:: max(1, len(fitting) // _WINDOWS)]
         starts = [(0, self._starts(paths)), *((int(self._points[n]), self._whole.fine[:paths, n]) for n in chosen)]
         pairs = [self._pair(Stretch(first, length), np.array([length]), x, paths) for first, x in starts]
         fine, gaps, is_running = (np.concatenate([each[n] for each in pairs]) for n in range(3))
