@@ -53,7 +53,6 @@ def root(
     guess: Sequence[Value],
     *,
     is_polynomial: bool,
-    needed: Value = True,
 ) -> list[Value]:
     """
     Return the root that Newton's method finds from ``guess``, or NaN.
@@ -79,7 +78,7 @@ def root(
         return is_sound & logical_not(is_done), [is_sound & is_done, *map(operator.add, x, taken), *memory]
 
     first = [False, *guess, *([] if is_polynomial else [0.0, 0.0, *[0.0] * d, *[False] * d])]
-    _, (is_found, *values) = repeat(one_round, first, limit=_MAX_ROUNDS, needed=needed)
+    _, (is_found, *values) = repeat(one_round, first, limit=_MAX_ROUNDS)
     return [where(is_found, x, math.nan) for x in values[:d]]
 
 

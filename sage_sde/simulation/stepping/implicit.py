@@ -6,8 +6,8 @@ The Jacobian is that of the drift's program, so it holds the clamps and Stratono
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache, partial
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +20,11 @@ from ...codegen.program import Instruction, Program
 from ...codegen.tangents import Dual, tangents
 from ...schemes import newton
 from ...schemes.contract import Clock, Vector
+from .boundaries import gap
 from .system import BoundSystem, System, Wall
 
-#: Taming a pole for a step of s gives slopes of 2/s, so with s this many times a stage's weight its matrix is regular.
-_TAMED_FOR = 3.0
+#: A path falls into a wall if its drift takes it there in so many steps, and is so many times stronger on the wall.
+_REACH, _POLE = 4.0, 100.0
 
 _ARITHMETIC = frozenset({"input", "add", "sub", "mul", "neg", "fma"})
 
@@ -41,8 +42,7 @@ class ImplicitSystem(BoundSystem):
     """
     The ``ImplicitCoefficients`` of one step.
 
-    A stage is solved with no pole tamed. It needs no taming, which would upset the balance of large terms in a stiff
-    drift. Only where a pole may draw paths into an absorbing wall is there no root, and then the tamed drift serves.
+    A stage is solved with no pole tamed. It needs none, and taming would upset the balance of a stiff drift's terms.
     """
 
     def __init__(self, system: System, p: Vector, clock: Clock) -> None:
@@ -55,43 +55,45 @@ class ImplicitSystem(BoundSystem):
         tamed = super().drift(t, x)
         if self.system.untamed is None:
             return tamed
-        plain = evaluate(self._plain, t=[self.time(t)], x=x, p=self.p)
-        return [where(abs(own) <= abs(other), own, other) for own, other in zip(plain, tamed)]
+        return [where(abs(own) <= abs(other), own, other) for own, other in zip(self._plain_drift(t, x), tamed)]
 
     def solved(self, t: Value, weight: Value, base: Vector, guess: Vector) -> tuple[list[Value], list[Value]]:
         """Return the X that is base + weight f(t, X), and that f. Evaluating it would amplify the error in X."""
         if self._linearized.is_linear:
-            x = newton.linear_root(self._at(self._linearized, t), weight, base, [np.float64(0)] * len(base))
+            x = newton.linear_root(self._at(t), weight, base, [np.float64(0)] * len(base))
         else:
-            x = self._with_fallback(partial(self._root, weight, base, guess), t, weight)
+            x = newton.root(self._at(t), weight, base, guess, is_polynomial=self._linearized.is_polynomial)
         return x, [(end - start) * (1 / weight) for start, end in zip(base, x)]
 
     def predicted(self, t: Value, weight: Value, x: Sequence[Value]) -> list[Value]:
         """Return x + weight (I - weight J)^-1 f, with f and J taken at (t, x); or NaN."""
-        return self._with_fallback(lambda linearized, _: newton.linear_root(linearized, weight, x, x), t, weight)
+        return newton.linear_root(self._at(t), weight, x, x)
 
-    def _root(
-        self, weight: Value, base: Vector, guess: Vector, linearized: newton.Linearization, needed: Value
-    ) -> list[Value]:
-        return newton.root(linearized, weight, base, guess, is_polynomial=self._linearized.is_polynomial, needed=needed)
+    def or_swallowed(self, t: Value, start: Sequence[Value], end: list[Value]) -> list[Value]:
+        """
+        Return ``end``; or a point beyond an absorbing wall, if the solve has failed as a pole there draws the path in.
 
-    def _with_fallback(
-        self, solve: Callable[[newton.Linearization, Value], list[Value]], t: Value, weight: Value
-    ) -> list[Value]:
-        x = solve(self._at(self._linearized, t), True)
-        if self.system.untamed is None or not any(wall.kind == "absorb" for wall in self.system.walls):
-            return x
-        has_failed = logical_not(isfinite(total(x)))
-        linearized = _linearized(self.system.drift, self.system.walls, self.system.levels)
-        tamed = solve(self._at(linearized, t, _TAMED_FOR * weight), has_failed)
-        return [where(has_failed, other, own) for own, other in zip(x, tamed)]
+        No step that holds the moment of that fall has a root, however short it is.
+        """
+        walls = [wall for wall in self.system.walls if wall.kind == "absorb" and self.system.untamed]
+        has_failed = logical_not(isfinite(total(end)))
+        for wall in walls:
+            r, level = wall.state, self.levels[wall]
+            on_wall = [level if row == r else value for row, value in enumerate(start)]
+            here, there = (wall.side * self._h * self._plain_drift(t, x)[r] for x in (start, on_wall))
+            falls = has_failed & (_REACH * here > gap(wall, level, start)) & (there > _POLE * here)
+            end = [where(falls, 2.0 * a - b, own) for a, b, own in zip(on_wall, start, end)]
+        return end
 
-    def _at(self, drift: _Linearized, t: Value, h: Value = None) -> newton.Linearization:
-        program, places, *_ = drift
+    def _plain_drift(self, t: Value, x: Vector) -> list[Value]:
+        return evaluate(self._plain, t=[self.time(t)], x=x, p=self.p)
+
+    def _at(self, t: Value) -> newton.Linearization:
+        program, places, *_ = self._linearized
         time, d = self.time(t), self.system.d
 
         def linearized(x: Sequence[Value]) -> tuple[Sequence[Value], Mapping[tuple[int, int], Value]]:
-            values = evaluate(program, t=[time], x=x, p=self.p, h=[h])
+            values = evaluate(program, t=[time], x=x, p=self.p)
             return values[:d], dict(zip(places, values[d:]))
 
         return linearized
@@ -154,7 +156,7 @@ def _unfolded(drift: Program, walls: tuple[Wall, ...], levels: Program) -> Progr
     bounds = {wall[:2]: level for wall, level in zip(walls, evaluate(levels, p=p)) if wall.kind == "reflect"}
     for r in {r for r, _ in bounds}:
         x[r], signs[r] = _folded(x[r], bounds.get((r, -1)), bounds.get((r, 1)))
-    f = evaluate(drift, t=graph.inputs("t", 1, rank=1), x=x, p=p, h=graph.inputs("h", 1))
+    f = evaluate(drift, t=graph.inputs("t", 1, rank=1), x=x, p=p)
     return Program.of(sign * entry for sign, entry in zip(signs, f))
 
 

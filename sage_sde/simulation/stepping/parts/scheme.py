@@ -20,6 +20,11 @@ class Scheme(Part):
         return {"x": list(x)}
 
     def advance(self, move: Move) -> None:
-        system = move.bound.system
-        bound = ImplicitSystem(system, move.bound.p, move.clock) if self._method._is_implicit else move.bound
-        move.aim_at(self._method._step(bound, move.clock, move.old["x"], move.noise, system.is_rough))
+        system, clock, x = move.bound.system, move.clock, move.old["x"]
+        if self._method._is_implicit:
+            bound = ImplicitSystem(system, move.bound.p, clock)
+            move.aim_at(
+                bound.or_swallowed(clock.t, x, self._method._step(bound, clock, x, move.noise, system.is_rough))
+            )
+        else:
+            move.aim_at(self._method._step(move.bound, clock, x, move.noise, system.is_rough))
