@@ -438,7 +438,8 @@ class SDE(Typeset, Stored):
         - ``tol`` -- in place of ``paths``, the root mean square error to reach by multilevel Monte Carlo;
           ``steps`` or ``dt`` is then optional, and sets the coarsest grid
         - ``budget`` -- (default: `10^{10}`) with ``tol``, the most steps to take, summed over all paths
-        - ``method`` -- (default: ``'RI5'``, of weak order 2; with ``tol``, a strong method)
+        - ``method`` -- (default: ``'RI5'``, of weak order 2; with ``tol``, a strong method; ``'QE'`` if a
+          square-root process can reach its wall)
         - ``antithetic`` -- whether to pair each path with the one driven by the opposite noise
         - ``survivors_only`` -- whether to condition on not having been absorbed
         - ``checkpoint`` -- a file that keeps the progress; the same call goes on from it

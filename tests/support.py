@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from sage.all import SR
 
-from sage_sde import SDE
+from sage_sde import SDE, methods
 from sage_sde.interface.planning import plan
 from sage_sde.interface.request import Averaging, Execution, Request
 from sage_sde.simulation.ensembles.driver import ready, simulate
@@ -17,6 +17,9 @@ from sage_sde.simulation.grids.grid import make_grid
 
 ROOT = Path(__file__).parent.parent
 BACKENDS = ["llvm", "numpy"]
+
+#: The methods that need no special form of the model.
+GENERAL_METHODS = [name for name, method in methods.items() if not method._needs]
 
 
 def variables(names):

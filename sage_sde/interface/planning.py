@@ -13,6 +13,7 @@ from ..simulation.engines.run import Run
 from ..simulation.grids.fitting import fitted, require_no_gap, with_pulses_resolved
 from ..simulation.grids.grid import Grid
 from ..simulation.stepping.walker import Walker
+from .read_off import prefers_qe, with_form
 from .request import Request
 from .start_checks import check_start
 
@@ -39,6 +40,8 @@ def plan(request: Request, purpose: Purpose, *, allow_lattice: bool = True) -> t
 
 def _default_method(request: Request, purpose: Purpose) -> Method:
     """Checkpoints name the method, so a default that changes must still find the files of the old one."""
+    if purpose != "paths" and prefers_qe(request):
+        return fitting_method("QE", request.prepared.structure)
     has_extremes = request.observed and any(functional.side for functional in request.observed.functionals)
     is_watched = has_extremes or any(wall.kind == "absorb" for wall in request.prepared.translation.system.walls)
     name = {"paths": None, "means": "RI5", "levels": "SRK2Wm" if is_watched else None}[purpose]
@@ -60,7 +63,7 @@ def _treated(request: Request, walker: Walker, grid: Grid, h: float) -> Walker:
     system = prepared.treatment.system(walker.method, p, grid, request.x0[0], walker.functionals, h)
     if isinstance(sampler, BrownianSampler) and sampler.pairs and system.diffusion != walker.system.diffusion:
         sampler = replace(sampler, pairs=system.area_pairs())  # a tamed column may read more states
-    return _kept(replace(walker, system=system, sampler=sampler))
+    return _kept(with_form(request, replace(walker, system=system, sampler=sampler)))
 
 
 @lru_cache(maxsize=32)

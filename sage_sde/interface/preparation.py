@@ -11,12 +11,15 @@ import numpy as np
 from ..codegen.arithmetic import Lazy
 from ..codegen.graph import require_room
 from ..noise.samplers import BrownianSampler, WeakSampler
+from ..schemes.langevin import Langevin
 from ..schemes.method import Method, NoiseStructure
 from ..simulation.stepping.system import System
 from ..symbolic.calculus.noise_structure import noise_structure
 from ..symbolic.equations.fingerprint import expressions_fingerprint
 from ..symbolic.equations.model import Model
 from ..symbolic.expressions.reading import as_expression, as_observable
+from ..symbolic.forms.factors import Factors
+from ..symbolic.forms.langevin import langevin_form
 from ..symbolic.randomness.variables import require_no_laws
 from ..symbolic.translation.confinement import Confinement
 from ..symbolic.translation.programs import Observables, Translation, observables
@@ -56,6 +59,16 @@ class Prepared:
     def treatment(self) -> Treatment:
         """The programs for given parameters, with walls, roots and poles treated."""
         return Treatment(self.model, self.translation)
+
+    @cached_property
+    def langevin(self) -> Langevin:
+        """The positions and the momenta, if the model has them."""
+        return langevin_form(self.model)
+
+    @cached_property
+    def factors(self) -> Factors:
+        """The square-root processes among the states."""
+        return Factors(self.model)
 
     @cached_property
     def least_operations(self) -> Lazy:

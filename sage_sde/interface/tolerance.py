@@ -60,6 +60,8 @@ def _on_levels(request: Request, averaging: Averaging) -> tuple[Outcome, Method,
     assert request.observed and tol
     swapped = walker.method._reads_areas and not prepared.structure.commutative and not walker.exponential_count
     ahead = foresight(prepared.model, averaging.exprs, request.observed, run, walker)
+    if walker.method.family == "QE":  # its levels never close in on each other at the wall, which is no sign of bias
+        ahead = ahead._replace(is_regular=True)
     with open_sampler(request, averaging, run, walker) as sampler:
         # Levels number their paths apart from those of any solution, so a continued run has fresh noise as it is.
         run = replace(run, seed=sampler.checkpoint.seed)
@@ -71,7 +73,7 @@ def _on_levels(request: Request, averaging: Averaging) -> tuple[Outcome, Method,
 
 
 def _require_fit(request: Request) -> None:
-    if request.method and request.method._is_weak:
+    if request.method and request.method._is_weak and not request.method._needs:  # QE takes only normals, which join
         raise ValueError(
             f"tol couples paths on the same Brownian motion, which the weak method {request.method.name} does not "
             "follow; leave method out, or give steps and paths in place of tol"

@@ -76,6 +76,8 @@ methods = Catalog(
         Method("Trapezoid", "Trapezoid", 1.0, 2.0, 2.0),
         Method("ImplicitEuler", "ImplicitEuler", 0.5, 1.0, 1.0),
         Method("ImplicitMilstein", "ImplicitMilstein", 1.0, 1.0, 1.0),
+        Method("BAOAB", "BAOAB", 1.0, 2.0, 2.0),
+        Method("QE", "QE", None, 2.0, 2.0),
     ]
 )
 
@@ -98,7 +100,7 @@ def fitting_method(method: Any, structure: NoiseStructure) -> Method:
         return next(methods[name] for name in ("SRA1", "SRK1W1", "SRK2Wm") if methods[name]._fits(structure))
     found = find_method(method)
     if not found._fits(structure):
-        fitting = ", ".join(name for name, other in methods.items() if other._fits(structure))
+        fitting = ", ".join(name for name, other in methods.items() if other._fits(structure) and not other._needs)
         raise ValueError(
             f"the method {found.name} needs {found._noise_classes} noise, but this model's noise is "
             f"{structure.name}; these fit: {fitting}"

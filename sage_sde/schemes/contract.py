@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Protocol
 
 from ..codegen.arithmetic import at_least, at_most, sqrt, where
 from ..codegen.graph import Value
+from ..codegen.program import Program
 
 #: Anything that gives a value for an index: a list, or a ``Lazy`` vector.
 Vector = Any
@@ -81,6 +82,16 @@ class ImplicitCoefficients(Coefficients, Protocol):
 
     def predicted(self, t: Value, weight: Value, x: Vector) -> list[Value]:
         """Return x + weight (I - weight J)^-1 f, with f and its Jacobian J taken at (t, x)."""
+
+
+class FormedCoefficients(Coefficients, Protocol):
+    """An equation with a special ``form``, which has a ``step`` and programs of its own."""
+
+    @property
+    def form(self) -> Any: ...
+
+    def evaluate(self, program: Program, t: Value, x: Vector, **banks: Vector) -> Sequence[Value]:
+        """Return the outputs of a program of the time, the state, the parameters and further ``banks``."""
 
 
 class Increments(NamedTuple):

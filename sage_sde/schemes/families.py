@@ -16,6 +16,7 @@ class Family(NamedTuple):
     ``sums`` gives the total that each group of weights must have for the method to converge at all.
     ``rough_step`` takes the place of a ``step`` that has a wrong limit where the diffusion is not Lipschitz.
     ``implicit_times`` are the shares of a step at which a family without a table solves for the drift.
+    ``needs`` names the special form that a model must have.
     """
 
     step: Callable[..., list[Value]]
@@ -28,6 +29,7 @@ class Family(NamedTuple):
     optional_keys: tuple[str, ...] = ()
     reads_derivatives: bool = False
     implicit_times: tuple[float, ...] = ()
+    needs: str = ""
 
 
 FAMILIES = {
@@ -36,6 +38,8 @@ FAMILIES = {
     "ImplicitEuler": Family(implicit_steps.euler, implicit_times=(1,)),
     "ImplicitMilstein": Family(implicit_steps.milstein, reads_areas=True, reads_derivatives=True, implicit_times=(1,)),
     "Trapezoid": Family(implicit_steps.trapezoid, reads_areas=True, implicit_times=(0.5, 1)),
+    "BAOAB": Family(steps.of_form, needs="Langevin equations"),
+    "QE": Family(steps.of_form, is_weak=True, needs="square-root processes"),
     "SRA": Family(
         steps.additive,
         keys=("c0", "c1", "A0", "B0", "a", "b1", "b2"),

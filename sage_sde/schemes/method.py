@@ -90,6 +90,8 @@ class Method(Stored):
               - strong order 1.5, term f'(g): its weight is off by 0.385 in root mean square (see B0, a)
               - strong order 1.5, term f''(g, g): its mean weight is 1/18, but must be 1/2 (see B0, a)
         """
+        if self._needs:
+            raise NotImplementedError(f"{self.name} is for {self._needs} alone; convergence() measures its order")
         from .conditions import Conditions  # it needs SymPy, which is slow to import
 
         allowed = self._default_tolerance() if tolerance is None else real(tolerance, "tolerance")
@@ -195,8 +197,12 @@ class Method(Stored):
         return False
 
     @property
+    def _needs(self) -> str:
+        return FAMILIES[self.family].needs
+
+    @property
     def _noise_classes(self) -> str:
-        return " or ".join(FAMILIES[self.family].fits) or "any"
+        return self._needs or " or ".join(FAMILIES[self.family].fits) or "any"
 
     def _fits(self, structure: NoiseStructure) -> bool:
         classes = FAMILIES[self.family].fits
@@ -225,4 +231,4 @@ class Method(Stored):
     def __repr__(self) -> str:
         orders = self._orders
         claimed = ", ".join(f"{kind} order {order:g}" for kind, order in orders.items() if order is not None)
-        return f"{self.name}: {claimed or 'no order claimed'}; for {self._noise_classes} noise"
+        return f"{self.name}: {claimed or 'no order claimed'}; for {self._noise_classes}" + " noise" * (not self._needs)

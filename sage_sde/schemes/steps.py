@@ -13,7 +13,7 @@ from typing import Any
 
 from ..codegen.arithmetic import Lazy
 from ..codegen.graph import Value
-from .contract import Clock, Coefficients, Entries, Increments, Vector
+from .contract import Clock, Coefficients, Entries, FormedCoefficients, Increments, Vector
 from .sums import Terms, driven, driven_jointly, mix, stage_at, updated
 
 #: A tableau's coefficients as attributes: vectors ``a``, ``b1``, ``c0``, ... and matrices ``A0``, ``B0``, ...
@@ -63,6 +63,11 @@ def with_milstein_terms(
     for (r, l, k), coefficient in system.noise_derivatives(clock.t, x).items():
         result[r] = result[r] + coefficient * noise.double(l, k)
     return result
+
+
+def of_form(table: Table, system: FormedCoefficients, clock: Clock, x: Vector, noise: Increments) -> list[Value]:
+    """The step of a method that is read off the model; see :mod:`.langevin` and :mod:`.square_roots`."""
+    return system.form.step(system, clock, x, noise)
 
 
 def additive(table: Table, system: Coefficients, clock: Clock, x: Vector, noise: Increments) -> list[Value]:

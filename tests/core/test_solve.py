@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sage.all import QQ, RR, ZZ, diagonal_matrix, exp, max_symbolic, oo, pi, sin, sqrt
-from support import BACKENDS, assert_mean, planned, start_python, variables
+from support import BACKENDS, GENERAL_METHODS, assert_mean, planned, start_python, variables
 
 from sage_sde import SDE, BrownianPath, methods, models
 from sage_sde.codegen import graph, llvm_printer, tiles
@@ -26,7 +26,7 @@ PROBLEMS = [
 ]
 
 
-@pytest.mark.parametrize("name", methods)
+@pytest.mark.parametrize("name", GENERAL_METHODS)
 def test_back_ends_agree_and_bits_ignore_the_number_of_paths(name):
     model, x0 = [problem for problem in PROBLEMS if methods[name]._fits(problem[0]._prepared.structure)][-1]
 
@@ -104,7 +104,7 @@ def test_vector_functions_give_the_same_bits_when_called_out_of_line(monkeypatch
     np.testing.assert_array_equal(solve(), inlined)
 
 
-@pytest.mark.parametrize("name", methods)
+@pytest.mark.parametrize("name", GENERAL_METHODS)
 @pytest.mark.parametrize("power", [0, 1])
 def test_no_step_within_the_limit_is_refused_on_its_estimate(monkeypatch, name, power):
     states, sizes = variables(" ".join(f"u{n}" for n in range(20))), []

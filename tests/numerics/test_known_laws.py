@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sage.all import diagonal_matrix, log
 from scipy import stats
-from support import assert_mean, variables
+from support import GENERAL_METHODS, assert_mean, variables
 
 from sage_sde import SDE, methods, models
 
@@ -42,7 +42,7 @@ def test_a_diagonal_matrix_that_needs_areas():
     assert_mean(v**4, 7 / 4)
 
 
-@pytest.mark.parametrize("name", [name for name in methods if methods[name].family != "SRA"])
+@pytest.mark.parametrize("name", [name for name in GENERAL_METHODS if methods[name].family != "SRA"])
 def test_diagonal_growth_by_every_method_that_fits(name):
     model = SDE([x, y], [1.01 * x, 1.01 * y], diagonal_matrix([0.87 * x, 0.87 * y]))
     for samples, truth in zip(ends(model, [0.5, 0.25], steps=200, paths=20_000, method=name), (1.372801, 0.6864)):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from sage.all import QQ, cos, cot, diagonal_matrix, exp, heaviside, log, max_symbolic, oo, pi, sin, sqrt, tan
 from scipy import special, stats
-from support import BACKENDS, assert_estimate, assert_mean, planned, variables
+from support import BACKENDS, GENERAL_METHODS, assert_estimate, assert_mean, planned, variables
 
 from sage_sde import SDE, BrownianPath, Solution, exit_time, methods, models, running_min, time_integral
 from sage_sde.simulation.grids.grid import make_grid
@@ -40,7 +40,7 @@ def bessel(c, b, kind, family=None):
 @pytest.mark.parametrize("kind", ["clamp", "reflect", "absorb"])
 @pytest.mark.parametrize(
     ("singularity", "name"),
-    [(s, name) for s in SINGULARITIES for name in methods if s == "pole" or methods[name].family != "SRA"],
+    [(s, name) for s in SINGULARITIES for name in GENERAL_METHODS if s == "pole" or methods[name].family != "SRA"],
 )
 def test_every_method_converges(singularity, name, kind, noises):
     c, b, x0 = SINGULARITIES[singularity]

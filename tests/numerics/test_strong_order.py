@@ -5,12 +5,12 @@ from functools import cache
 import numpy as np
 import pytest
 from sage.all import arcsinh, cos, diagonal_matrix, sin, sqrt
-from support import slope, variables
+from support import GENERAL_METHODS, slope, variables
 
 from sage_sde import SDE, BrownianPath, methods
 
 x, y, t = variables("x y t")
-STRONG = [name for name, method in methods.items() if method.strong_order]
+STRONG = [name for name in GENERAL_METHODS if methods[name].strong_order]
 
 
 def of_family(*families):
@@ -120,7 +120,7 @@ def test_commuting_noise_has_order_one_without_areas(name):
     assert slope(steps, [np.abs(np.log(end) - truth).mean() for end in ends]) == pytest.approx(1, abs=0.15)
 
 
-@pytest.mark.parametrize("name", methods)
+@pytest.mark.parametrize("name", GENERAL_METHODS)
 def test_deterministic_order(name):
     model, steps = SDE(x, -2 * t * x**2, 0), [64, 128, 256]
     errors = [abs(model.solve(1, (0, 2), steps=n, method=name, backend="numpy").x[0, -1, 0] - 0.2) for n in steps]

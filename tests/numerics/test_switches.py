@@ -23,9 +23,9 @@ from sage.all import (
     tan,
     tanh,
 )
-from support import BACKENDS, assert_estimate, assert_mean, slope, variables
+from support import BACKENDS, GENERAL_METHODS, assert_estimate, assert_mean, slope, variables
 
-from sage_sde import SDE, methods, running_max, time_integral
+from sage_sde import SDE, running_max, time_integral
 
 x, y, t, a, b = variables("x y t a b")
 
@@ -41,7 +41,7 @@ def integral(drift, interval, **options):
     return SDE(x, drift, 0).solve(0, interval, **options).x[0, -1, 0]
 
 
-@pytest.mark.parametrize("name", methods)
+@pytest.mark.parametrize("name", GENERAL_METHODS)
 def test_each_step_sees_its_own_side(name):
     for dt in (0.25, 0.3):
         assert integral(pulse(1, 1.5, 200), (0, 2), dt=dt, method=name) == pytest.approx(100, rel=1e-12)

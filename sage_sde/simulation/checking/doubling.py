@@ -63,7 +63,7 @@ def _stepper(walker: Walker) -> tuple[Walker, Program]:
     Its walls neither absorb nor have layers: both draw numbers of their own, which would pass for an error.
     """
     walls = tuple(Wall(w.state, w.side, "clamp" if w.kind == "absorb" else w.kind) for w in walker.system.walls)
-    walker, graph, m = replace(walker, system=replace(walker.system, walls=walls)), Graph(), walker.system.m
+    walker, graph, m = replace(walker, system=replace(walker.system, walls=walls)), Graph(), walker.sampler.m
     t, end, h, root, *piece = graph.inputs("clock", 8, rank=2)
     clock = Clock(t, end, h, root, Piece(*piece))
     noise = Increments(h, graph.inputs("dW", m, rank=2), graph.inputs("I10", m, rank=2))
@@ -112,7 +112,7 @@ class _Probe:
 
     def __init__(self, pilots: Pilots, visits: Visits) -> None:
         self._walker, self._program = _stepper(pilots.walker)
-        (count, paths, d), m = visits.states.shape, self._walker.system.m
+        (count, paths, d), m = visits.states.shape, self._walker.sampler.m
         room = max(1, _MAX_LIVE_VALUES // (8 * count * self._walker.cost))
         states = visits.states.repeat(-(-_MIN_SAMPLES // (count * paths)), axis=1)[:, :room]
         self.x, self._p = states.reshape(-1, d).T, pilots.run.p

@@ -52,7 +52,7 @@ def false_growth(pilots: Pilots, visits: Visits, most_paths: int = 3) -> np.ndar
     """Return, by (visit, path), the logarithm of the growth in a step of what ought not to grow."""
     count, paths, d = visits.states.shape
     result = np.zeros((count, min(paths, most_paths, max(1, _ENTRIES // d**2))))
-    if d > _MAX_STATES:
+    if d > _MAX_STATES or pilots.walker.method._needs:  # such a method has no step for the test equation
         return result
     steps, x = visits.steps.repeat(result.shape[1]), visits.states[:, : result.shape[1]].reshape(-1, d)
     is_smooth, a, b = _modes(pilots, pilots.course.clocks(np.minimum(steps, pilots.steps - 1)), x)

@@ -105,6 +105,14 @@ class Checkpoint:
         self.seed, self._is_written, self._has_treated_steps = seed, True, header.get("treated") is True
 
 
+def stored_identity(path: Any) -> dict[str, Any]:
+    """Return what a checkpoint says of its run. Of a missing or faulty file, which opening it reports, nothing."""
+    try:
+        return {} if path is None else dict(read_archive(as_path(path, "checkpoint"), _KIND, _VERSION)[1]["identity"])
+    except (KeyError, OSError, TypeError, ValueError):
+        return {}
+
+
 def _flattened(summary: Summary) -> dict[str, Any]:
     arrays = {"alive": summary.alive, "moments": np.stack(summary.moments)}
     if summary.pairs:

@@ -14,7 +14,9 @@ from ...codegen.graph import Value
 from ...codegen.numpy_source import evaluate
 from ...codegen.program import Program
 from ...schemes.contract import Clock, Entries, Vector
+from ...schemes.langevin import Langevin
 from ...schemes.method import Method
+from ...schemes.square_roots import SquareRoots
 
 _NO_STEP = np.float64(0)
 
@@ -83,6 +85,7 @@ class System:
     untamed: System | None = None
     fences: tuple[Fence, ...] = ()
     refunds: tuple[Refund, ...] = ()
+    form: Langevin | SquareRoots | None = None
 
     @property
     def d(self) -> int:
@@ -147,6 +150,15 @@ class BoundSystem:
     def time(self, t: Value) -> Value:
         """Return the time that a coefficient sees: one on the step's own side of every switch."""
         return self._clock.inside(t) if self._clock and self.system.is_switched else t
+
+    @property
+    def form(self) -> Langevin | SquareRoots | None:
+        """What a method that is read off the model steps by."""
+        return self.system.form
+
+    def evaluate(self, program: Program, t: Value, x: Vector, **banks: Vector) -> Sequence[Value]:
+        """Return the outputs of one of the form's programs."""
+        return evaluate(program, t=[self.time(t)], x=x, p=self.p, **banks)
 
     def drift(self, t: Value, x: Vector) -> Sequence[Value]:
         """Return f."""
