@@ -123,7 +123,7 @@ def test_a_checkpoint_of_version_0_1_0_opens_and_its_biased_levels_are_not_used(
     path = shutil.copy(Path(__file__).with_name("checkpoint_of_levels_0_1_0.npz"), tmp_path)
     model, call = models.heston(0.0319, 6.21, 0.019, 0.61, -0.7), exp(-0.0319) * max_symbolic(S - 100, 0)
     resumed = estimate(model, call, [100, 0.010201], 1, 0.2, checkpoint=path, seed=None)
-    assert resumed.mean == estimate(model, call, [100, 0.010201], 1, 0.2, seed=7).mean
+    assert resumed.mean == estimate(model, call, [100, 0.010201], 1, 0.2, seed=7, method="SRK2Wm").mean
     assert resumed.converged and resumed.mean == pytest.approx(6.8061, abs=0.4)
     assert pickle.loads(pickle.dumps(resumed)).levels[0].steps == resumed.levels[0].steps
 
