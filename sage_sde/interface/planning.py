@@ -13,6 +13,7 @@ from ..simulation.engines.run import Run
 from ..simulation.grids.fitting import fitted, require_no_gap, with_pulses_resolved
 from ..simulation.grids.grid import Grid
 from ..simulation.stepping.walker import Walker
+from .firing_plans import with_fitted_firings
 from .read_off import prefers_qe, with_form
 from .request import Request
 from .start_checks import check_start
@@ -44,6 +45,7 @@ def _default_method(request: Request, purpose: Purpose) -> Method:
         return fitting_method("QE", request.prepared.structure)
     has_extremes = request.observed and any(functional.side for functional in request.observed.functionals)
     is_watched = has_extremes or any(wall.kind == "absorb" for wall in request.prepared.translation.system.walls)
+    is_watched = is_watched or bool(request.prepared.translation.system.firings.conditions)
     name = {"paths": None, "means": "RI5", "levels": "SRK2Wm" if is_watched else None}[purpose]
     return fitting_method(name, request.prepared.structure)
 
@@ -63,7 +65,7 @@ def _treated(request: Request, walker: Walker, grid: Grid, h: float) -> Walker:
     system = prepared.treatment.system(walker.method, p, grid, request.x0[0], walker.functionals, h)
     if isinstance(sampler, BrownianSampler) and sampler.pairs and system.diffusion != walker.system.diffusion:
         sampler = replace(sampler, pairs=system.area_pairs())  # a tamed column may read more states
-    return _kept(with_form(request, replace(walker, system=system, sampler=sampler)))
+    return _kept(with_form(request, replace(walker, system=with_fitted_firings(request, system), sampler=sampler)))
 
 
 @lru_cache(maxsize=32)

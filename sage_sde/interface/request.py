@@ -15,7 +15,7 @@ from ..schemes.method import Method
 from ..simulation.ensembles.progress import Progress
 from ..simulation.ensembles.workers import Workers
 from ..simulation.grids.grid import Grid, make_grid
-from ..symbolic.equations.features import refuse_unhandled
+from ..symbolic.equations.features import EVENTS, JUMPS, refuse_unhandled
 from ..symbolic.equations.parameters import initial_values, parameter_values
 from ..symbolic.expressions.reading import as_expressions, is_sequence
 from ..symbolic.translation.programs import Observables
@@ -157,7 +157,7 @@ class Request:
         averaging: Averaging | None = None,
     ) -> Request:
         """Check what the user typed. ``paths`` may be ``None`` for as many as ``x0`` has rows."""
-        refuse_unhandled(prepared.model, "simulation", handled=())
+        refuse_unhandled(prepared.model, "simulation", handled=(JUMPS, EVENTS))
         model, observed = prepared.model, prepared.observables(averaging.exprs) if averaging else None
         scheme = None if method is None else fitting_method(method, prepared.structure)
         values = parameter_values(model, params, (observed or model).parameters)

@@ -26,6 +26,9 @@ class Start(NamedTuple):
     exit_time: np.ndarray = np.full(1, np.inf)
     overshoot: np.ndarray | None = None
 
+    #: The ``when`` of each event that has had its turn at the first time, as text.
+    fired: frozenset[str] = frozenset()
+
     def seeded(self, run: Run, seed: int) -> Run:
         """Return ``run`` with the noise that the user's ``seed`` stands for."""
         return replace(run, seed=seed_of_leg(seed, self.leg))
@@ -63,7 +66,8 @@ def read_start(model: Model, x0: Any, time: float) -> Start:
         )
     is_absorbed = x0.exit_time <= x0._source.grid.reached_times[-1]
     exit_time = np.where(is_absorbed, np.minimum(x0.exit_time + shift, time), np.inf)
-    return Start(states, x0._leg + 1, exit_time, x0._overshoot if _has_same_walls(model, earlier) else None)
+    fired = frozenset(str(event.when) for event in earlier.events if not shift)
+    return Start(states, x0._leg + 1, exit_time, x0._overshoot if _has_same_walls(model, earlier) else None, fired)
 
 
 def _has_same_walls(model: Model, earlier: Model) -> bool:

@@ -41,6 +41,7 @@ BRIDGE = Stream(6, "exponential")
 GIVEN = {"dW": Stream(7, "given"), "I10": Stream(8, "given"), "I2": Stream(9, "given")}
 N_POINT = Stream(10, "uniform")
 SPLITS = Stream(11, "normal")
+FIRINGS = Stream(14, "word")
 
 
 class Series(Hashable, Protocol):

@@ -107,6 +107,9 @@ class Increments(NamedTuple):
     I10: Vector = None
     area: Vector = None
 
+    #: The increments of the two halves of the step, where they are known.
+    halves: Sequence[Any] = ()
+
     def double(self, l: int, k: int) -> Value:
         """Return the Ito integral of W_l(s) - W_l(t) against dW_k: ``l`` is the inner index."""
         product = self.dW[l] * self.dW[k]

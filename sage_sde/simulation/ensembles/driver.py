@@ -15,6 +15,7 @@ from ..engines import llvm_engine, numpy_engine
 from ..engines.absorption import exit_program
 from ..engines.run import Pulse, Run
 from ..stepping.walker import Walker
+from .causes import cause_of_loss
 from .memory import require_memory
 from .progress import Progress
 from .workers import Workers, fall_back
@@ -38,13 +39,16 @@ class BlowUps(NamedTuple):
 
     paths: int = 0
     first_time: float = math.inf
+    cause: str = ""
 
     def merged(self, other: BlowUps) -> BlowUps:
         """Return the tally of both."""
-        return BlowUps(self.paths + other.paths, min(self.first_time, other.first_time))
+        return BlowUps(self.paths + other.paths, min(self.first_time, other.first_time), self.cause or other.cause)
 
     def describe(self, total: int) -> str:
         """Return the cause and the mend, as a message."""
+        if self.cause:
+            return f"{self.paths:,} of {total:,} paths were lost, the first at t = {self.first_time:.6g}: {self.cause}"
         return (
             f"{self.paths:,} of {total:,} paths blew up (became infinite or NaN), "
             f"the first at t = {self.first_time:.6g}. Take smaller steps; or, if a coefficient is undefined somewhere "
@@ -121,9 +125,8 @@ def simulate_block(run: Run, out: np.ndarray | None, pulse: Pulse) -> Paths:
     blow_up, exit_time = run.process.fate(registers)
     first = float(np.min(blow_up))
     count = int(np.count_nonzero(blow_up < math.inf)) if first < math.inf else 0
-    return Paths(
-        values, np.broadcast_to(exit_time, len(values)), BlowUps(count, first), fallback, _overshoot(run, registers)
-    )
+    blow_ups = BlowUps(count, first, cause_of_loss(run.process, registers) if count else "")
+    return Paths(values, np.broadcast_to(exit_time, len(values)), blow_ups, fallback, _overshoot(run, registers))
 
 
 def _overshoot(run: Run, registers: Vector) -> np.ndarray | None:

@@ -166,8 +166,9 @@ class Coupled(Level):
             # A step that reads I10 has seen the midpoint, which then is no longer that of a bridge.
             return coarse_exponentials(tracks, halves, exponentials, not walker.method._reads_time_integral)
 
-        coarse, *finer = self._split(registers)
-        result = walker.advance(coarse, clock, joined(*halves), Exponentials(following, are_drawn=False), p)
+        coarse, *finer = (walker.keyed(path, draws) for path in self._split(registers))
+        whole = joined(*halves)._replace(halves=halves)
+        result = walker.advance(coarse, clock, whole, Exponentials(following, are_drawn=False), p)
         return result + [value for path, order in zip(finer, (halves, halves[::-1])) for value in fine(path, order)]
 
     def observe(self, registers: Sequence[Value], t: Value, p: Vector) -> list[Value]:

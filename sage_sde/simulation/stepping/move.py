@@ -48,6 +48,7 @@ class Move:
     new: Registers
     end: Value
     share: Value = 1.0
+    landing: Callable[[list[Value]], list[Value]] | None = None
     hits: dict[Wall, Value] = field(default_factory=dict)
     tracks: list[Track] = field(default_factory=list)
     track_exponentials: list[Value] = field(default_factory=list)

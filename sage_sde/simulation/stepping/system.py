@@ -17,6 +17,7 @@ from ...schemes.contract import Clock, Entries, Vector
 from ...schemes.langevin import Langevin
 from ...schemes.method import Method
 from ...schemes.square_roots import SquareRoots
+from .rules import NO_FIRINGS, Firings
 
 _NO_STEP = np.float64(0)
 
@@ -86,6 +87,7 @@ class System:
     fences: tuple[Fence, ...] = ()
     refunds: tuple[Refund, ...] = ()
     form: Langevin | SquareRoots | None = None
+    firings: Firings = NO_FIRINGS
 
     @property
     def d(self) -> int:
@@ -143,7 +145,8 @@ class System:
 class BoundSystem:
     """A system with values for its parameters, within one step if there is a ``clock``: the ``Coefficients``."""
 
-    def __init__(self, system: System, p: Vector, clock: Clock | None = None) -> None:
+    def __init__(self, system: System, p: Vector, clock: Clock | None = None, counts: Vector = None) -> None:
+        self.counts = counts or [0.0] * len(system.firings)
         self.system, self.p, self.rows, self.m = system, p, system.rows, system.m
         self._clock, self._h = clock, clock.h if clock else _NO_STEP
 

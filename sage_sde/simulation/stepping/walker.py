@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -16,17 +16,20 @@ from ...noise.streams import BRIDGE, Draws
 from ...schemes.contract import Clock, Increments, Vector
 from ...schemes.method import Method
 from .boundaries import visible
+from .firing.cutting import cut_at_firings
+from .firing.schedule import Schedule, first_key
 from .move import Exponentials, Layout, Move, Part
 from .parts.absorption import Absorption, Rest
 from .parts.blow_up import BlowUp
 from .parts.clamps import Clamps
 from .parts.fences import Fences
 from .parts.functionals import Functional, Functionals
+from .parts.landing import Landing
 from .parts.layers import Layers
 from .parts.mirrors import Mirrors
 from .parts.scheme import Scheme
 from .parts.tracks import Tracks
-from .system import BoundSystem, System
+from .system import BoundSystem, System, Wall
 
 
 @dataclass(frozen=True)
@@ -44,22 +47,28 @@ class Walker:
     observables: Program | None = None
     antithetic: bool = False
 
+    @property
+    def absorbing_walls(self) -> list[Wall]:
+        """The walls that were declared absorbing."""
+        return [wall for wall in self.system.walls if wall.kind == "absorb" or wall.keeps_starts]
+
     @cached_property
     def _parts(self) -> list[Part]:
         """The parts in the order in which they act. The state comes first among the registers."""
-        absorbing = [wall for wall in self.system.walls if wall.kind == "absorb" or wall.keeps_starts]
+        absorbing, firings = self.absorbing_walls, self.system.firings
         tracks = Tracks(absorbing, self.functionals)
         return [
             Scheme(self.method, self.system.d),
             Fences(),
             Layers([wall for wall in self.system.walls if wall.power is not None], first=tracks.exponential_count),
+            *([Landing(), Schedule(firings)] if firings else []),
             tracks,
-            *([Absorption(absorbing)] if absorbing else []),
+            *([Absorption(absorbing)] if absorbing or firings.stops else []),
             Clamps(),
             Mirrors(),
             Functionals(self.functionals, tracks.of_extreme),
             BlowUp(),
-            *([Rest()] if absorbing else []),
+            *([Rest()] if absorbing or firings.stops else []),
         ]
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -93,7 +102,11 @@ class Walker:
         """Roughly, the operations in a step."""
         programs = [self.system.drift, self.system.diffusion.program, *(f.program for f in self.functionals)]
         evaluations = 1 if self.method.family == "Euler" else 4
-        return evaluations * sum(len(program.instructions) for program in programs) + 30 * self.system.m
+        return (
+            evaluations * sum(len(program.instructions) for program in programs)
+            + 30 * self.system.m
+            + self.system.firings.cost
+        )
 
     def fate(self, registers: Vector) -> tuple[Value, Value]:
         """Return the times at which the path blew up and was absorbed; infinity for never."""
@@ -113,7 +126,8 @@ class Walker:
         x, y = bound.refunded(self.layout.read(registers, "x")), self.layout.read(registers, "y")
         if self.observables is None:
             return visible(x, bound.levels)
-        return evaluate(self.observables, t=[t], x=x, p=p, y=y, exit=[self.fate(registers)[1]])
+        counts = self.layout.read(registers, "counts")
+        return evaluate(self.observables, t=[t], x=x, p=p, y=y, exit=[self.fate(registers)[1]], counts=counts)
 
     def overshoot(self, registers: Vector, p: Vector) -> list[Value] | None:
         """Return how far the hidden states lie from those that are shown, if states are saved and can differ."""
@@ -122,8 +136,14 @@ class Walker:
         hidden, bound = self.layout.read(registers, "x"), BoundSystem(self.system, p)
         return [own - shown for own, shown in zip(hidden, visible(bound.refunded(hidden), bound.levels))]
 
+    def keyed(self, registers: Sequence[Value], draws: Draws) -> list[Value]:
+        """Return the registers with the key of the path's firings, which ``advance`` needs."""
+        places = self.layout.places.get("key", ())
+        return [first_key(value, draws, self.antithetic) if n in places else value for n, value in enumerate(registers)]
+
     def step(self, registers: Sequence[Value], clock: Clock, draws: Draws, p: Vector) -> list[Value]:
         """Return the registers after one step."""
+        registers = self.keyed(registers, draws)
         noise, drawn = self.sampler.increments(draws, clock), draws.take(BRIDGE, self.exponential_count)
         return self.advance(
             registers, clock, mirrored(noise) if self.antithetic else noise, Exponentials(lambda _: drawn), p
@@ -133,8 +153,21 @@ class Walker:
         self, registers: Sequence[Value], clock: Clock, noise: Increments, exponentials: Exponentials, p: Vector
     ) -> list[Value]:
         """Take a step on given random numbers."""
+        return (cut_at_firings if self.system.firings else Walker.glide)(self, registers, clock, noise, exponentials, p)
+
+    def glide(
+        self,
+        registers: Sequence[Value],
+        clock: Clock,
+        noise: Increments,
+        exponentials: Exponentials,
+        p: Vector,
+        landing: Callable[[list[Value]], list[Value]] | None = None,
+    ) -> list[Value]:
+        """Take a step in which nothing fires."""
         old, new = self.layout.unpack(registers), self.layout.unpack(registers)
-        move = Move(BoundSystem(self.system, p, clock), clock, noise, exponentials, old, new, end=clock.end)
+        bound = BoundSystem(self.system, p, clock, old.get("counts"))
+        move = Move(bound, clock, noise, exponentials, old, new, end=clock.end, landing=landing)
         for part in self._parts:
             part.advance(move)
         return self.layout.pack(move.new)

@@ -45,7 +45,8 @@ class Confinement:
         """Each state and value of it at which an absolute value under a root vanishes."""
         roots = singularities(self._model, self._model.diffusion.expressions(), below=1)
         inside = [parts(node)[0] for node in subexpressions(*(root.level for root in roots)) if name_of(node) == "abs"]
-        return [zero for expr in inside for zero in self._linear_zeros(expr)]
+        moved = {r for firing in self._model.firings for r in self._model.new_values(firing)}  # an update may cross
+        return [zero for expr in inside for zero in self._linear_zeros(expr) if zero[0] not in moved]
 
     def _linear_zeros(self, expr: Expr) -> Iterator[tuple[int, Expr]]:
         model = self._model

@@ -16,6 +16,7 @@ from ..equations.model import Model
 from ..expressions.functionals import SIDES, exit_time
 from ..tree import Expr, is_gap, name_of, parts, subexpressions, symbols
 from ..tree import replace as rewrite
+from .firings import translated_firings
 from .refunds import refunds
 from .scope import Scope
 
@@ -57,9 +58,8 @@ class Translation:
             correction = scope.summed(noise_terms(model, same_noise=True), places=1)
             drift = Program.of(scope.lower(f) + correction.get((r,), 0.0) * 0.5 for r, f in enumerate(model.drift))
         levels = Program.of(scope.levels.values())
-        return System(
-            model.diffusion.shape[1], drift, self.diffusion, tuple(scope.levels), levels, refunds=refunds(model)
-        )
+        system = System(model.diffusion.shape[1], drift, self.diffusion, tuple(scope.levels), levels)
+        return replace(system, refunds=refunds(model), firings=translated_firings(model, scope))
 
     @cached_property
     def milstein_system(self) -> System:
@@ -77,8 +77,9 @@ class Translation:
 
     @cached_property
     def is_smooth(self) -> bool:
-        """Whether the model has no wall, and no jump or kink in a state."""
-        model = self._model
+        """Whether the model has no wall, no firing, and no jump or kink in a state."""
+        if (model := self._model).firings:
+            return False
         nodes = subexpressions(*model.drift, *model.diffusion.expressions())
         return not self._scope.levels and not any(name_of(n) in _JUMPS | _KINKS and model.states_in(n) for n in nodes)
 
@@ -86,7 +87,7 @@ class Translation:
     def as_typed(self) -> tuple[Program, ...]:
         """The coefficients that hold the time, without the guards of a matrix factor, which switch on rounding."""
         programs = self.written_drift, self._scope.program(self._model.diffusion.expressions())
-        return tuple(program for program in programs if program.reads("t"))
+        return tuple(program for program in (*programs, *self.system.firings.watched) if program.reads("t"))
 
     @cached_property
     def has_gap(self) -> bool:
@@ -106,11 +107,18 @@ def observables(model: Model, exprs: Sequence[Expr], *, along_paths: bool) -> Ob
     parameters = (*model.parameters, *(name for name in own if name != str(exit_time)))
     scope = Scope(model, parameters)
     if uses_exit:
-        if not any(wall.kind == "absorb" for wall in scope.levels):
-            raise ValueError("exit_time needs an absorbing wall: give the model a domain and boundary='absorb'")
+        if not any(wall.kind == "absorb" for wall in scope.levels) and not any(event.stop for event in model.events):
+            raise ValueError(
+                "exit_time needs an absorbing wall: give the model a domain and boundary='absorb', "
+                "or an Event that stops"
+            )
         if not along_paths:
             raise ValueError("exit_time belongs in expectation() or statistics(); a solution has sol.exit_time")
         scope.variables[str(exit_time)] = scope.graph.input("exit", rank=2)
+    for name, number in model.counted_in(*exprs).items():
+        if not along_paths:
+            raise ValueError("a count belongs in expectation() or statistics(); a solution has sol.times_of()")
+        scope.variables[name] = scope.graph.input("counts", number, rank=2)
     found: dict[Functional, Expr] = {}
 
     def name_functional(node: Expr, args: list[Expr]) -> Expr | None:

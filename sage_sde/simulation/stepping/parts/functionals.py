@@ -32,13 +32,13 @@ class Functional:
 
     def value(self, bound: BoundSystem, t: Value, x: Vector, y: Sequence[Value]) -> Value:
         """Return the expression whose integral or extreme is taken."""
-        return evaluate(self.program, t=[bound.time(t)], x=bound.refunded(x), p=bound.p, y=y)[0]
+        return evaluate(self.program, t=[bound.time(t)], x=bound.refunded(x), p=bound.p, y=y, counts=bound.counts)[0]
 
     def track(self, bridge: Bridge, y: Sequence[Value], record: Value) -> Track:
         """Return the linearised expression along a bridge, signed so that the extreme is a peak."""
         assert self.gradient is not None
         t, x, p = bridge.bound.time(bridge.clock.t), bridge.start, bridge.bound.p
-        slopes = evaluate(self.gradient.program, t=[t], x=x, p=p, y=y)
+        slopes = evaluate(self.gradient.program, t=[t], x=x, p=p, y=y, counts=bridge.bound.counts)
         direction = {r: self.side * slope for (r,), slope in zip(self.gradient.places, slopes)}
         return Track(bridge, direction, self.side * (record - self.value(bridge.bound, t, x, y)))
 
@@ -97,6 +97,14 @@ class Functionals(Part):
         # After a switch, the step does not begin with the value that the last one ended with.
         record = functional.beyond(y[n], _first_value(functional, move)) if move.bound.system.is_switched else y[n]
         return functional.between(move.tracks[track], move.track_exponentials[track], y, record, move.share)
+
+
+def with_records(functionals: Sequence[Functional], bound: BoundSystem, t: Value, x: Vector, y: Vector) -> list[Value]:
+    """Return the functionals after a jump to ``x``, which may break a record."""
+    new: list[Value] = []
+    for functional, old in zip(functionals, y):
+        new.append(functional.beyond(old, functional.value(bound, t, x, new)) if functional.side else old)
+    return new
 
 
 def _first_value(functional: Functional, move: Move) -> Value:

@@ -1,0 +1,259 @@
+"""
+A step of a model with jumps or events: legs, with an instant at the end of each.
+
+Most steps are one leg and nothing else, so that is tried first, and the loop is entered only where it may not be so.
+The loop begins the step anew, on the same random numbers.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import NamedTuple
+
+from ....codegen.arithmetic import Lazy, at_least, at_most, equal, isfinite, isnan, logical_not, sqrt, total, where
+from ....codegen.graph import Value
+from ....codegen.loops import repeat
+from ....noise.keyed import exponential, subkey
+from ....schemes.contract import Clock, Increments, Vector
+from ..bridge import Track
+from ..move import Exponentials, Registers
+from ..parts.functionals import with_records
+from ..system import BoundSystem
+from . import arrivals
+from .crossing import Crossing, crossing_of
+from .instant import CUTS, Instant, any_of, key_for, rounding
+from .leftover import Leftover, glued, normals_of, with_area
+from .legs import Glider, Leg, is_noisy
+from .troubles import Trouble
+
+_MOST_LEGS = 2**23
+
+#: Events that fire so many times in a row, each within this share of a step of the last, fire without end.
+_MOST_STALLS, _STALL = 1000.0, 1e-9
+
+#: The uses of the key of a cut.
+_SPLIT, _CROSSING, _FIRST_LEG, _LATER_LEG, _RETAKEN_LEG = range(5)
+
+
+def cut_at_firings(
+    walker: Glider, registers: Sequence[Value], clock: Clock, noise: Increments, exponentials: Exponentials, p: Vector
+) -> list[Value]:
+    """Return the registers after a step on given random numbers. Those of the firings come from the path's key."""
+    layout, step = walker.layout, _Step(walker, clock, noise, exponentials, p)
+    leg = Leg(walker, layout.unpack(registers), clock, noise, exponentials, p)
+    needed = _is_going(leg.old) & logical_not(_is_quiet(leg, step.horizon))
+    quiet = layout.pack(leg.new | {"levels": leg.last_levels()})
+    first = [*(where(needed, old, new) for old, new in zip(registers, quiet)), *step.first_values()]
+    return repeat(step.take_leg, first, limit=_MOST_LEGS + 1, needed=needed)[1][: layout.size]
+
+
+def _is_going(registers: Registers) -> Value:
+    ends = [*registers["blow_up"], *registers.get("exit_time", ())]
+    return logical_not(any_of(end < math.inf for end in ends))
+
+
+def _is_quiet(leg: Leg, horizon: Value) -> Value:
+    is_quiet, bound, clock = (leg.old["wake"][0] > horizon) & leg.is_calm(), leg.bound, leg.clock
+    if not bound.system.firings.varying:
+        return is_quiet
+    cap, rates = leg.old["candidate"][2], arrivals.varying_rates(bound, clock.end, leg.new["x"])
+    return (
+        is_quiet
+        & (arrivals.highest_rate(bound, clock.t, leg.old["x"], clock.h) <= cap)
+        & arrivals.is_under_cap(rates, cap)
+    )
+
+
+class _Progress(NamedTuple):
+    """
+    How far a step has come: the time, the ``legs`` that were tried, and the ``stalls`` in a row.
+
+    ``least_cap`` is positive while a leg is taken again, since the cap on the rates has failed.
+    """
+
+    t: Value
+    is_first: Value
+    legs: Value
+    stalls: Value
+    least_cap: Value
+
+
+class _Step:
+    """``horizon`` is the last given time that belongs to this step."""
+
+    def __init__(self, walker: Glider, clock: Clock, noise: Increments, exponentials: Exponentials, p: Vector) -> None:
+        self._walker, self._clock, self._noise, self._exponentials, self._p = walker, clock, noise, exponentials, p
+        self._firings, self._m, self._bound = (
+            walker.system.firings,
+            walker.sampler.m,
+            BoundSystem(walker.system, p, clock),
+        )
+        self._slack = _STALL * clock.h + rounding(clock.end) if self._firings.timed else 0.0
+        self.horizon = clock.end + self._slack
+        pieces = [
+            piece if walker.method._reads_time_integral else piece._replace(I10=None)
+            for piece in noise.halves or [noise]
+        ]
+        self._leftover = Leftover(pieces, [clock.t + pieces[0].h, clock.end][-len(pieces) :])
+
+    def first_values(self) -> list[Value]:
+        """Return what the loop carries beside the registers."""
+        return [*_Progress(self._clock.t, True, 0.0, 0.0, 0.0), *self._leftover.flat(self._m)]
+
+    def take_leg(self, values: list[Value]) -> tuple[Value, list[Value]]:
+        """Go on to the next firing, candidate or end of a rest, or to the end of the step."""
+        layout, size = self._walker.layout, self._walker.layout.size + len(_Progress._fields)
+        done, noises = _Progress(*values[layout.size : size]), values[size:]
+        start = Instant(self._bound, done.t, layout.unpack(values))
+        target = self._plan(start, done)
+        key = subkey(key_for(start.registers, CUTS), start.registers["cuts"][0])
+        noise, leftover = self._noise_until(target, self._leftover.at(done.t, noises), subkey(key, _SPLIT))
+        leg = self._leg(start.registers, done, target, noise, key)
+        crossing = self._crossing(leg, noise, key, target > done.t)
+        now, least_cap = self._arrive(start, leg, crossing, target)
+        onward = self._unused(leftover, crossing)
+        is_redone = least_cap > 0.0 if self._firings.varying else False
+        stalls = self._check_progress(now, done, crossing)
+        is_cut = (now.t < self._clock.end) | crossing.is_cut
+        now.registers["cuts"] = [now.registers["cuts"][0] + where(is_cut, 1.0, 0.0)]
+        now.registers["wake"] = [where(crossing.is_cut, -math.inf, now.registers["wake"][0])]
+        after = [*layout.pack(now.registers), *_Progress(now.t, False, done.legs + 1.0, stalls, 0.0), *onward]
+        before = [*layout.pack(start.registers), *done._replace(legs=done.legs + 1.0, least_cap=least_cap), *noises]
+        again = is_redone | ((now.t < self._clock.end) & _is_going(now.registers))
+        return again, [_chosen(is_redone, old, new) for old, new in zip(before, after)]
+
+    def _plan(self, now: Instant, done: _Progress) -> Value:
+        """Return the time at which the next leg ends, unless a condition turns true before."""
+        clock, registers = self._clock, now.registers
+        arrivals.draw_waits(now, clock.h)
+        trusted = (
+            [arrivals.find_candidate(now, clock.end - now.t, clock.h, done.least_cap)] if self._firings.varying else []
+        )
+        due = [where(time >= clock.end - self._slack, at_least(time, clock.end), time) for time in registers["due"]]
+        rests = [where(time > now.t, time, math.inf) for time in registers["rest"]]
+        wake = reduce(at_most, [*due, *rests, *registers["arrivals"], *registers["candidate"][:1]], math.inf)
+        registers["wake"] = [wake]
+        for number, condition in self._firings.conditions.items():
+            if self._bound.system.is_switched and condition.level.reads("t"):
+                probe = Instant(self._bound, now.t, registers)
+                probe.look(number)
+                wake = where(probe.pending[number], now.t, wake)
+        return where(_is_going(registers), at_least(reduce(at_most, [wake, *trusted], clock.end), now.t), now.t)
+
+    def _noise_until(self, target: Value, leftover: Leftover, key: Value) -> tuple[Increments, Leftover]:
+        """Normals are drawn only if some lane stops short of the end."""
+        m, whole, firings = self._m, leftover.whole(), self._firings
+        as_leg = Leftover([whole], [target])
+
+        def divide(_: list[Value]) -> tuple[Value, list[Value]]:
+            first, rest = leftover.until(target, normals_of(key, -1.0 if self._walker.antithetic else 1.0))
+            return False, [*Leftover([first], [target]).flat(m), *rest.flat(m)]
+
+        size, may_stop = (
+            len(as_leg.flat(m)),
+            firings.jumps or firings.timed or firings.holds or self._bound.system.is_switched,
+        )
+        first = [*as_leg.flat(m), *(0.0 for _ in leftover.flat(m))]
+        values = repeat(divide, first, limit=1, needed=target < self._clock.end)[1] if may_stop and m else first
+        return as_leg.at(target, values[:size]).pieces[0], leftover.at(target, values[size:])
+
+    def _leg(self, registers: Registers, done: _Progress, target: Value, noise: Increments, key: Value) -> Leg:
+        """A leg that is the whole step takes the step's own numbers. One of no length is thrown away afterwards."""
+        whole, is_whole = self._clock, done.is_first & (target >= self._clock.end)
+        h = where(is_whole | logical_not(target > done.t), whole.h, target - done.t)
+        key = subkey(key, where(done.is_first, float(_FIRST_LEG), float(_LATER_LEG)))
+
+        def given(tracks: Sequence[Track]) -> Vector:
+            own = self._exponentials.given(tracks)
+            return Lazy(lambda n: where(is_whole, own[n], exponential(subkey(key, n))))
+
+        clock, noise = (
+            Clock(done.t, target, h, sqrt(h), whole.piece),
+            with_area(noise._replace(h=h), self._noise, key, is_whole),
+        )
+        return Leg(self._walker, registers, clock, noise, self._exponentials._replace(given=given), self._p)
+
+    def _crossing(self, leg: Leg, noise: Increments, key: Value, has_length: Value) -> Crossing:
+        if not leg.conditions:
+            return Crossing(False, leg.clock.end, leg.new, noise, {}, {})
+        retake = partial(self._retaken, leg.old, subkey(key, _RETAKEN_LEG))
+        return crossing_of(leg, noise._replace(h=leg.clock.h), self._m, subkey(key, _CROSSING), retake, has_length)
+
+    def _retaken(
+        self, old: Registers, key: Value, clock: Clock, noise: Increments, landing: Callable[..., list[Value]]
+    ) -> Leg:
+        """It is known that no condition turned true earlier, and that no wall was hit."""
+        known = len(self._firings.conditions) + len(self._walker.absorbing_walls)
+        exponentials = Exponentials(lambda _: Lazy(lambda n: 0.0 if n < known else exponential(subkey(key, n))))
+        return Leg(self._walker, old, clock, with_area(noise, self._noise, key), exponentials, self._p, landing)
+
+    def _arrive(self, start: Instant, leg: Leg, crossing: Crossing, target: Value) -> tuple[Instant, Value]:
+        """Fire what is due at the end of a leg. Also return the higher cap with which to take it again, or 0."""
+        registers = {
+            name: [where(target > start.t, new, old) for new, old in zip(values, start.registers[name])]
+            for name, values in crossing.registers.items()
+        }
+        now = Instant(self._bound, reduce(at_most, registers.get("exit_time", ()), crossing.t), registers)
+        rates, least_cap, is_sound = (
+            arrivals.varying_rates(self._bound, now.t, registers["x"]),
+            0.0,
+            isfinite(total(registers["x"])),
+        )
+        if rates:
+            least_cap = where(is_sound, arrivals.higher_cap(rates, registers["candidate"][2], now.t - start.t), 0.0)
+            is_sound = is_sound & equal(least_cap, 0.0)
+            arrivals.check_rates(now, rates, self._clock.h, is_sound)
+        for place, number in enumerate(leg.conditions):
+            now.look(number, is_sound)
+            now.lose(is_sound & isnan(now.registers["levels"][place]), Trouble.UNDEFINED_CONDITION, number)
+            now.arrive(number, is_sound & crossing.reached[number])
+        arrivals.fire_jumps(now, rates, is_sound & _is_going(now.registers))
+        self._note_records(now)
+        now.settle(where(is_sound, now.t + self._slack, -math.inf))
+        self._note_records(now)
+        self._check_release(now, leg, crossing, registers["x"])
+        return now, least_cap
+
+    def _note_records(self, now: Instant) -> None:
+        registers = now.registers
+        bound = BoundSystem(self._walker.system, self._p, self._clock, registers["counts"])
+        registers["y"] = with_records(self._walker.functionals, bound, now.t, registers["x"], registers["y"])
+
+    def _check_release(self, now: Instant, leg: Leg, crossing: Crossing, before: list[Value]) -> None:
+        """An update that acts on a noisy condition, but leaves the path on its edge, would fire again at once."""
+        for number, condition in leg.conditions.items():
+            event = self._firings.event(number)
+            if is_noisy(condition, self._bound) and {*condition.states} & {*event.update.states} and not event.hold:
+                after = leg.reading(number, now.t, now.registers["x"])
+                is_on_edge = abs(after.level) <= _STALL * abs(leg.firsts[number]) + 1e-14 * after.scale
+                is_shaken = leg.tracks[number].variance > 0.0
+                now.lose(
+                    crossing.reached[number] & is_on_edge & is_shaken & _is_going(now.registers),
+                    Trouble.ENDLESS,
+                    number,
+                )
+
+    def _unused(self, leftover: Leftover, crossing: Crossing) -> list[Value]:
+        """Return the noise that is left. After a crossing, it all counts as the last piece."""
+        if crossing.is_cut is False:
+            return leftover.flat(self._m)
+        unused, kept = glued(crossing.unused, leftover.whole()), leftover.flat(self._m)
+        whole = self._leftover._replace(pieces=[unused]).flat(self._m)
+        return [where(crossing.is_cut, a, b) for a, b in zip([*[0.0] * (len(kept) - len(whole)), *whole], kept)]
+
+    def _check_progress(self, now: Instant, done: _Progress, crossing: Crossing) -> Value:
+        """Return the stalls in a row, and give up a path that gets nowhere."""
+        is_stalled = now.t - done.t <= _STALL * self._clock.h + rounding(now.t)
+        stalls = where(is_stalled & crossing.is_cut, done.stalls + 1.0, 0.0)
+        for number, is_reached in crossing.reached.items():
+            is_endless = crossing.stuck.get(number, False) | (is_reached & (stalls > _MOST_STALLS))
+            now.lose(is_endless & _is_going(now.registers), Trouble.ENDLESS, number)
+        now.lose(done.legs >= _MOST_LEGS - 1.0, Trouble.TOO_MANY, 0)
+        return stalls
+
+
+def _chosen(condition: Value, chosen: Value, other: Value) -> Value:
+    """``where``, which keeps a plain truth value what it is."""
+    return condition & chosen if other is False else where(condition, chosen, other)

@@ -1,0 +1,217 @@
+"""What happens to a path at one instant: a jump, the events that are due, and those that they set off."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import reduce
+
+import numpy as np
+
+from ....codegen.arithmetic import at_least, at_most, equal, isfinite, logical_not, to_bits, total, where
+from ....codegen.graph import Value, apply
+from ....codegen.loops import repeat
+from ....codegen.numpy_source import evaluate
+from ....codegen.program import Program
+from ....codegen.tables import Table, lookup
+from ....noise.keyed import subkey
+from ....schemes.contract import Vector
+from ..boundaries import gap
+from ..move import Registers
+from ..rules import EventRule, Times
+from ..system import BoundSystem
+from .troubles import Trouble, code_of
+
+#: Told of each firing: its number, its time, the states before and after, and the lanes in which it happens.
+Witness = Callable[[int, Value, Sequence[Value], Sequence[Value], Value], None]
+
+_witness: ContextVar[Witness | None] = ContextVar("witness", default=None)
+
+#: The uses of a path's key.
+MARKS, WAITS, CANDIDATES, CUTS = range(4)
+
+#: Events that still set each other off after so many rounds do so without end.
+_MAX_ROUNDS = 1000
+
+
+@contextmanager
+def witnessed(witness: Witness) -> Iterator[None]:
+    """Tell ``witness`` of the firings in the steps that are taken, or traced, meanwhile."""
+    token = _witness.set(witness)
+    try:
+        yield
+    finally:
+        _witness.reset(token)
+
+
+def any_of(conditions: Iterable[Value]) -> Value:
+    """Tell whether one of some truth values holds."""
+    return reduce(operator.or_, conditions, False)
+
+
+def key_for(registers: Registers, use: int) -> Value:
+    """Return a key that depends on the path alone, and not on its grid. The register ``key`` is a uniform variable."""
+    return subkey(to_bits(registers["key"][0]), use)
+
+
+def rounding(t: Value) -> Value:
+    """Return by how much two ways of computing one time may differ."""
+    return abs(t) * 2e-15
+
+
+def times_until(times: Times, t: Value, p: Vector) -> Value:
+    """Return how many of the times are ``t`` or less."""
+    if isinstance(times.values, Program):
+        return total(where(time <= t, 1.0, 0.0) for time in evaluate(times.values, p=p))
+    passed: Value = 0.0
+    for power in reversed(range(times.size.bit_length())):
+        passed = where(next_time(times, passed + (2**power - 1.0), t, p) <= t, passed + 2.0**power, passed)
+    return passed
+
+
+def next_time(times: Times, passed: Value, last: Value, p: Vector) -> Value:
+    """Return the time that comes when so many have ``passed``, up to ``last``; infinity if none is left."""
+    if isinstance(times.values, Table):
+        return where(passed < times.size, lookup(times.values, passed), math.inf)
+    later = reduce(at_most, (where(time > last, time, math.inf) for time in evaluate(times.values, p=p)))
+    return where(times_until(times, last, p) > passed, last, later)  # parameters may make two times equal
+
+
+class Instant:
+    """
+    A path at the time ``t``. Firings change ``registers``, which are those of :class:`.Schedule` and the state.
+
+    ``pending`` holds, by number, the events whose conditions have turned true, and that have yet to fire.
+    """
+
+    def __init__(self, bound: BoundSystem, t: Value, registers: Registers) -> None:
+        self.bound, self.t, self.firings = bound, t, bound.system.firings
+        self.registers = {name: list(values) for name, values in registers.items()}
+        self.pending: dict[int, Value] = dict.fromkeys(self.firings.conditions, False)
+        self._is_over: Value = False
+
+    def lose(self, when: Value, trouble: Trouble, number: int) -> None:
+        """Give the path up, unless it is lost already."""
+        registers = self.registers
+        when = when & equal(registers["blow_up"][0], math.inf)
+        registers["trouble"] = [where(when, code_of(trouble, number), registers["trouble"][0])]
+        registers["blow_up"] = [where(when, self.t, registers["blow_up"][0])]
+        registers["x"] = [where(when, math.nan, value) for value in registers["x"]]
+
+    def fire(self, number: int, when: Value) -> None:
+        """Carry out a jump or an event in some lanes, and note the conditions that this turns true."""
+        registers, rule, before = self.registers, self.firings.rule(number), self.registers["x"]
+        when = when & logical_not(self._is_over)
+        new = dict(zip(rule.update.states, self._new_values(number, when)))
+        is_bad = when & logical_not(isfinite(total(new.values()))) if new else False
+        self._put(new, when)
+        if witness := _witness.get():
+            witness(number, self.t, before, registers["x"], when)
+        registers["counts"][number] = registers["counts"][number] + where(when, 1.0, 0.0)
+        self.lose(is_bad, Trouble.BAD_UPDATE, number)
+        if isinstance(rule, EventRule):
+            self._stop_or_hold(number, rule, when)
+        for other, condition in self.firings.conditions.items():
+            if moved := [r for r in condition.states if r in new]:
+                self.look(other, any_of(apply("ne", registers["x"][r], before[r]) for r in moved))
+
+    def look(self, number: int, when: Value = True) -> None:
+        """Evaluate a condition anew in some lanes. If it has turned true, the event is pending."""
+        place, levels = list(self.firings.conditions).index(number), self.registers["levels"]
+        program = self.firings.conditions[number].level
+        (level,) = evaluate(program, t=[self.bound.time(self.t)], x=self.registers["x"], p=self.bound.p)
+        self.pending[number] = self.pending[number] | (when & (levels[place] < 0.0) & (level >= 0.0))
+        levels[place] = where(when, level, levels[place])
+
+    def arrive(self, number: int, when: Value) -> None:
+        """Note that the path has just reached the edge of a condition, whatever rounding makes of its level."""
+        place, levels = list(self.firings.conditions).index(number), self.registers["levels"]
+        self.pending[number], levels[place] = self.pending[number] | when, where(when, 0.0, levels[place])
+
+    def settle(self, until: Value) -> None:
+        """Fire the pending events and those given for times up to ``until``, in their order, until none is left."""
+        names, numbers = list(self.registers), list(self.pending)
+
+        def one_round(values: list[Value]) -> tuple[Value, list[Value]]:
+            self._unpack(values, names, numbers)
+            for number in sorted([*numbers, *self.firings.timed]):
+                self._fire_if_due(number, until)
+            return self._is_unsettled(until), self._packed(names, numbers)
+
+        if self.firings.events:
+            first, needed = self._packed(names, numbers), self._is_unsettled(until)
+            is_endless, last = repeat(one_round, first, limit=_MAX_ROUNDS, needed=needed)
+            self._unpack(last, names, numbers)
+            for number in numbers:
+                self.lose(is_endless & self.pending[number], Trouble.ENDLESS, number)
+
+    def _packed(self, names: list[str], numbers: list[int]) -> list[Value]:
+        flat = [value for name in names for value in self.registers[name]]
+        return [self._is_over, *(self.pending[number] for number in numbers), *flat]
+
+    def _unpack(self, values: list[Value], names: list[str], numbers: list[int]) -> None:
+        remaining = iter(values)
+        self._is_over, self.pending = next(remaining), {number: next(remaining) for number in numbers}
+        self.registers.update({name: [next(remaining) for _ in self.registers[name]] for name in names})
+
+    def _is_unsettled(self, until: Value) -> Value:
+        due = (time <= until for time in self.registers["due"])
+        return any_of([*self.pending.values(), *due]) & logical_not(self._is_over)
+
+    def _fire_if_due(self, number: int, until: Value) -> None:
+        if number in self.pending:
+            when, self.pending[number] = self.pending[number], False
+        else:
+            place, due, passed = list(self.firings.timed).index(number), self.registers["due"], self.registers["passed"]
+            when = due[place] <= until
+            passed[place] = passed[place] + where(when, 1.0, 0.0)
+            due[place] = next_time(self.firings.timed[number], passed[place], due[place], self.bound.p)
+        self.fire(number, when)
+
+    def _new_values(self, number: int, when: Value) -> list[Value]:
+        """The n-th mark of a firing is the same on every grid. It is drawn only if some lane needs it."""
+        registers, update = self.registers, self.firings.rule(number).update
+        banks = {"t": [self.t], "x": registers["x"], "p": self.bound.p}
+        if not update.is_random:
+            return evaluate(update.program, **banks)
+
+        def draw(values: list[Value]) -> tuple[Value, list[Value]]:
+            key = subkey(subkey(key_for(registers, MARKS), number), values[0])
+            return False, [values[0], *evaluate(update.program, key=[key], **banks)]
+
+        first = [registers["counts"][number], *(np.float64(0) for _ in update.states)]
+        return repeat(draw, first, limit=1, needed=when)[1][1:]
+
+    def _put(self, new: Mapping[int, Value], when: Value) -> None:
+        """A state that is thrown over a wall lands on it, and is absorbed if the wall absorbs."""
+        new = dict(new)
+        for wall, level in self.bound.levels.items():
+            if wall.state in new:
+                is_beyond = gap(wall, level, new) <= 0.0
+                new[wall.state] = where(is_beyond, level, new[wall.state])
+                if wall.kind == "absorb" or wall.keeps_starts:
+                    self._end(when & is_beyond)
+        self.registers["x"] = [
+            where(when, new[r], old) if r in new else old for r, old in enumerate(self.registers["x"])
+        ]
+
+    def _end(self, when: Value) -> None:
+        (before,) = self.registers["exit_time"]
+        self.registers["exit_time"] = [where(when, at_most(before, self.t), before)]
+
+    def _stop_or_hold(self, number: int, event: EventRule, when: Value) -> None:
+        registers = self.registers
+        if event.stop:
+            self._end(when)
+            self._is_over = self._is_over | when
+        if event.hold:
+            (length,), (before,) = evaluate(event.hold, p=self.bound.p), registers["rest"]
+            self.lose(when & logical_not(length >= 0.0), Trouble.BAD_HOLD, number)
+            registers["rest"] = [where(when, at_least(before, self.t + length), before)]
+            # A wait for a jump has no memory, so it simply pauses.
+            pause = where(when, at_least(self.t + length - at_least(before, self.t), 0.0), 0.0)
+            registers["arrivals"] = [time + pause for time in registers["arrivals"]]
+            registers["candidate"][:1] = [where(when, math.nan, time) for time in registers["candidate"][:1]]

@@ -1,0 +1,72 @@
+"""The registers in which a path keeps track of its jumps and events."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ....codegen.arithmetic import equal, where
+from ....codegen.graph import Value
+from ....codegen.numpy_source import evaluate
+from ....noise.keyed import open_uniform, subkey
+from ....noise.streams import FIRINGS, Draws
+from ....schemes.contract import Vector
+from ..move import Move, Part, Registers
+from ..rules import Firings
+from ..system import BoundSystem
+from .instant import next_time, rounding, times_until
+
+
+class Schedule(Part):
+    """
+    It only holds registers, which change between the legs of a step.
+
+    ============= ==================================================================================================
+    ``key``       The source of all that is random in the path's firings; 0 before the first step.
+    ``counts``    The firings so far, by number.
+    ``levels``    The level of each condition. It is exactly 0 for one that has just been reached.
+    ``passed``    How many of each event's given times are over; ``due`` is the next.
+    ``arrivals``  The next time of each jump at a steady rate, or NaN if it is yet to be drawn.
+    ``candidate`` The same for the other jumps, followed by its height and the bound on their rates.
+    ``rest``      The end of the latest hold.
+    ``wake``      Nothing is planned before this time.
+    ``cuts``      The number of times that a step was cut.
+    ``trouble``   Why the path was lost, if by a firing.
+    ============= ==================================================================================================
+    """
+
+    def __init__(self, firings: Firings) -> None:
+        self._firings, self.exponential_count = firings, len(firings.conditions)
+        self.sizes = {
+            **dict.fromkeys(("key", "wake", "cuts", "trouble"), 1),
+            **dict.fromkeys(("passed", "due"), len(firings.timed)),
+            "counts": len(firings),
+            "levels": len(firings.conditions),
+            "arrivals": len(firings.steady),
+            "candidate": 3 * bool(firings.varying),
+            "rest": int(firings.holds),
+        }
+
+    def start(self, bound: BoundSystem, t: Value, x: Vector) -> Registers:
+        """A condition that holds at the start has not turned true."""
+        firings, p = self._firings, bound.p
+        firsts = {"wake": -math.inf, "rest": -math.inf, "arrivals": math.nan, "candidate": math.nan}
+        registers: Registers = {name: [np.float64(firsts.get(name, 0))] * size for name, size in self.sizes.items()}
+        if not (firings.steady or firings.varying or firings.timed):
+            registers["wake"] = [np.float64(math.inf)]
+        registers["levels"] = [evaluate(c.level, t=[t], x=x, p=p)[0] for c in firings.conditions.values()]
+        for place, (number, times) in enumerate(firings.timed.items()):
+            last = t + (rounding(t) + 1e-300) * (1 if firings.event(number).skips_start else -1)
+            passed = times_until(times, last, p)
+            registers["passed"][place], registers["due"][place] = passed, next_time(times, passed, last, p)
+        return registers
+
+    def advance(self, move: Move) -> None:
+        """Do nothing."""
+
+
+def first_key(key: Value, draws: Draws, is_twin: bool = False) -> Value:
+    """Return a path's key, which it takes in its first step. An antithetic twin gains most from jumps of its own."""
+    word = draws.take(FIRINGS, 1)[0]
+    return where(equal(key, 0.0), open_uniform(subkey(word, 1) if is_twin else word), key)

@@ -1,0 +1,58 @@
+"""Translate jumps and events into the programs that a simulation runs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ...codegen.program import Program
+from ...codegen.tables import Table
+from ...simulation.stepping.rules import Condition, EventRule, Firings, JumpRule, Times, Update
+from ..calculus.derivative import derivative
+from ..equations.firings import Event, Firing
+from ..equations.model import Model
+from ..randomness.drawing import key_input, lower_with_laws
+from ..tree import Expr, symbols
+from .scope import Scope
+
+#: A strict inequality is a weak one whose level is less by this.
+_HAIR = 1e-300
+
+
+def translated_firings(model: Model, scope: Scope) -> Firings:
+    """Return the rules of a model's jumps and events."""
+    jumps = (JumpRule(scope.program([jump.rate]), _update(model, scope, jump)) for jump in model.jumps)
+    return Firings(tuple(jumps), tuple(_event(model, scope, event) for event in model.events))
+
+
+def _update(model: Model, scope: Scope, firing: Firing) -> Update:
+    new = model.new_values(firing)
+    return Update(tuple(new), Program.of(lower_with_laws(new.values(), scope.variables, key_input(scope.graph))))
+
+
+def _event(model: Model, scope: Scope, event: Event) -> EventRule:
+    times = given_times(model, event)
+    when = _times(scope, times) if times else _condition(model, scope, event)
+    hold = None if event.hold.is_trivial_zero() else scope.program([event.hold])
+    return EventRule(when, _update(model, scope, event), event.stop, hold)
+
+
+def given_times(model: Model, event: Event) -> Sequence[Expr]:
+    """Return the times of an event, if they are known ahead. So is that of ``t >= 5``, which must not miss 5."""
+    if (level := event._level) is None:
+        return event._times
+    slope = None if model.states_in(level) or not level.is_polynomial(model.time) else derivative(level, model.time)
+    if slope is None or not slope.is_numeric() or float(slope) <= 0:
+        return ()
+    return [(model.time - level / slope).expand()]
+
+
+def _times(scope: Scope, times: Sequence[Expr]) -> Times:
+    if symbols(*times):
+        return Times(scope.program(times))
+    return Times(Table(sorted(float(scope.lower(time)) for time in times)))
+
+
+def _condition(model: Model, scope: Scope, event: Event) -> Condition:
+    level, states = event._level, model.states_in(event._level)
+    slopes = [derivative(level, variable) for variable in (*(model.state[r] for r in states), model.time)]
+    return Condition(Program.of([scope.lower(level) - _HAIR * event._is_strict]), tuple(states), scope.program(slopes))
