@@ -1,0 +1,174 @@
+"""
+Plan a run whose starts or parameters differ by path.
+
+Each of a few cases is planned as if all paths were like it. The plan that is right for all of them is taken, and if
+there is none, the call is refused.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..alerts import warn
+from ..simulation.engines.run import Run
+from ..simulation.ensembles.cases import Cases
+from ..simulation.ensembles.drawing import require_inside
+from ..simulation.grids.grid import Grid
+from ..simulation.stepping.system import System, Wall
+from ..simulation.stepping.walker import Walker
+from .inputs import Inputs
+from .preparation import Prepared
+
+_APART = "Use sweep, or run the groups of paths in separate calls"
+
+#: Breaks around a smooth pulse need not agree more closely than this share of the gaps between them.
+_SLACK = 0.25
+
+
+class _Plan(NamedTuple):
+    run: Run
+    walker: Walker
+
+
+def cases_of(inputs: Inputs) -> Cases:
+    """Return the cases of inputs that have no process and no grid yet."""
+    nothing: Any = None
+    return Cases(_with_inputs(Run(nothing, nothing, inputs.p, inputs.x0, 0, range(inputs.rows), "numpy"), inputs))
+
+
+def _with_inputs(run: Run, inputs: Inputs) -> Run:
+    return replace(run, p=inputs.p, x0=inputs.x0, own=inputs.own, drawing=inputs.drawing)
+
+
+def confined_for_all(prepared: Prepared, inputs: Inputs, interval: tuple[float, float]) -> Prepared:
+    """Return the model with the clamps that it implies, which must be the same on all paths."""
+    cases = inputs.cases.spread() if inputs.differ else [inputs]
+    found = [prepared.confined(dict(zip(inputs.names, case.p.tolist())), case.x0, interval) for case in cases]
+    for case, other in zip(cases, found):
+        if other is not found[0]:
+            raise ValueError(
+                f"the paths with {_values(inputs, cases[0].p)} and those with {_values(inputs, case.p)} do not keep to "
+                f"the same side of a zero of the noise, and so need different steps. Give the model a domain. {_APART}"
+            )
+    return found[0]
+
+
+def plan_for_all(
+    inputs: Inputs, prepared: Prepared, plan: Callable[[np.ndarray, np.ndarray], tuple[Run, Walker]]
+) -> tuple[Run, Walker]:
+    """Return the run and its process, given what plans them for one vector of parameters and for starts."""
+    system, names = prepared.translation.system, list(prepared.model.index)
+    require_inside(inputs.cases.sample, system, names)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        plans = [_planned(plan, inputs, case) for case in inputs.cases.spread()]
+        messages, unlikely = [each.message for each in caught[:1]], []
+        for corner in inputs.cases.corners():
+            with suppress(ValueError):
+                unlikely.append(_Plan(*plan(corner.p, corner.x0)))
+    for message in messages:
+        warn(str(message))
+    grid, walker = _common_grid(inputs, prepared, plans), _common_walker(inputs, prepared, plans, unlikely)
+    run = _with_inputs(replace(plans[0].run, process=walker, grid=grid), inputs)
+    if inputs.drawing:
+        return replace(run, drawing=replace(inputs.drawing, system=system if system.walls else None, names=names)), walker
+    require_inside(run, system, names)
+    return run, walker
+
+
+def _planned(plan: Callable[[np.ndarray, np.ndarray], tuple[Run, Walker]], inputs: Inputs, case: Run) -> _Plan:
+    try:
+        return _Plan(*plan(case.p, case.x0))
+    except ValueError as error:
+        if values := _values(inputs, case.p):
+            error.args = (f"on a path with {values}, {error}",)
+        raise
+
+
+def _values(inputs: Inputs, p: np.ndarray) -> str:
+    return ", ".join(f"{name} = {p[place]:.4g}" for place, name in list(inputs.varying.items())[:6])
+
+
+def _common_grid(inputs: Inputs, prepared: Prepared, plans: Sequence[_Plan]) -> Grid:
+    finest = max(plans, key=lambda plan: len(plan.run.grid.breaks))
+    for plan in plans:
+        if not _serves(finest.run.grid, plan.run.grid):
+            time = prepared.model.time
+            raise ValueError(
+                f"the model has a switch, a pole or a narrow pulse at a time {time} that differs by path: it is not the "
+                f"same for {_values(inputs, finest.run.p)} as for {_values(inputs, plan.run.p)}. All paths share one "
+                f"grid, which cannot step onto each. {_APART}"
+            )
+    return finest.run.grid
+
+
+def _serves(grid: Grid, other: Grid) -> bool:
+    """Tell whether ``grid`` has each break of ``other``: exactly where something switches, and nearly elsewhere."""
+    if grid == other:
+        return True
+    if replace(other, breaks=grid.breaks, blurs=grid.blurs) != grid:
+        return False
+    own, wanted, blurs = np.array(grid.breaks), np.array(other.breaks), np.array(other.blurs)
+    gaps = np.diff(wanted, prepend=wanted[:1], append=wanted[-1:])
+    slack = np.where(blurs == 0, _SLACK * np.minimum(gaps[:-1], gaps[1:]), 0.0)
+    nearest = np.interp(wanted, own, np.arange(len(own))).round().astype(int)
+    return bool(np.all((abs(own[nearest] - wanted) <= slack) & (np.array(grid.blurs)[nearest] >= blurs)))
+
+
+def _common_walker(inputs: Inputs, prepared: Prepared, plans: Sequence[_Plan], unlikely: Sequence[_Plan]) -> Walker:
+    """Return the walker that is right for all ``plans``, and if possible for the ``unlikely`` ones too."""
+    needed = list(dict.fromkeys(plan.walker for plan in plans))
+    is_switched = any(walker.system.is_switched for walker in needed)
+    others = [plan.walker for plan in unlikely if plan.walker.system.is_switched == is_switched]
+    fitting = [own for own in dict.fromkeys([*needed, *others]) if all(_covers(own, other) for other in needed)]
+    if fitting:
+        return max(fitting, key=lambda own: sum(_covers(own, other) for other in others))
+    first, second = next(
+        ((a, b) for a in plans for b in plans if not (_covers(a.walker, b.walker) or _covers(b.walker, a.walker))),
+        (plans[0], plans[-1]),
+    )
+    pairs = zip(first.walker.system.walls, second.walker.system.walls)
+    if wall := next((a for a, b in pairs if not (_covers_wall(a, b) or _covers_wall(b, a))), None):
+        bound = prepared.model.domain[wall.state][wall.side > 0]
+        cause = f"the wall at {prepared.model.state[wall.state]} = {bound} is reached or met differently by"
+    else:
+        cause = "the roots, poles or stiffness of the model call for different steps on"
+    raise ValueError(
+        f"{cause} paths with {_values(inputs, first.run.p)} and paths with {_values(inputs, second.run.p)}, and no one "
+        f"kind of step is right for both. {_APART}"
+    )
+
+
+def _covers(walker: Walker, other: Walker) -> bool:
+    """Tell whether the steps of ``walker`` are right wherever those of ``other`` are."""
+    if walker == other:
+        return True
+    return replace(other, system=walker.system, sampler=walker.sampler) == walker and _covers_system(
+        walker.system, other.system
+    )
+
+
+def _covers_system(system: System, other: System) -> bool:
+    """Taming a pole, fencing it and minding a root do no harm where they are not needed."""
+    programs = ("drift", "diffusion", "noise_derivatives", "untamed")
+    more = (*programs, "walls", "fences", "is_rough", "is_switched")
+    return (
+        replace(other, **{name: getattr(system, name) for name in more}) == system
+        and (other.untamed is None or all(getattr(system, name) == getattr(other, name) for name in programs))
+        and set(system.fences) >= set(other.fences)
+        and system.is_rough >= other.is_rough
+        and system.is_switched >= other.is_switched
+        and all(map(_covers_wall, system.walls, other.walls))
+    )
+
+
+def _covers_wall(wall: Wall, other: Wall) -> bool:
+    """The layer of an absorbing wall reads the Bessel dimension on each path, and stops none that cannot arrive."""
+    is_layer = wall.kind == "absorb" and wall.power is not None and wall.is_exact
+    return wall == other or (is_layer and other.keeps_starts and wall.power == other.power)

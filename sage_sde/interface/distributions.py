@@ -1,0 +1,79 @@
+"""Read the distributions of SciPy and of Sage, as starts and parameters."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..simulation.ensembles.drawing import Quantile, by_normal_score
+from ..symbolic.randomness.families import Normal
+from ..symbolic.randomness.variables import new_variable
+from ..symbolic.tree import Expr
+
+# isort: split
+from sage.symbolic.ring import SR
+
+#: Sage's distributions are tabulated at these normal scores, which leave out 1e-12 of each tail.
+_SCORES = np.linspace(-7, 7, 3501)
+
+
+def is_distribution(value: Any) -> bool:
+    """Tell a distribution of SciPy's or Sage's, whether or not it can be used."""
+    homes = "scipy.stats.", "sage.probability."
+    return any(cls.__module__.startswith(homes) for cls in type(value).__mro__)
+
+
+def is_multivariate_normal(value: Any) -> bool:
+    """Tell a frozen ``scipy.stats.multivariate_normal``."""
+    return type(value).__name__ == "multivariate_normal_frozen"
+
+
+def normal_variables(distribution: Any, count: int, name: str) -> list[Expr]:
+    """Return the entries of a multivariate normal vector, in new random variables."""
+    mean, covariance = np.atleast_1d(distribution.mean), np.atleast_2d(distribution.cov)
+    if len(mean) != count:
+        raise ValueError(f"{name} needs {count} value{'s' * (count > 1)}, but its distribution gives {len(mean)}")
+    # The root of the correlations is unique, takes a singular matrix, and keeps the digits of entries of unlike size.
+    scales = np.sqrt(covariance.diagonal())
+    safe = np.where(scales > 0, scales, 1.0)
+    variances, axes = np.linalg.eigh(covariance / np.outer(safe, safe))
+    root = scales[:, None] * ((axes * np.sqrt(np.where(variances > 1e-14, variances, 0.0))) @ axes.T)
+    normals = [new_variable(Normal(SR(0), SR(1))) for _ in mean]
+    rows = zip(mean.tolist(), root.tolist())
+    return [sum((weight * z for weight, z in zip(row, normals) if weight), SR(centre)) for centre, row in rows]
+
+
+def quantile_function(distribution: Any, name: str) -> Quantile:
+    """Return the inverse distribution function of a law of one number."""
+    if hasattr(distribution, "cum_distribution_function_inv"):
+        return _tabulated(distribution, name)
+    if (function := getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)) is None:
+        raise TypeError(
+            f"{name} is a {type(distribution).__name__}, which has no quantile function. Write it with laws, such as "
+            "laws.choice(values, probabilities), or draw from it yourself and pass an array with a value for each path"
+        )
+    try:
+        median = function(0.5)
+    except TypeError as error:
+        raise TypeError(f"{name} is a distribution that cannot be used, as {error}; give its arguments") from None
+    if np.ndim(median) or not np.isfinite(median):
+        fault = "holds several laws; give each one by itself" if np.ndim(median) else "has an argument out of range"
+        raise ValueError(f"{name} is a distribution that {fault}")
+    return function
+
+
+def _tabulated(distribution: Any, name: str) -> Quantile:
+    """A ``RealDistribution`` neither pickles nor tells its arguments, so workers get a table of it."""
+    from scipy.interpolate import PchipInterpolator
+
+    try:
+        values = np.array([float(distribution.cum_distribution_function_inv(u)) for u in special.ndtr(_SCORES)])
+    except (NotImplementedError, RuntimeError, TypeError, ValueError):
+        values = np.full(len(_SCORES), np.nan)
+    is_known = np.isfinite(values)
+    if not is_known[abs(_SCORES) < 5].all():
+        raise ValueError(f"Sage cannot find the quantiles of {name}; use the same law from scipy.stats, or from laws")
+    return partial(by_normal_score, PchipInterpolator(_SCORES[is_known], values[is_known]))

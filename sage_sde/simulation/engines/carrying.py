@@ -1,0 +1,51 @@
+"""Parameters that differ by path. Each path carries them in registers of its own, after those of its process."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ...codegen.arithmetic import Lazy
+from ...codegen.graph import Value
+from ...noise.streams import Draws
+from ...schemes.contract import Clock, Vector
+from .run import Process, Run
+
+
+@dataclass(frozen=True)
+class _Carrying:
+    """Any process, with the parameters at ``places`` read from the last registers."""
+
+    process: Process
+    places: tuple[int, ...]
+
+    @property
+    def outputs(self) -> int:
+        return self.process.outputs
+
+    @property
+    def cost(self) -> int:
+        return self.process.cost
+
+    def _split(self, registers: Sequence[Value], p: Vector) -> tuple[Sequence[Value], Vector]:
+        own = dict(zip(self.places, registers[-len(self.places) :]))
+        return registers[: -len(self.places)], Lazy(lambda place: own[place] if place in own else p[place])
+
+    def start(self, t: Value, x: Vector, p: Vector) -> list[Value]:
+        return [*self.process.start(t, x, p), *(p[place] for place in self.places)]
+
+    def step(self, registers: Sequence[Value], clock: Clock, draws: Draws, p: Vector) -> list[Value]:
+        inner, p = self._split(registers, p)
+        return [*self.process.step(inner, clock, draws, p), *registers[len(inner) :]]
+
+    def observe(self, registers: Sequence[Value], t: Value, p: Vector) -> list[Value]:
+        inner, p = self._split(registers, p)
+        return self.process.observe(inner, t, p)
+
+    def fate(self, registers: Vector) -> tuple[Value, Value]:
+        return self.process.fate(registers)
+
+
+def carrier(run: Run) -> Process:
+    """Return the process that a back end runs on the first registers of ``run``."""
+    return _Carrying(run.process, tuple(run.own)) if run.own else run.process

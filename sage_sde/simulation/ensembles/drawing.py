@@ -1,0 +1,126 @@
+"""Draw the starts and the parameters of a block of paths, each path from its own streams."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ...codegen.graph import Value
+from ...codegen.numpy_source import evaluate
+from ...codegen.program import Program
+from ...noise.keyed import uniform
+from ...noise.streams import INPUT_KEYS, INPUT_RANKS, Draws, Numbers
+from ...schemes.contract import Clock, Vector
+from ..engines.run import Run
+from ..grids.grid import make_grid
+from ..stepping.boundaries import gap
+from ..stepping.system import BoundSystem, System
+from .driver import simulate_block
+
+#: Takes probabilities to the values of a law. It must pickle, and hold nothing of Sage's.
+Quantile = Callable[[np.ndarray], np.ndarray]
+
+_ONE_STEP = make_grid((0, 1), 1, None, "end")
+
+
+@dataclass(frozen=True)
+class _Evaluation:
+    """A ``Process`` whose one step evaluates a program of the parameters and a key."""
+
+    program: Program
+
+    @property
+    def outputs(self) -> int:
+        return len(self.program.outputs)
+
+    @property
+    def cost(self) -> int:
+        return len(self.program.instructions)
+
+    def start(self, t: Value, x: Vector, p: Vector) -> list[Value]:
+        return [0.0] * self.outputs
+
+    def step(self, registers: Sequence[Value], clock: Clock, draws: Draws, p: Vector) -> list[Value]:
+        return evaluate(self.program, p=p, key=draws.take(INPUT_KEYS, 1))
+
+    def observe(self, registers: Sequence[Value], t: Value, p: Vector) -> list[Value]:
+        return list(registers)
+
+    def fate(self, registers: Vector) -> tuple[Value, Value]:
+        return math.inf, math.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Drawing:
+    """
+    The parameters at the keys of ``quantiles`` are drawn first. Then ``program`` gives those at ``places``, and the
+    ``states``. ``labels`` words each of these, in that order, for a user.
+
+    The starts must lie within the walls of ``system``, whose states have the ``names``.
+    """
+
+    quantiles: Mapping[int, Quantile]
+    program: Program
+    places: tuple[int, ...]
+    states: tuple[int, ...]
+    labels: tuple[str, ...]
+    system: System | None = None
+    names: Sequence[str] = field(default=())
+
+    def __call__(self, run: Run) -> Run:
+        """Return ``run`` with a value for each path in place of what was to be drawn."""
+        run = replace(run, own={**run.own, **self._by_quantiles(run)}, drawing=None)
+        columns = self._by_program(run)
+        for label, column in zip(self.labels, [*(run.own[place] for place in self.quantiles), *columns]):
+            if not np.isfinite(column).all():
+                raise ValueError(
+                    f"{label} has no finite value on some paths. Look for an argument of a law that is out of range, "
+                    "a division by zero, or a root or logarithm of a negative number"
+                )
+        run = replace(run, own={**run.own, **dict(zip(self.places, columns))})
+        if self.states:
+            x0 = np.broadcast_to(run.x0, (len(run.paths), run.x0.shape[1])).copy()
+            x0[:, self.states] = columns[len(self.places) :].T
+            run = replace(run, x0=x0)
+        if self.system:
+            require_inside(run, self.system, self.names)
+        return run
+
+    def _by_quantiles(self, run: Run) -> dict[int, np.ndarray]:
+        if not self.quantiles:
+            return {}
+        ranks = uniform(Numbers(run.seed, INPUT_RANKS, run.paths).take(len(self.quantiles))) + 2.0**-53
+        return {place: np.asarray(own(row), float) for (place, own), row in zip(self.quantiles.items(), ranks)}
+
+    def _by_program(self, run: Run) -> np.ndarray:
+        if not self.program.outputs:
+            return np.empty((0, len(run.paths)))
+        own = {place: run.own[place] for place in sorted(self.program.reads("p")) if place in run.own}
+        settings: Any = run.p, np.zeros((1, 1)), run.seed, run.paths, run.backend, run.one_by_one
+        result = simulate_block(Run(_Evaluation(self.program), _ONE_STEP, *settings, own=own), None, lambda _: None)
+        return np.ascontiguousarray(result.values[:, 0].T)
+
+
+def require_inside(run: Run, system: System, names: Sequence[str]) -> None:
+    """Refuse a path that starts beyond one of its walls."""
+    with np.errstate(all="ignore"):
+        levels = BoundSystem(system, run.parameters).levels
+    for wall, level in levels.items():
+        distance, start, place = np.broadcast_arrays(gap(wall, level, run.x0.T), run.x0[:, wall.state], level)
+        if len(outside := np.flatnonzero(~(distance >= 0))):
+            n, side = outside[0], "below" if wall.side < 0 else "above"
+            raise ValueError(
+                f"some paths start outside the domain: one has {names[wall.state]} = {start[n]:.6g}, {side} the wall "
+                f"at {place[n]:.6g}. Take starts and parameters that keep inside it, such as those of laws.uniform, "
+                "laws.lognormal or scipy.stats.truncnorm"
+            )
+
+
+def by_normal_score(curve: Any, probabilities: np.ndarray) -> np.ndarray:
+    """Return quantiles from a spline of them against the normal quantiles, which is constant beyond its knots."""
+    return curve(np.clip(special.ndtri(probabilities), curve.x[0], curve.x[-1]))
