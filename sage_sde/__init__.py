@@ -45,6 +45,7 @@ __all__ = [*_HOMES, *_MODULES]
 _PICKLED = {
     **{kind: _HOMES[kind] for kind in ("SDE", "Solution", "BrownianPath", "Tableau", "Jump", "Event")},
     **dict.fromkeys(("Estimate", "Statistics"), ".results.estimates"),
+    **dict.fromkeys(("SweptEstimate", "SweptStatistics"), ".results.sweeps"),
     **dict.fromkeys(("Convergence", "Comparison"), ".results.convergence"),
     **dict.fromkeys(("Curves", "Band", "Marks"), ".plotting.primitives"),
     **dict.fromkeys(("MomentEquations", "MomentCurves"), ".references.moments.moment_equations"),

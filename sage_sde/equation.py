@@ -11,7 +11,7 @@ EXAMPLES::
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
 
 from . import symbolic  # noqa: F401 (loads Sage whole, before any part of it)
@@ -22,13 +22,14 @@ from sage.modules.free_module_element import vector
 from sage.symbolic.ring import SR
 
 from .codegen.array_function import ArrayFunction
-from .interface import coefficients, means, solving, studies
 from .interface.choosing import Target
+from .interface import coefficients, means, solving, studies, sweeps
 from .interface.preparation import Prepared
 from .interface.request import Averaging, Execution, Request, Times
 from .pickling import Stored
 from .results.convergence import Comparison, Convergence
 from .results.estimates import Estimate, Statistics
+from .results.sweeps import SweptEstimate, SweptStatistics
 from .results.solution import Solution
 from .simulation.brownian.brownian_path import BrownianPath
 from .symbolic.calculus import ito as calculus
@@ -366,7 +367,7 @@ class SDE(Typeset, Stored):
         INPUT:
 
         - ``x0`` -- a number, a list, a dictionary or Series by state, or an array or DataFrame with a row for each
-          path; or a ``Solution``, to go on from its end with fresh noise
+          path; or a ``Solution``, to go on from its end with fresh noise. An entry may be random: see ``laws``
         - ``interval`` -- pair (start, end)
         - ``steps``, ``dt`` -- the number of steps, or their length; the last is shorter if it has to be
         - ``tol`` -- (default: ``1e-3``, if no step and no noise is given) the root mean square error of the paths,
@@ -375,7 +376,7 @@ class SDE(Typeset, Stored):
         - ``budget`` -- (default: `10^{10}`) with ``tol``, the most steps to take, summed over all paths
         - ``paths`` -- (default: 1, or as many as ``x0`` or ``noise`` has) the number of paths
         - ``method`` -- a name from ``methods``, or a ``Tableau`` (default: the highest strong order that fits)
-        - ``params`` -- dictionary of values, keyed by symbol or name
+        - ``params`` -- dictionary of values, keyed by symbol or name: numbers, laws, or arrays with one for each path
         - ``seed`` -- non-negative integer; path i depends on it, the grid and i alone
         - ``save`` -- ``'all'`` (default), ``'end'``, or increasing times, which are hit exactly
         - ``noise`` -- a ``BrownianPath`` to follow; it sets the steps and the paths
@@ -416,6 +417,7 @@ class SDE(Typeset, Stored):
         budget: Any = None,
         method: Any = None,
         params: Any = None,
+        sweep: Any = None,
         seed: Any = None,
         antithetic: bool = False,
         survivors_only: bool = False,
@@ -425,7 +427,7 @@ class SDE(Typeset, Stored):
         checkpoint: Any = None,
         progress: bool | None = None,
         check: bool = True,
-    ) -> Estimate:
+    ) -> Estimate | SweptEstimate:
         r"""
         Return the mean of an expression at the end of the interval, as an ``Estimate``.
 
@@ -440,6 +442,8 @@ class SDE(Typeset, Stored):
         - ``budget`` -- (default: `10^{10}`) with ``tol``, the most steps to take, summed over all paths
         - ``method`` -- (default: ``'RI5'``, of weak order 2; with ``tol``, a strong method; ``'QE'`` if a
           square-root process can reach its wall)
+        - ``sweep`` -- a dictionary with a list of values for some parameters, or for the starts of some states. Each
+          combination is run on the same noise, and the result has a leading axis for each key
         - ``antithetic`` -- whether to pair each path with the one driven by the opposite noise
         - ``survivors_only`` -- whether to condition on not having been absorbed
         - ``checkpoint`` -- a file that keeps the progress; the same call goes on from it
@@ -464,9 +468,8 @@ class SDE(Typeset, Stored):
         times, execution = Times(interval, steps, dt), Execution(backend, threads, executor, progress, check)
         averaging = Averaging.of_mean(self._prepared, expr, antithetic, survivors_only, checkpoint, tol, budget)
         grid = averaging.grid(times, paths)
-        return means.expectation(
-            Request.read(self._prepared, x0, grid, paths, method, params, seed, execution, averaging)
-        )
+        read = partial(Request.read, self._prepared, x0, grid, paths, method, params, seed, execution)
+        return sweeps.carry_out(means.expectation, read, averaging, sweep)
 
     def statistics(
         self,
@@ -481,6 +484,7 @@ class SDE(Typeset, Stored):
         quantiles: Any = None,
         method: Any = None,
         params: Any = None,
+        sweep: Any = None,
         seed: Any = None,
         antithetic: bool = False,
         survivors_only: bool = False,
@@ -490,7 +494,7 @@ class SDE(Typeset, Stored):
         checkpoint: Any = None,
         progress: bool | None = None,
         check: bool = True,
-    ) -> Statistics:
+    ) -> Statistics | SweptStatistics:
         r"""
         Return the means, variances and quantiles of expressions over time, as ``Statistics``.
 
@@ -515,9 +519,8 @@ class SDE(Typeset, Stored):
             Execution(backend, threads, executor, progress, check),
         )
         averaging = Averaging.of_statistics(self._prepared, exprs, antithetic, survivors_only, checkpoint, quantiles)
-        return means.statistics(
-            Request.read(self._prepared, x0, grid, paths, method, params, seed, execution, averaging)
-        )
+        read = partial(Request.read, self._prepared, x0, grid, paths, method, params, seed, execution)
+        return sweeps.carry_out(means.statistics, read, averaging, sweep)
 
     def convergence(
         self,

@@ -11,13 +11,12 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..alerts import warn
 from ..simulation.engines.run import Run
-from ..simulation.ensembles.cases import Cases
 from ..simulation.ensembles.drawing import require_inside
 from ..simulation.grids.grid import Grid
 from ..simulation.stepping.system import System, Wall
@@ -31,24 +30,19 @@ _APART = "Use sweep, or run the groups of paths in separate calls"
 _SLACK = 0.25
 
 
+_Planner = Callable[[Inputs], tuple[Run, Walker]]
+
+
 class _Plan(NamedTuple):
     run: Run
     walker: Walker
 
 
-def cases_of(inputs: Inputs) -> Cases:
-    """Return the cases of inputs that have no process and no grid yet."""
-    nothing: Any = None
-    return Cases(_with_inputs(Run(nothing, nothing, inputs.p, inputs.x0, 0, range(inputs.rows), "numpy"), inputs))
-
-
-def _with_inputs(run: Run, inputs: Inputs) -> Run:
-    return replace(run, p=inputs.p, x0=inputs.x0, own=inputs.own, drawing=inputs.drawing)
-
-
 def confined_for_all(prepared: Prepared, inputs: Inputs, interval: tuple[float, float]) -> Prepared:
     """Return the model with the clamps that it implies, which must be the same on all paths."""
-    cases = inputs.cases.spread() if inputs.differ else [inputs]
+    if not inputs.differ:
+        return prepared.confined(dict(zip(inputs.names, inputs.p.tolist())), inputs.x0, interval)
+    cases = inputs.cases.spread()
     found = [prepared.confined(dict(zip(inputs.names, case.p.tolist())), case.x0, interval) for case in cases]
     for case, other in zip(cases, found):
         if other is not found[0]:
@@ -59,10 +53,8 @@ def confined_for_all(prepared: Prepared, inputs: Inputs, interval: tuple[float, 
     return found[0]
 
 
-def plan_for_all(
-    inputs: Inputs, prepared: Prepared, plan: Callable[[np.ndarray, np.ndarray], tuple[Run, Walker]]
-) -> tuple[Run, Walker]:
-    """Return the run and its process, given what plans them for one vector of parameters and for starts."""
+def plan_for_all(inputs: Inputs, prepared: Prepared, plan: _Planner) -> tuple[Run, Walker]:
+    """Return the run and its process, given what plans them for one vector of parameters."""
     system, names = prepared.translation.system, list(prepared.model.index)
     require_inside(inputs.cases.sample, system, names)
     with warnings.catch_warnings(record=True) as caught:
@@ -71,20 +63,22 @@ def plan_for_all(
         messages, unlikely = [each.message for each in caught[:1]], []
         for corner in inputs.cases.corners():
             with suppress(ValueError):
-                unlikely.append(_Plan(*plan(corner.p, corner.x0)))
+                unlikely.append(_planned(plan, inputs, corner))
     for message in messages:
         warn(str(message))
     grid, walker = _common_grid(inputs, prepared, plans), _common_walker(inputs, prepared, plans, unlikely)
-    run = _with_inputs(replace(plans[0].run, process=walker, grid=grid), inputs)
+    run = inputs.put_into(replace(plans[0].run, process=walker, grid=grid))
     if inputs.drawing:
-        return replace(run, drawing=replace(inputs.drawing, system=system if system.walls else None, names=names)), walker
+        return replace(
+            run, drawing=replace(inputs.drawing, system=system if system.walls else None, names=names)
+        ), walker
     require_inside(run, system, names)
     return run, walker
 
 
-def _planned(plan: Callable[[np.ndarray, np.ndarray], tuple[Run, Walker]], inputs: Inputs, case: Run) -> _Plan:
+def _planned(plan: _Planner, inputs: Inputs, case: Run) -> _Plan:
     try:
-        return _Plan(*plan(case.p, case.x0))
+        return _Plan(*plan(Inputs(inputs.names, case.p, case.x0)))
     except ValueError as error:
         if values := _values(inputs, case.p):
             error.args = (f"on a path with {values}, {error}",)

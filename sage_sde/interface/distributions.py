@@ -9,8 +9,9 @@ import numpy as np
 from scipy import special
 
 from ..simulation.ensembles.drawing import Quantile, by_normal_score
+from ..symbolic.equations.fingerprint import digest
 from ..symbolic.randomness.families import Normal
-from ..symbolic.randomness.variables import new_variable
+from ..symbolic.randomness.variables import tagged_variable
 from ..symbolic.tree import Expr
 
 # isort: split
@@ -32,7 +33,7 @@ def is_multivariate_normal(value: Any) -> bool:
 
 
 def normal_variables(distribution: Any, count: int, name: str) -> list[Expr]:
-    """Return the entries of a multivariate normal vector, in new random variables."""
+    """Return the entries of a multivariate normal vector, in random variables that go with it and its ``name``."""
     mean, covariance = np.atleast_1d(distribution.mean), np.atleast_2d(distribution.cov)
     if len(mean) != count:
         raise ValueError(f"{name} needs {count} value{'s' * (count > 1)}, but its distribution gives {len(mean)}")
@@ -41,7 +42,8 @@ def normal_variables(distribution: Any, count: int, name: str) -> list[Expr]:
     safe = np.where(scales > 0, scales, 1.0)
     variances, axes = np.linalg.eigh(covariance / np.outer(safe, safe))
     root = scales[:, None] * ((axes * np.sqrt(np.where(variances > 1e-14, variances, 0.0))) @ axes.T)
-    normals = [new_variable(Normal(SR(0), SR(1))) for _ in mean]
+    first = int(digest(name, mean.tolist(), covariance.tolist())[:20], 16)
+    normals = [tagged_variable(Normal(SR(0), SR(1)), first + n) for n in range(count)]
     rows = zip(mean.tolist(), root.tolist())
     return [sum((weight * z for weight, z in zip(row, normals) if weight), SR(centre)) for centre, row in rows]
 

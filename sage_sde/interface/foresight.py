@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..simulation.engines.run import Run
+from ..simulation.ensembles.cases import Cases
 from ..simulation.levels.evidence import Foresight
 from ..simulation.stepping.system import BoundSystem
 from ..simulation.stepping.walker import Walker
@@ -37,12 +38,16 @@ _ENTIRE = {"symbol", "add", "mul", "exp", "sin", "cos", "sinh", "cosh", "tanh", 
 def foresight(model: Model, exprs: Sequence[Expr], observed: Observables, run: Run, walker: Walker) -> Foresight:
     """Return what is known ahead of ``run``."""
     known = {name: RIF(value) for name, value in zip(observed.parameters, run.p.tolist())}
+    cases = Cases(run) if run.own or run.drawing else None
+    spans = {name: cases.box.get(n) for n, name in enumerate(observed.parameters)} if cases else {}
+    known |= {name: RIF(*span) for name, span in spans.items() if span}
+    x0, is_drawn = (cases.typical if cases else run).x0[0], np.isnan(run.x0[0])
     absorbing = {wall.state for wall in walker.system.walls if wall.kind == "absorb"}
     known[str(exit_time)] = RIF(run.grid.start if absorbing else sys.float_info.max, math.inf)
     box = np.tile([-math.inf, math.inf], (len(model.state), 1))
     for wall, level in BoundSystem(walker.system, run.p).levels.items():
-        box[wall.state, int(wall.side > 0)] = level
-    typical = np.where(run.x0[0] == 0, 1.0, run.x0[0]).clip(*box.T)
+        box[wall.state, int(wall.side > 0)] = wall.side * math.inf if np.isnan(level) else level
+    typical = np.where(x0 == 0, 1.0, x0).clip(*box.T)
     anywhere = known | {name: RIF(*bounds) for name, bounds in zip(model.index, box.tolist())}
     at_start = known | {name: RIF(value) for name, value in zip(model.index, typical.tolist())}
     ranges = np.array([_Enclosure(model, run, anywhere, frees_switches=False).width(expr) for expr in exprs])
@@ -51,8 +56,10 @@ def foresight(model: Model, exprs: Sequence[Expr], observed: Observables, run: R
 
     @cache
     def is_constant(column: int, is_noisy: tuple[bool, ...]) -> bool:
+        if is_drawn[model.states_in(exprs[column])].any() or any(map(spans.get, symbols(exprs[column]))):
+            return False
         read = _upstream(walker, {*model.states_in(exprs[column]), *absorbing})
-        return not any(is_noisy[r] for r in read) or _is_conserved(model, exprs[column])
+        return not any(is_noisy[r] or is_drawn[r] or run.own for r in read) or _is_conserved(model, exprs[column])
 
     return Foresight(observed.has_jumps, _is_regular(model, exprs), ranges, switches, is_constant)
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,8 @@ from ..arguments import real, real_array
 from ..codegen.graph import Graph
 from ..codegen.program import Program
 from ..labels import aligned, is_frame, is_keyed, is_series, positions
+from ..simulation.engines.run import Run
+from ..simulation.ensembles.cases import Cases
 from ..simulation.ensembles.drawing import Drawing, Quantile
 from ..symbolic.equations.domain import for_each_state
 from ..symbolic.equations.fingerprint import digest, expressions_fingerprint, exact_fingerprint
@@ -61,28 +65,66 @@ class Inputs:
         """The number of paths for which values are given; 1 if all share them."""
         return max([len(self.x0), *map(len, self.own.values())])
 
+    @property
+    def differ(self) -> bool:
+        """Whether a parameter differs by path, or anything is drawn."""
+        return bool(self.own or self.drawing)
+
+    @property
+    def varying(self) -> dict[int, str]:
+        """The names of the parameters that differ by path, by their places."""
+        return {place: self.names[place] for place in self.own if not self.names[place].startswith(_HIDDEN)}
+
+    @cached_property
+    def cases(self) -> Cases:
+        """A few paths that stand for all. They have no process and no grid."""
+        nothing: Any = None
+        return Cases(self.put_into(Run(nothing, nothing, self.p, self.x0, 0, range(self.rows), "numpy")))
+
+    def put_into(self, run: Run) -> Run:
+        """Return ``run`` with these starts and parameters."""
+        return replace(run, p=self.p, x0=self.x0, own=self.own, drawing=self.drawing)
+
     def shown(self, own: Mapping[int, np.ndarray], always: Collection[str]) -> dict[str, Any]:
         """Return the parameters that a solution tells, given the values of each path."""
+        varying = self.varying
         return {
             name: np.array(own[place]) if place in own else float(self.p[place])
             for place, name in enumerate(self.names)
-            if name in always or (place in own and not name.startswith(_HIDDEN))
+            if name in always or place in varying
         }
 
 
-def read_inputs(model: Model, start: Start, params: Any, names: Collection[str], time: float) -> Inputs:
-    """Return the inputs of a run that begins at ``time``, and that needs the parameters ``names``."""
+def read_inputs(
+    model: Model, start: Start, params: Any, names: Collection[str], time: float, swept: Mapping[str, float]
+) -> Inputs:
+    """Return the inputs of a run from ``time`` that needs the parameters ``names``. ``swept`` goes before all else."""
     x0, starts = _split_start(model, start.x0)
     given = _ungrouped(params)
-    held = [name for value in (*_values(given), *model.defaults.values(), *starts.values()) for name in _held(value)]
+    held = [name for value in (*_values(given), *starts.values()) for name in _held(value)]
     known = [*names, *(name for name in dict.fromkeys(held) if name not in names and _is_parameter(model, name))]
-    values = _with_inherited({**model.defaults}, read_params(given, known), start)
+    values = _with_inherited({**model.defaults}, read_params(given, known), start) | dict(swept)
+    _require_sweepable(model, swept, known, start)
+    starts |= {model.index[name]: values.pop(name) for name in swept if name in model.index}
     if not starts and all(_is_number(values.get(name)) for name in names):
         require_values(values, names)
         p = np.array([real(values[name], f"the parameter {name}") for name in names])
         return Inputs(tuple(names), p, initial_values(model, x0))
     reader = _Reader(model, _in_one_order(values, x0, model), time)
-    return reader.inputs(names, initial_values(model, x0), starts)
+    inputs = reader.inputs(names, initial_values(model, x0), starts)
+    kept = {name: origin for name, origin in start.origins.items() if values.get(name) is start.params.get(name)}
+    return replace(inputs, origins={**inputs.origins, **kept})
+
+
+def _require_sweepable(model: Model, swept: Collection[str], known: Sequence[str], start: Start) -> None:
+    for name in swept:
+        if name not in known and name not in model.index:
+            raise ValueError(
+                f"sweep names {name}, which is neither a parameter nor a state; they are "
+                f"{', '.join([*known, *model.index])}"
+            )
+        if name in model.index and start.leg:
+            raise ValueError(f"sweep sets the start of {name}, but x0 is a solution; give its sol.x[:, -1] instead")
 
 
 def _is_formula(value: Any) -> bool:
@@ -149,7 +191,7 @@ def _origin(value: Any) -> str | None:
     """Return what tells a random variable, or a distribution, from all others."""
     if is_distribution(value) and not is_multivariate_normal(value):
         return digest([f"{mark:.9g}" for mark in quantile_function(value, "a value in params")(_MARKS)])
-    return exact_fingerprint([value]) if _is_formula(value) else None
+    return exact_fingerprint(value) if _is_formula(value) and random_variables(value) else None
 
 
 def _with_inherited(defaults: dict[str, Any], given: dict[str, Any], start: Start) -> dict[str, Any]:
@@ -219,7 +261,9 @@ class _Reader:
         elif _is_formula(value):
             self._read_formula(name, as_coefficient(value, label), label)
         elif (array := real_array(value, label)).ndim != 1 or not len(array):
-            raise ValueError(f"{label} has shape {array.shape}; give one number, or a flat array with one for each path")
+            raise ValueError(
+                f"{label} has shape {array.shape}; give one number, or a flat array with one for each path"
+            )
         elif len(array) == 1:
             self._numbers[name] = float(array[0])
         else:

@@ -43,6 +43,11 @@ def expectation(request: Request) -> Estimate:
     """Return the means at the end."""
     averaging = request.averaging
     assert averaging
+    if averaging.tol is not None and any(len(column) > 1 for column in request.inputs.own.values()):
+        raise ValueError(
+            "with tol the number of paths is not known ahead, so a parameter cannot have a value for each; "
+            "draw from the values with laws.choice(values), or give steps in place of tol"
+        )
     fields = _on_given_grid(request, averaging) if averaging.tol is None else to_tolerance(request, averaging)
     if averaging.is_single:
         fields = {name: value.item() if isinstance(value, np.ndarray) else value for name, value in fields.items()}
@@ -118,6 +123,8 @@ def _sample(request: Request, averaging: Averaging) -> _Sample:
 def _antithetic_twins(run: Run, walker: Walker) -> list[Run]:
     if len(run.paths) % 2 or len(run.paths) < 4 or len(run.x0) > 1:
         raise ValueError("antithetic paths come in pairs: give an even number of paths, at least 4, and a single x0")
+    if any(len(column) > 1 for column in run.own.values()):
+        raise ValueError("antithetic paths share their parameters in pairs: give a law for each, and not an array")
     half = run.part(0, len(run.paths) // 2)
     return [half, replace(half, process=replace(walker, antithetic=True))]
 

@@ -15,6 +15,7 @@ from ..simulation.grids.grid import Grid
 from ..simulation.stepping.walker import Walker
 from .firing_plans import with_fitted_firings
 from .read_off import prefers_qe, with_form
+from .common_plan import plan_for_all
 from .request import Request
 from .start_checks import check_start
 
@@ -27,6 +28,12 @@ _LEVELS_SEE = 64
 
 def plan(request: Request, purpose: Purpose, *, allow_lattice: bool = True) -> tuple[Run, Walker]:
     """Return the run, with seed 0, and its process."""
+    if (inputs := request.inputs).differ:
+        return plan_for_all(
+            inputs,
+            request.prepared,
+            lambda case: plan(replace(request, inputs=case), purpose, allow_lattice=allow_lattice),
+        )
     prepared, observed, method = request.prepared, request.observed, request.method or _default_method(request, purpose)
     sampler = prepared.sampler(method, allow_lattice=allow_lattice, with_areas=purpose != "levels")
     walker = Walker(prepared.system(method), method, sampler)

@@ -16,12 +16,14 @@ from ..simulation.ensembles.progress import Progress
 from ..simulation.ensembles.workers import Workers
 from ..simulation.grids.grid import Grid, make_grid
 from ..symbolic.equations.features import EVENTS, JUMPS, refuse_unhandled
-from ..symbolic.equations.parameters import initial_values, parameter_values
 from ..symbolic.expressions.reading import as_expressions, is_sequence
 from ..symbolic.translation.programs import Observables
 from ..symbolic.tree import Expr
+from .common_plan import confined_for_all
+from .inputs import Inputs, read_inputs
 from .preparation import Prepared
 from .starts import Start, read_start
+from .sweep_points import Point
 
 _MAX_PATHS = 2**48
 DEFAULT_BUDGET = 10**10
@@ -72,6 +74,7 @@ class Averaging:
     probabilities: tuple[float, ...] = ()
     tol: float | None = None
     budget: int = DEFAULT_BUDGET
+    point: Point | None = None
 
     @classmethod
     def of_mean(
@@ -128,20 +131,29 @@ class Request:
     What to simulate. ``x0`` has one row, or one for each path; ``start`` tells of the run that it goes on from.
 
     ``p`` holds the model's parameters and then those of ``observed``. ``method`` and ``seed`` are ``None`` if they were
-    left out.
+    left out. Where ``inputs`` differ by path, ``p`` and ``x0`` are NaN; only ``plan`` sees numbers there.
     """
 
     prepared: Prepared
     start: Start
-    x0: np.ndarray
+    inputs: Inputs
     grid: Grid
     paths: int
     method: Method | None
-    p: np.ndarray
     seed: int | None
     execution: Execution
     averaging: Averaging | None
     observed: Observables | None
+
+    @property
+    def x0(self) -> np.ndarray:
+        """The starts."""
+        return self.inputs.x0
+
+    @property
+    def p(self) -> np.ndarray:
+        """The parameters."""
+        return self.inputs.p
 
     @classmethod
     def read(
@@ -160,21 +172,23 @@ class Request:
         refuse_unhandled(prepared.model, "simulation", handled=(JUMPS, EVENTS))
         model, observed = prepared.model, prepared.observables(averaging.exprs) if averaging else None
         scheme = None if method is None else fitting_method(method, prepared.structure)
-        values = parameter_values(model, params, (observed or model).parameters)
         start = read_start(model, x0, grid.start)
-        states = initial_values(model, start.x0)
-        if (confined := prepared.confined(values, states, (grid.start, grid.end))) is not prepared:
+        swept = averaging.point.values if averaging and averaging.point else {}
+        inputs = read_inputs(model, start, params, (observed or model).parameters, grid.start, swept)
+        if (confined := confined_for_all(prepared, inputs, (grid.start, grid.end))) is not prepared:
             prepared, observed = confined, confined.observables(averaging.exprs) if averaging else None
-        p, seed = np.array(list(values.values())), None if seed is None else whole(seed, "seed", least=0)
-        return cls(
-            prepared, start, states, grid, _count(paths, states), scheme, p, seed, execution, averaging, observed
-        )
+        seed = None if seed is None else whole(seed, "seed", least=0)
+        return cls(prepared, start, inputs, grid, _count(paths, inputs), scheme, seed, execution, averaging, observed)
 
 
-def _count(paths: Any, x0: np.ndarray) -> int:
-    count = len(x0) if paths is None else whole(paths, "paths")
+def _count(paths: Any, inputs: Inputs) -> int:
+    count, x0 = inputs.rows if paths is None else whole(paths, "paths"), inputs.x0
     if len(x0) not in (1, count):
         raise ValueError(f"x0 has {len(x0)} rows, but there are {count} paths; give one row, or one a path")
+    if inputs.rows not in (1, count):
+        raise ValueError(
+            f"the arrays in params have {inputs.rows} values, but there are {count} paths; give one a path"
+        )
     if count > _MAX_PATHS:
         raise ValueError(f"paths is {count:.3g}, but can be at most {_MAX_PATHS:.3g}")
     return count

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
-
-import numpy as np
 
 from ..simulation.engines.run import Run
 from ..simulation.sampling.checkpoint import Checkpoint
@@ -17,12 +14,23 @@ from ..simulation.sampling.summary import Wanted
 from ..simulation.stepping.walker import Walker
 from ..symbolic.equations.fingerprint import digest, model_fingerprint, observed_fingerprint
 from .faults import explain
+from .inputs import array_fingerprint
 from .request import Averaging, Request
 
 
 @contextmanager
 def open_sampler(request: Request, averaging: Averaging, run: Run, walker: Walker) -> Iterator[MonteCarlo]:
-    """Give the sampler for a planned run."""
+    """Give the sampler for a planned run. The points of a sweep share one."""
+    opened = partial(_opened, request, averaging, run, walker)
+    if averaging.point:
+        yield averaging.point.shared.sampler(averaging.point.position, opened)
+    else:
+        with opened() as sampler:
+            yield sampler
+
+
+@contextmanager
+def _opened(request: Request, averaging: Averaging, run: Run, walker: Walker) -> Iterator[MonteCarlo]:
     wanted, path = Wanted(averaging.survivors_only, bool(averaging.probabilities)), averaging.checkpoint
     identity = {} if path is None else _identity(request, averaging, run, walker, wanted)
     # Levels never use the paths of an earlier version.
@@ -41,8 +49,10 @@ def _identity(request: Request, averaging: Averaging, run: Run, walker: Walker, 
         "model": model_fingerprint(request.prepared.declared),
         "expressions": observed_fingerprint(request.prepared.model, averaging.exprs),
         "method": digest(method.family, sorted(vars(method._table).items()) if method._table else None),
-        "params": run.p.tolist(),
-        "x0": hashlib.sha256(np.ascontiguousarray(run.x0, "<f8").data).hexdigest(),
+        "params": [None if place in run.own else value for place, value in enumerate(run.p.tolist())],
+        "x0": array_fingerprint(run.x0),
+        "the laws and arrays": request.inputs.identity,
+        "sweep": averaging.point.shared.identity if averaging.point else None,
         "the run continued": request.start.identity,
         "grid": digest(grid.start, grid.end, grid.h, grid.count, grid.save),
         "tol": averaging.tol,

@@ -14,6 +14,7 @@ from ..simulation.brownian.recorders import NoiseSource, given_streams
 from ..simulation.brownian.split_noise import split_increments
 from ..simulation.choosing.accuracy import Accuracy
 from ..simulation.engines.run import Run
+from ..simulation.ensembles.drawing import drawn_in_blocks
 from ..simulation.ensembles.driver import ready, simulate
 from ..simulation.ensembles.memory import require_memory
 from ..simulation.grids.grid import Grid, make_grid
@@ -62,14 +63,14 @@ def _carry_out(
         start.check_noise(run, seed)
     run = start.seeded(run if noise is None else _following(noise, run, walker), seed)
     with request.execution.workers() as workers:
-        run = ready(run, request.execution.backend)
+        run = drawn_in_blocks(ready(run, request.execution.backend))
         with checked_step(model, run, request.execution.check and accuracy is None) as failures:
             failures += [missed] * bool(missed)
             result = simulate(start.resumed(run), "the solution", _ALTERNATIVES, workers)
             if result.blow_ups.paths:
                 failures.append(result.blow_ups.describe(len(run.paths)))
     source = NoiseSource(walker.sampler.m, run.grid, run.seed, run.backend)
-    values = dict(zip(model.parameters, run.p.tolist()))
+    values = request.inputs.shown(run.own, model.parameters)
     # Where the last saved time is not the end, a later run goes on from what is shown there.
     overshoot = (
         result.overshoot if result.overshoot is not None and run.grid.saved_indices()[-1] == run.grid.steps else None
@@ -87,6 +88,7 @@ def _carry_out(
         start.leg,
         overshoot,
         accuracy,
+        request.inputs.origins,
     )
 
 

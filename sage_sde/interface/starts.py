@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -19,12 +20,18 @@ from ..symbolic.tree import symbols
 
 
 class Start(NamedTuple):
-    """``x0`` in a form that needs no solution, the number of runs that led to it, and its paths' times of exit."""
+    """
+    ``x0`` in a form that needs no solution, the number of runs that led to it, and its paths' times of exit.
+
+    ``params`` are those that differed by path, and ``origins`` tells the random variables that they were drawn from.
+    """
 
     x0: Any
     leg: int = 0
     exit_time: np.ndarray = np.full(1, np.inf)
     overshoot: np.ndarray | None = None
+    params: Mapping[str, Any] = {}
+    origins: Mapping[str, str] = {}
 
     #: The ``when`` of each event that has had its turn at the first time, as text.
     fired: frozenset[str] = frozenset()
@@ -67,7 +74,9 @@ def read_start(model: Model, x0: Any, time: float) -> Start:
     is_absorbed = x0.exit_time <= x0._source.grid.reached_times[-1]
     exit_time = np.where(is_absorbed, np.minimum(x0.exit_time + shift, time), np.inf)
     fired = frozenset(str(event.when) for event in earlier.events if not shift)
-    return Start(states, x0._leg + 1, exit_time, x0._overshoot if _has_same_walls(model, earlier) else None, fired)
+    overshoot = x0._overshoot if _has_same_walls(model, earlier) else None
+    own = {name: value for name, value in x0.params.items() if np.ndim(value) or name in x0._origins}
+    return Start(states, x0._leg + 1, exit_time, overshoot, own, x0._origins, fired)
 
 
 def _has_same_walls(model: Model, earlier: Model) -> bool:

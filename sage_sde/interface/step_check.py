@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 
 from ..alerts import warn
 from ..simulation.checking.examination import Fault
@@ -12,10 +13,12 @@ from ..simulation.engines.run import Run
 from ..simulation.sampling.monte_carlo import NotFinite
 from ..simulation.stepping.walker import Walker
 from ..symbolic.equations.model import Model
+from .common_check import worst_finding
 
 _KEPT_FINDINGS, _MANY_TIMES = 64, 16
 
 _findings: dict[Hashable, Finding | None] = {}
+_after_failure = partial(diagnose, has_failed=True)
 
 
 @contextmanager
@@ -29,10 +32,10 @@ def checked_step(model: Model, run: Run, is_wanted: bool) -> Iterator[list[str]]
     try:
         yield failures
     except NotFinite as error:
-        if is_wanted and (finding := diagnose(run, has_failed=True)):
+        if is_wanted and (finding := worst_finding(run, _after_failure)):
             error.args = (_joined([str(error)], _describe(model, run, finding)),)
         raise
-    if is_wanted and (finding := diagnose(run, has_failed=True) if failures else _finding(run)):
+    if is_wanted and (finding := worst_finding(run, _after_failure if failures else _finding)):
         warn(_joined(failures, _describe(model, run, finding)))
     elif failures:
         warn(". ".join(failures))

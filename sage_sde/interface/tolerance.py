@@ -69,7 +69,8 @@ def _on_levels(request: Request, averaging: Averaging) -> tuple[Outcome, Method,
         ladder = Ladder(
             sampler, run, Coupled(walker, swapped), compiled, budget=averaging.budget, unit=tol, family=family
         )
-        return Multilevel(ladder, ahead, tol).estimate(), walker.method, run.seed
+        least = averaging.point.allocation if averaging.point else None
+        return Multilevel(ladder, ahead, tol, least).estimate(), walker.method, run.seed
 
 
 def _require_fit(request: Request) -> None:

@@ -42,6 +42,7 @@ GIVEN = {"dW": Stream(7, "given"), "I10": Stream(8, "given"), "I2": Stream(9, "g
 N_POINT = Stream(10, "uniform")
 SPLITS = Stream(11, "normal")
 FIRINGS = Stream(14, "word")
+INPUT_KEYS, INPUT_RANKS = Stream(17, "word"), Stream(18, "word")
 
 
 class Series(Hashable, Protocol):

@@ -94,7 +94,8 @@ def _is_on_walls(solution: Paths, expr: Expr, column: int) -> np.ndarray:
     """Tell the paths on which every state of ``expr`` lies on a wall: they are an atom, which no density describes."""
     model, result = solution.model, np.ones(len(solution.x), dtype=bool)
     for r in model.states_in(expr):
-        walls = np.array(values_at([bound for bound in model.domain[r] if not bound.is_infinity()], solution.params))
+        levels = values_at([bound for bound in model.domain[r] if not bound.is_infinity()], solution.params)
+        walls = np.transpose(np.broadcast_arrays(*levels))
         result &= np.isclose(solution.x[:, column, r, None], walls, rtol=1e-14, atol=0).any(axis=1)
     return result
 
@@ -122,7 +123,8 @@ def _density_at(solution: Paths, expr: Expr, density: Any, column: int, points: 
         return real_array([density(point) for point in points.tolist()], "the value of density", finite=False)
     formula, model = as_expression(density, "density"), solution.model
     formula = replace(formula, lambda node, _: 0 if name_of(node) == "dirac_delta" else None)  # an atom has no curve
-    known: dict[str, Any] = {**solution.params, str(model.time): solution.t[column]}
+    shared = {name: value for name, value in solution.params.items() if not np.ndim(value)}
+    known: dict[str, Any] = {**shared, str(model.time): solution.t[column]}
     if same(expr, exit_time):  # a density of exit times is naturally written in the time
         del known[str(model.time)]
     free = [name for name in symbols(formula) if name not in known]

@@ -18,7 +18,7 @@ from ..symbolic.expressions.relations import as_typed
 from ..symbolic.tree import Expr, same, symbols
 
 
-def _with_error(mean: float, stderr: float) -> tuple[str, str]:
+def with_error(mean: float, stderr: float) -> tuple[str, str]:
     """Return both as text, down to the second digit of the error."""
     if not (math.isfinite(mean) and 1e-12 * abs(mean) < stderr < math.inf):
         return f"{mean:.12g}", f"{stderr:.2g}"
@@ -29,12 +29,19 @@ def _with_error(mean: float, stderr: float) -> tuple[str, str]:
     return f"{mean:.{digits}e}", f"{stderr:.1e}"
 
 
-def _tex_number(text: str) -> str:
+def tex_number(text: str) -> str:
+    """Return a printed number in LaTeX."""
     mantissa, _, exponent = text.partition("e")
     return rf"{mantissa} \cdot 10^{{{int(exponent)}}}" if exponent else text
 
 
-def _operator(expr: Expr) -> str:
+def tex_note(text: str) -> str:
+    """Return a line of text in LaTeX, with spaces for what would need escaping."""
+    return r"\text{" + "".join(letter if letter.isalnum() or letter in " ,.;:()=+-" else " " for letter in text) + "}"
+
+
+def operator_of(expr: Expr) -> str:
+    """Return the letter of a probability, or of a mean."""
     return "P" if expr.is_relational() else "E"
 
 
@@ -52,24 +59,24 @@ class _Means(Typeset, Stored):
 
     def _rows(self) -> list[tuple[Expr, str, str]]:
         rows = zip(self.expressions, *self._last_values())
-        return [(as_typed(expr), *_with_error(*values)) for expr, *values in rows]
+        return [(as_typed(expr), *with_error(*values)) for expr, *values in rows]
 
     def __repr__(self) -> str:
         given = " | survival" * self.survivors_only
         lines = [
-            f"{_operator(expr)}[{display.text(expr)}{given}] = {mean} +- {error}" for expr, mean, error in self._rows()
+            f"{operator_of(expr)}[{display.text(expr)}{given}] = {mean} +- {error}"
+            for expr, mean, error in self._rows()
         ]
         return "\n".join([*lines, self._footnote()])
 
     def _latex_(self) -> str:
         given = r" \mid \text{survival}" * self.survivors_only
         lines = [
-            rf"&\mathbb{{{_operator(expr)}}}\left[{display.tex(expr)}{given}\right] = "
-            rf"{_tex_number(mean)} \pm {_tex_number(error)}"
+            rf"&\mathbb{{{operator_of(expr)}}}\left[{display.tex(expr)}{given}\right] = "
+            rf"{tex_number(mean)} \pm {tex_number(error)}"
             for expr, mean, error in self._rows()
         ]
-        note = "".join(letter if letter.isalnum() or letter in " ,.;:()=+-" else " " for letter in self._footnote())
-        return r"\begin{aligned} " + r" \\ ".join([*lines, rf"&\text{{{note}}}"]) + r" \end{aligned}"
+        return r"\begin{aligned} " + r" \\ ".join([*lines, f"&{tex_note(self._footnote())}"]) + r" \end{aligned}"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -258,7 +265,9 @@ class Statistics(_Means):
     def _last_values(self) -> tuple[np.ndarray, np.ndarray]:
         return self.mean[-1], self.stderr[-1]
 
+    def _times_note(self) -> str:
+        return f"at {self._time} = {self.t[-1]:g}" + f", the last of {len(self.t)} times" * (len(self.t) > 1)
+
     def _footnote(self) -> str:
-        times = f"at {self._time} = {self.t[-1]:g}" + f", the last of {len(self.t)} times" * (len(self.t) > 1)
         survival = f"; survival {self.survival[-1]:.4g}" * bool(self.survival[-1] < 1)
-        return f"{times}; {self.paths:,} paths by {self.method}, seed {self.seed}{survival}"
+        return f"{self._times_note()}; {self.paths:,} paths by {self.method}, seed {self.seed}{survival}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -49,7 +50,8 @@ class Solution(Typeset, Stored):
     - ``t`` -- the saved times, of shape (n,)
     - ``x`` -- the states, of shape (paths, n, d)
     - ``exit_time`` -- when each path was absorbed, or infinity
-    - ``model``, ``x0``, ``interval``, ``params``, ``method``, ``seed`` -- what was solved, and how
+    - ``model``, ``x0``, ``interval``, ``params``, ``method``, ``seed`` -- what was solved, and how. Where starts
+      or parameters differ by path, ``x0`` has a row for each path, and ``params`` holds arrays over the paths
     - ``tol``, ``error``, ``converged`` -- if the steps were chosen for you: the tolerance, the estimated error, and
       whether that meets it; otherwise ``None``
     - ``window`` -- for chaotic paths, the length of time over which they gather that ``error``; otherwise ``None``
@@ -77,6 +79,9 @@ class Solution(Typeset, Stored):
 
     tol, error, converged, window = map(_of_accuracy, ("tol", "error", "converged", "window"))
 
+    #: What tells the random variable of each parameter that was drawn.
+    _origins: Mapping[str, str] = {}
+
     #: The class of ``model``. ``SDE`` stands above this module, and puts itself here when it is defined.
     _equation_class: ClassVar[Any]
 
@@ -90,19 +95,20 @@ class Solution(Typeset, Stored):
         exit_time: np.ndarray,
         x0: np.ndarray,
         method: Method,
-        params: dict[str, float],
+        params: dict[str, Any],
         source: NoiseSource,
         noise: BrownianPath | None = None,
         seed: int | None = None,
         leg: int = 0,
         overshoot: np.ndarray | None = None,
         accuracy: Accuracy | None = None,
+        origins: Mapping[str, str] = {},
     ) -> None:
         self.model, self.x, self.exit_time, self.x0, self.params = model, x, exit_time, x0, params
         self.t, self.interval = source.grid.saved_times(), (source.grid.start, source.grid.end)
         self.method, self.seed, self._leg = method.name, source.seed if seed is None else seed, leg
         self._method, self._source, self._noise, self._overshoot = method, source, noise, overshoot
-        self._accuracy = accuracy
+        self._accuracy, self._origins = accuracy, dict(origins)
         self._remember_ends()
 
     def _fields_to_store(self) -> dict[str, Any]:
@@ -111,6 +117,7 @@ class Solution(Typeset, Stored):
         run = {"method": self._method, "grid": grid, "noise_seed": source.seed, "backend": source.backend}
         accuracy = self._accuracy and self._accuracy._asdict()
         return super()._fields_to_store() | run | {"overshoot": self._overshoot, "accuracy": accuracy}
+        return super()._fields_to_store() | run | {"overshoot": self._overshoot, "origins": dict(self._origins)}
 
     def _restore(self, fields: dict[str, Any]) -> None:
         super()._restore(fields)
@@ -118,6 +125,7 @@ class Solution(Typeset, Stored):
         self._overshoot, m = fields.get("overshoot"), self.model._model.diffusion.shape[1]
         self._source = NoiseSource(m, Grid(**fields["grid"]), fields["noise_seed"], fields["backend"])
         self._accuracy = Accuracy(**fields["accuracy"]) if fields.get("accuracy") else None
+        self._origins = fields.get("origins", {})
         self._remember_ends()
 
     def _restore_attributes(self, attributes: dict[str, Any]) -> None:
@@ -365,8 +373,10 @@ class Solution(Typeset, Stored):
         from ..storage.frames import paths_frame
 
         columns = [(each, self._values(each)) for each in self._expressions(expr)]
-        frame = paths_frame(self.model._model, self.t, columns, self.exit_time)
-        frame.attrs.update(model=repr(self.model), params=dict(self.params), method=self.method, seed=self.seed)
+        shared = {name: value for name, value in self.params.items() if not np.ndim(value)}
+        own = {name: value for name, value in self.params.items() if name not in shared}
+        frame = paths_frame(self.model._model, self.t, columns, self.exit_time, own)
+        frame.attrs.update(model=repr(self.model), params=shared, method=self.method, seed=self.seed)
         return frame
 
     def save(self, path: Any) -> None:
@@ -387,7 +397,8 @@ class Solution(Typeset, Stored):
         from ..storage.solutions import Contents, write_solution
 
         run = self._method, self.params, self._source, self._noise, self.seed, self._leg, self._overshoot
-        write_solution(Contents(self.model._model, self.x, self.exit_time, self.x0, *run, self._accuracy), self.t, path)
+        later = self._accuracy, self._origins
+        write_solution(Contents(self.model._model, self.x, self.exit_time, self.x0, *run, *later), self.t, path)
 
     @classmethod
     def load(cls, path: Any) -> Self:
@@ -438,7 +449,7 @@ class Solution(Typeset, Stored):
 
     def _latex_(self) -> str:
         symbols, total = self.model._model.parameters, len(self.x)
-        values = [rf"{latex(symbols[name])} = {_tex_number(self.params[name])}" for name in symbols]
+        values = [_tex_parameter(symbols[name], self.params[name]) for name in symbols]
         lines = [self.model._latex_()]
         if values:
             lines.append(r",\quad ".join(values if len(values) <= 12 else [*values[:12], r"\dots"]))
@@ -446,6 +457,11 @@ class Solution(Typeset, Stored):
         fates = [f"{n} of {total} {what}" for n, what in ((absorbed, "absorbed"), (broken, "not finite")) if n]
         lines += [_tex_text(text) for text in (*repr(self).splitlines(), "; ".join(fates)) if text]
         return r"\begin{array}{l} " + r" \\[1ex] ".join(lines) + r" \end{array}"
+
+
+def _tex_parameter(symbol: Expr, value: Any) -> str:
+    low, high = _tex_number(np.min(value)), _tex_number(np.max(value))
+    return rf"{latex(symbol)} = {low}" if low == high else rf"{low} \le {latex(symbol)} \le {high}"
 
 
 def _tex_number(value: float) -> str:

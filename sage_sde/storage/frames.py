@@ -12,12 +12,19 @@ from ..symbolic.expressions.relations import as_typed
 from ..symbolic.tree import Expr
 
 
-def paths_frame(model: Model, t: np.ndarray, values: Sequence[tuple[Expr, np.ndarray]], exit_time: np.ndarray) -> Any:
-    """Return a table indexed by path and time. It takes over the arrays in ``values``."""
+def paths_frame(
+    model: Model,
+    t: np.ndarray,
+    values: Sequence[tuple[Expr, np.ndarray]],
+    exit_time: np.ndarray,
+    own: Mapping[str, np.ndarray],
+) -> Any:
+    """Return a table indexed by path and time, with each path's ``own`` parameters. It takes over ``values``."""
     pandas = _pandas()
     columns: dict[str, np.ndarray] = {}
     for expr, array in values:
         columns[_name(expr, columns)] = array.ravel()
+    columns |= {name: column.repeat(len(t)) for name, column in own.items() if name not in columns}
     if any("absorb" in kinds for kinds in model.boundary):
         columns[_unused("exit_time", columns)] = exit_time.repeat(len(t))
     time = _unused(str(model.time), columns)
@@ -30,13 +37,32 @@ def statistics_frame(
     time: Expr, t: np.ndarray, exprs: Sequence[Expr], tables: Mapping[str, np.ndarray], survival: np.ndarray
 ) -> Any:
     """Return a table indexed by time. Its columns are pairs: an expression, and the name of one of ``tables``."""
-    pandas = _pandas()
+    return _means_frame(_pandas().Index(t, name=str(time), copy=True), exprs, tables, survival)
+
+
+def sweep_frame(
+    sweep: Mapping[str, np.ndarray], exprs: Sequence[Expr], tables: Mapping[str, np.ndarray], survival: Any
+) -> Any:
+    """Return the same kind of table, indexed by the combinations of the swept values."""
+    index = _pandas().MultiIndex.from_product(list(sweep.values()), names=list(sweep))
+    return _means_frame(index if len(sweep) > 1 else index.get_level_values(0), exprs, tables, survival)
+
+
+def stacked_frames(sweep: Mapping[str, np.ndarray], frames: Sequence[Any]) -> Any:
+    """Return the tables of all combinations as one, with the swept values in front of their index."""
+    frame, inner = _pandas().concat(frames), frames[0].index
+    frame.index = _pandas().MultiIndex.from_product([*sweep.values(), inner], names=[*sweep, inner.name])
+    return frame
+
+
+def _means_frame(index: Any, exprs: Sequence[Expr], tables: Mapping[str, np.ndarray], survival: Any) -> Any:
     names: list[str] = []
     for expr in exprs:
         names.append(_name(expr, names))
     columns = {(name, what): table[:, k] for k, name in enumerate(names) for what, table in tables.items()}
-    columns[_unused("survival", names), ""] = survival
-    return pandas.DataFrame(columns, index=pandas.Index(t, name=str(time), copy=True), copy=True)
+    if survival is not None:
+        columns[_unused("survival", names), ""] = survival
+    return _pandas().DataFrame(columns, index=index, copy=True)
 
 
 def _pandas() -> Any:

@@ -38,13 +38,14 @@ class Contents(NamedTuple):
     exit_time: np.ndarray
     x0: np.ndarray
     method: Method
-    params: dict[str, float]
+    params: dict[str, Any]
     source: NoiseSource
     noise: BrownianPath | None
     seed: int
     leg: int
     overshoot: np.ndarray | None
     accuracy: Accuracy | None
+    origins: Mapping[str, str]
 
 
 def write_solution(solution: Contents, t: np.ndarray, path: Any) -> None:
@@ -52,9 +53,11 @@ def write_solution(solution: Contents, t: np.ndarray, path: Any) -> None:
     warn_of_other_format(path, "For a table, use sol.to_pandas(), which has to_csv() and the like")
     noise, given = (None, {}) if solution.noise is None else write_noise(solution.noise)
     grid, breaks = write_grid(solution.source.grid)
+    own = {f"params.{name}": value for name, value in solution.params.items() if np.ndim(value)}
     header = {
         "model": write_model(solution.model),
-        "params": dict(solution.params),
+        "params": {name: None if np.ndim(value) else value for name, value in solution.params.items()},
+        **({"origins": dict(solution.origins)} if solution.origins else {}),
         "method": write_method(solution.method),
         "grid": grid,
         "seed": solution.source.seed,
@@ -64,7 +67,7 @@ def write_solution(solution: Contents, t: np.ndarray, path: Any) -> None:
     } | write_accuracy(solution.accuracy)
     paths = {"t": t, "x": solution.x, "exit_time": solution.exit_time, "x0": solution.x0}
     paths |= {} if solution.overshoot is None else {"overshoot": solution.overshoot}
-    arrays = {name: np.asarray(array) for name, array in paths.items()} | given | breaks
+    arrays = {name: np.asarray(array) for name, array in paths.items()} | given | breaks | own
     try:
         _contents(header, arrays)
     except _FAULTS as error:
@@ -72,7 +75,8 @@ def write_solution(solution: Contents, t: np.ndarray, path: Any) -> None:
             f"this solution cannot be saved so that it loads again: {error}. Nothing was written; "
             "numpy.savez(path, t=sol.t, x=sol.x) keeps the bare paths"
         ) from error
-    write_archive(path, _KIND, max(least_version(solution.model), 2 if breaks or solution.leg else 1), header, arrays)
+    version = max(least_version(solution.model), 3 if own else 2 if breaks or solution.leg else 1)
+    write_archive(path, _KIND, version, header, arrays)
 
 
 def read_solution(path: Any) -> Contents:
@@ -100,11 +104,13 @@ def _contents(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Conte
     record = field(header, "noise", dict, None)
     require(record is not None or "dW" not in arrays, "the array dW has no record of noise")
     noise = None if record is None else read_noise(record, arrays, grid, len(x), m)
-    params = _read_params(field(header, "params", dict), model)
+    params = _read_params(field(header, "params", dict), model, arrays, len(x))
+    origins = {name: str(origin) for name, origin in dict(header.get("origins", {})).items()}
     overshoot = doubles(arrays, "overshoot", len(x), d) if "overshoot" in arrays else None
     require(overshoot is None or np.isfinite(overshoot).all(), "overshoot must be finite")
     accuracy = read_accuracy(header.get("accuracy"))
-    return Contents(model, x, exit_time, x0, method, params, source, noise, typed_seed, leg, overshoot, accuracy)
+    later = accuracy, origins
+    return Contents(model, x, exit_time, x0, method, params, source, noise, typed_seed, leg, overshoot, *later)
 
 
 def _read_leg(record: Any, noise_seed: int) -> tuple[int, int]:
@@ -128,6 +134,9 @@ def _read_paths(
     return x, exit_time, x0
 
 
-def _read_params(values: dict[str, Any], model: Model) -> dict[str, float]:
+def _read_params(values: dict[str, Any], model: Model, arrays: Mapping[str, np.ndarray], paths: int) -> dict[str, Any]:
+    """A parameter that differs by path is null in the header, and has an array."""
     require(values.keys() >= model.parameters.keys(), f"params must give each of {list(model.parameters)}")
-    return {name: real(value, f"the parameter {name}") for name, value in values.items()}
+    own = {name: doubles(arrays, f"params.{name}", paths) for name in values if f"params.{name}" in arrays}
+    require(all(np.isfinite(column).all() for column in own.values()), "params must be finite")
+    return {name: own[name] if name in own else real(value, f"the parameter {name}") for name, value in values.items()}

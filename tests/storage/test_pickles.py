@@ -50,6 +50,11 @@ MAKERS = {
     "estimate": lambda: OU.expectation([x, running_max(x)], 1, (0, 1), **RUN),
     "multilevel": lambda: OU.expectation(x, 1, (0, 1), tol=0.05, seed=1),
     "statistics": lambda: OU.statistics(x, 1, (0, 1), quantiles=[0.5], **RUN),
+    "random inputs": lambda: OU.solve(
+        sage_sde.laws.normal(0, 1), (0, 1), params={a: sage_sde.laws.uniform(1, 2)}, **RUN
+    ),
+    "swept estimate": lambda: OU.expectation(x, 1, (0, 1), sweep={a: [1, 2]}, **RUN),
+    "swept statistics": lambda: OU.statistics(x, 1, (0, 1), sweep={a: [1, 2]}, **RUN),
     "method": lambda: methods.Euler,
     "tableau": lambda: methods.SRA1.replace(name="mine"),
     "verdict": lambda: methods.SRA1.replace(B0=[[0, 0], [0.5, 0]]).verify(),

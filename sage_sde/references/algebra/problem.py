@@ -18,6 +18,7 @@ from ...symbolic.equations.matrix_checks import check_matrices
 from ...symbolic.equations.model import Model
 from ...symbolic.equations.parameters import read_params
 from ...symbolic.expressions.reading import as_expression, as_expressions
+from ...symbolic.randomness.variables import random_variables
 from ...symbolic.tree import Expr, symbols
 from .conversion import Term, to_sympy
 from .rearranging import ROUGH
@@ -39,7 +40,7 @@ class Problem:
         self.state = [_signed(str(x), *pair) for x, pair in zip(model.state, self.bounds)]
         self.time = sp.Symbol(str(model.time), real=True)
         self._known = {**values, **{symbol.name: symbol for symbol in (*self.state, self.time)}}
-        self.defaults = {name: to_sympy(value, {}) for name, value in model.defaults.items()}
+        self.defaults = {name: to_sympy(value, {}) for name, value in model.fixed_defaults.items()}
 
     def within(self, bounds: Sequence[tuple[Term, ...]]) -> Problem:
         """Return the problem on a part of its domain. It shares the signs, but has its own symbols for the states."""
@@ -144,7 +145,7 @@ def read_values(model: Model, params: Any, *exprs: Expr) -> dict[str, Term]:
         return {}
     given = read_params(params, {**model.parameters, **model.parameters_of(*exprs)})
     constants = {name: read_constant(model, value, f"the parameter {name}") for name, value in given.items()}
-    values = {**model.defaults, **constants}
+    values = {**model.fixed_defaults, **constants}
     check_matrices(model, {name: float(value) for name, value in values.items() if not symbols(value)})
     return {name: to_sympy(value, {}) for name, value in values.items()}
 
@@ -152,6 +153,8 @@ def read_values(model: Model, params: Any, *exprs: Expr) -> dict[str, Term]:
 def read_constant(model: Model, value: Any, name: str) -> Expr:
     """Return a real number, or an expression in parameters."""
     expr = as_expression(value, name)
+    if random_variables(expr):
+        raise ValueError(f"{name} is random, {expr}; put a variable in its place, for a formula given its value")
     held = symbols(expr)
     if not held:
         real(expr, name)

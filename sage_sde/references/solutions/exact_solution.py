@@ -127,6 +127,9 @@ class ExactSolution(Typeset, Stored):
         values = self._parameter_values(sol)
         t0 = self._start_time(sol, values)
         x0, starts = self._start_values(sol, values)
+        starts |= {
+            values[name]: column for name, column in sol.params.items() if np.ndim(column) and values[name].is_Symbol
+        }
         evaluator = self._evaluator(values, x0, t0, starts, closed_forms=True)
         if not evaluator.suits_doubles(sol):
             # Quadrature does not divide by a small rate, as a closed form does, and is quicker than more digits.
@@ -149,7 +152,7 @@ class ExactSolution(Typeset, Stored):
             )
 
     def _parameter_values(self, sol: Any) -> dict[str, Term]:
-        values = {name: exact(value) for name, value in sol.params.items()}
+        values = {name: _as_term(name, value) for name, value in sol.params.items()}
         for name, value in self._values.items():
             if name in values and value.is_number and not _is_close(float(value), sol.params[name]):
                 raise ValueError(
@@ -231,6 +234,13 @@ class ExactSolution(Typeset, Stored):
                 "region, and have no value from there on",
                 UserWarning,
             )
+
+
+def _as_term(name: str, value: Any) -> Term:
+    """Return a parameter as a number or, if it differs by path, as a symbol with the sign that all its values have."""
+    if not np.ptp(value):
+        return exact(float(np.max(value)))
+    return sp.Symbol(name, **{"positive" if value.min() > 0 else "negative" if value.max() < 0 else "real": True})
 
 
 def _is_close(own: float, given: Any) -> bool:

@@ -18,6 +18,7 @@ from ...noise.xoshiro import STATE_SIZE
 from ...schemes.contract import Vector
 from ..grids.grid import Window
 from .absorption import are_all_absorbed, exit_program, saved_after
+from .carrying import carrier
 from .kernel import Kernel
 from .run import Process, Pulse, Run
 from .trace import trace
@@ -51,7 +52,7 @@ def _kernels_of_shape(*shape: object) -> list[Kernel]:
 def kernel_for(run: Run, register_count: int) -> Kernel:
     """Return the kernel, compiled on first use. Parameters, times and initial values are its arguments."""
     with compiler_lock:
-        return _compile(run.process, register_count, run.one_by_one)
+        return _compile(carrier(run), register_count, run.one_by_one)
 
 
 def _tiled(memory: np.ndarray, values: list[np.ndarray], paths: int, lanes: int) -> np.ndarray:

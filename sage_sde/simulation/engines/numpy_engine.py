@@ -13,6 +13,7 @@ from ...codegen.memory import ArrayMemory
 from ...noise.streams import AREA_SERIES, Numbers, Series, Stream
 from ...schemes.contract import Clock, Piece, Vector
 from .absorption import are_all_absorbed, saved_after
+from .carrying import carrier
 from .run import Pulse, Run
 
 #: Numbers made at once: enough to spread NumPy's cost per call, few enough to stay in cache.
@@ -73,7 +74,7 @@ def simulate(run: Run, out: np.ndarray, pulse: Pulse) -> Vector:
 
 
 def _simulate_part(run: Run, out: np.ndarray, pulse: Pulse) -> dict[int | str, np.ndarray]:
-    process, grid, draws = run.process, run.grid, _ArrayDraws(run)
+    process, grid, draws = carrier(run), run.grid, _ArrayDraws(run)
     registers = run.first_registers()
 
     def record(slot: int, t: float) -> None:

@@ -52,6 +52,9 @@ class Run:
 
     ``x0`` has one row for all, or a row for each; every array in ``given`` has a row for each.
     ``one_by_one`` is for runs with too few paths to fill vector lanes.
+
+    ``own`` holds the parameters that differ by path: a column for each of their places in ``p``, which is NaN there.
+    With a ``drawing``, some of those columns and some starts are NaN too, until the run is :meth:`drawn`.
     """
 
     process: Process
@@ -63,12 +66,24 @@ class Run:
     backend: str
     one_by_one: bool = False
     given: Mapping[Stream, np.ndarray] = field(default_factory=dict)
+    own: Mapping[int, np.ndarray] = field(default_factory=dict)
+    drawing: Callable[[Run], Run] | None = None
 
     def part(self, start: int, stop: int) -> Run:
         """Return the run for a slice of the paths."""
         x0 = self.x0 if len(self.x0) == 1 else self.x0[start:stop]
         given = {stream: array[start:stop] for stream, array in self.given.items()}
-        return replace(self, x0=x0, paths=self.paths[start:stop], given=given)
+        own = {place: column if len(column) == 1 else column[start:stop] for place, column in self.own.items()}
+        return replace(self, x0=x0, paths=self.paths[start:stop], given=given, own=own)
+
+    def drawn(self) -> Run:
+        """Return the run with the random starts and parameters that its seed gives its paths."""
+        return self.drawing(self) if self.drawing else self
+
+    @property
+    def parameters(self) -> Vector:
+        """``p``, with an array over the paths for each parameter that differs by path."""
+        return [self.own.get(place, value) for place, value in enumerate(self.p)] if self.own else self.p
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -76,6 +91,6 @@ class Run:
         return len(self.paths), self.grid.saved_count, self.process.outputs
 
     def first_registers(self) -> list[Value]:
-        """Return the registers at the start, each a number or an array over the paths."""
+        """Return the registers at the start, each a number or an array over the paths. ``own`` comes last."""
         with np.errstate(all="ignore"):
-            return self.process.start(np.float64(self.grid.start), self.x0.T, self.p)
+            return [*self.process.start(np.float64(self.grid.start), self.x0.T, self.parameters), *self.own.values()]

@@ -15,8 +15,8 @@ import numpy as np
 
 from ..engines.run import Run
 
-#: The paths that are looked at, and the most numbers in their starts.
-_PATHS, _MAX_VALUES = 4096, 2**18
+#: The paths that are looked at, the most numbers in their starts, and the states whose extremes are among them.
+_PATHS, _MAX_VALUES, _MAX_STATES = 4096, 2**18, 32
 
 #: The box of this many parameters has all its corners tried.
 _FEW = 4
@@ -30,7 +30,7 @@ class Cases:
 
     def __init__(self, run: Run) -> None:
         self._is_drawn, self._places = run.drawing is not None, list(run.own)
-        sample = _sample(run)
+        self.sample = sample = _sample(run)
         self._run = replace(run, own={}, drawing=None)
         self._x0, self._values = sample.x0, np.array(np.broadcast_arrays(*sample.own.values())).T
         self._ranks = self._values.argsort(axis=0).argsort(axis=0) / max(1, len(self._values) - 1) - 0.5
@@ -69,14 +69,17 @@ class Cases:
             return [self.typical]
         levels = np.linspace(-0.5, 0.5, max(2, 16 // len(self._places)))
         along = [abs(self._ranks - level).argmin(axis=0) for level in levels]
-        return self._cases([self._middle, *np.ravel(along), *(self._ranks @ self._signs.T).argmax(axis=0)])
+        # What changes only in a tail, as a switch that is mostly out of the interval does, shows between two values.
+        ends = [np.unique(column, return_index=True)[1] for column in self._values.T]
+        inner = [row for rows in ends for row in (*rows[1:2], *rows[-2:-1])]
+        return self._cases([self._middle, *np.ravel(along), *inner, *(self._ranks @ self._signs.T).argmax(axis=0)])
 
     def corners(self) -> list[Run]:
         """Return the corners of the parameters' :attr:`box`. No path need lie there."""
         rows = np.where(self._signs < 0, *self._reach(self._values)) if self._places else []
         return [self._case(self._middle, values) for values in rows]
 
-    @property
+    @cached_property
     def box(self) -> dict[int, tuple[float, float]]:
         """The least and the greatest value that a path is likely to have, by the place of each parameter."""
         return dict(zip(self._places, zip(*self._reach(self._values).tolist()))) if self._places else {}
@@ -93,7 +96,7 @@ class Cases:
 
 def _sample(run: Run) -> Run:
     """Return the run for a sample of its paths, drawn. It holds the extremes of all that is given."""
-    given = [column for column in (*run.own.values(), *run.x0.T) if len(column) > 1]
+    given = [column for column in (*run.own.values(), *run.x0.T[:_MAX_STATES]) if len(column) > 1]
     count = max(64, min(_PATHS, _MAX_VALUES // run.x0.shape[1]))
     if given and (run.drawing or len(given[0]) > count):
         extremes = [find(column) for column in given for find in (np.argmin, np.argmax)]

@@ -21,11 +21,13 @@ from ..grids.grid import make_grid
 from ..stepping.boundaries import gap
 from ..stepping.system import BoundSystem, System
 from .driver import simulate_block
+from .memory import require_memory
 
 #: Takes probabilities to the values of a law. It must pickle, and hold nothing of Sage's.
 Quantile = Callable[[np.ndarray], np.ndarray]
 
 _ONE_STEP = make_grid((0, 1), 1, None, "end")
+_BLOCK = 2**14
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,17 @@ class Drawing:
         settings: Any = run.p, np.zeros((1, 1)), run.seed, run.paths, run.backend, run.one_by_one
         result = simulate_block(Run(_Evaluation(self.program), _ONE_STEP, *settings, own=own), None, lambda _: None)
         return np.ascontiguousarray(result.values[:, 0].T)
+
+
+def drawn_in_blocks(run: Run) -> Run:
+    """Return ``run`` drawn, with little memory beside the result."""
+    if run.drawing is None:
+        return run
+    require_memory((len(run.paths), run.x0.shape[1] + len(run.own)), "the starts and parameters", "Take fewer paths.")
+    blocks = [run.part(first, first + _BLOCK).drawn() for first in range(0, len(run.paths), _BLOCK)]
+    own = {place: np.concatenate([block.own[place] for block in blocks]) for place in run.own}
+    x0 = np.concatenate([block.x0 for block in blocks]) if np.isnan(run.x0[0]).any() else run.x0
+    return replace(run, own=own, x0=x0, drawing=None)
 
 
 def require_inside(run: Run, system: System, names: Sequence[str]) -> None:

@@ -114,7 +114,7 @@ def block_size(run: Run, blocks: int = _BLOCKS) -> int:
 
 def simulate_block(run: Run, out: np.ndarray | None, pulse: Pulse) -> Paths:
     """Simulate all paths of ``run`` here and now, into ``out`` if it is given."""
-    values = np.empty(run.shape) if out is None else out
+    run, values = run.drawn(), np.empty(run.shape) if out is None else out
     engine, fallback = llvm_engine if run.backend == "llvm" else numpy_engine, ""
     try:
         registers = engine.simulate(run, values, pulse)
@@ -131,7 +131,7 @@ def simulate_block(run: Run, out: np.ndarray | None, pulse: Pulse) -> Paths:
 
 def _overshoot(run: Run, registers: Vector) -> np.ndarray | None:
     with np.errstate(all="ignore"):
-        columns = run.process.overshoot(registers, run.p) if isinstance(run.process, Walker) else None
+        columns = run.process.overshoot(registers, run.parameters) if isinstance(run.process, Walker) else None
     return None if columns is None else np.nan_to_num(np.transpose(columns), posinf=0.0, neginf=0.0)
 
 

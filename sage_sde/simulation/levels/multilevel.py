@@ -15,6 +15,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..sampling.monte_carlo import NotFinite, running_estimate
+from .allocation import Allocation
 from .bias import Bias
 from .evidence import SEARCH_SHARE, TELLING_LEVELS, Evidence, Foresight
 from .ladder import BATCH, Ladder, Rung
@@ -71,8 +72,8 @@ class Outcome(NamedTuple):
 class Multilevel:
     """One estimate: it decides which levels of ``ladder`` to run, and with how many paths."""
 
-    def __init__(self, ladder: Ladder, foresight: Foresight, tol: float) -> None:
-        self._ladder, self._foresight, self._tol = ladder, foresight, tol
+    def __init__(self, ladder: Ladder, foresight: Foresight, tol: float, least: Allocation | None = None) -> None:
+        self._ladder, self._foresight, self._tol, self._least = ladder, foresight, tol, least
 
     def estimate(self) -> Outcome:
         """Add paths and levels until the tolerance is met or the budget is spent."""
@@ -91,11 +92,14 @@ class Multilevel:
                 outcome, differences = self._outcome(evidence), evidence.differences
                 ladder.progress.note = partial(running_estimate, outcome.mean, outcome.stderr)
                 wishes = self._want_coarsest, self._want_scouted, self._want_hits, self._want_paths, self._want_finer
-                if not (ladder.is_stable and any(wish(evidence) for wish in wishes)):
+                if not (ladder.is_stable and any(wish(evidence) for wish in (*wishes, self._want_least))):
                     break
         if outcome is None:
             raise failure or ladder.too_small_a_budget()
         return outcome._replace(cost=ladder.spent)
+
+    def _want_least(self, _: Evidence) -> bool:
+        return self._least is not None and self._least.impose_on(self._ladder)
 
     def _want_coarsest(self, evidence: Evidence) -> bool:
         """Start from a finer level, if the same error is then reached at less cost."""

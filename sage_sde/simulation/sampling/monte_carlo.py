@@ -17,23 +17,32 @@ from .summary import Fault, Summary, Wanted, summarise
 #: Once a path has failed, counting goes on only up to this much work: about a second.
 _WORK_TO_COUNT_FAILURES = 2**33
 
+#: No index of a path has more bits.
+_PART_BITS = 64
+
 
 class NotFinite(ValueError):
     """Some paths, or the expressions on them, were infinite or NaN."""
 
 
 class MonteCarlo(NamedTuple):
-    """Where batches run, where their progress is kept, what is gathered, and what words the cause of a fault."""
+    """
+    Where batches run, where their progress is kept, what is gathered, and what words the cause of a fault.
+
+    Runs on the same paths that share a checkpoint, as those of a sweep do, each have a ``part`` of it.
+    """
 
     workers: Workers
     checkpoint: Checkpoint
     wanted: Wanted = Wanted()
     explain: Callable[[Fault], str] = lambda fault: f"The first is at the time {fault.time:.6g}"
+    part: int = 0
 
     def sample(self, *runs: Run, describe: Callable[[Summary], str] | None = None) -> Summary:
         """Return the summary of one run, or of two antithetic twins. ``describe`` words the running estimate."""
         first, progress = runs[0], self.workers.progress
-        summary, size, steps = self.checkpoint.get(first.paths), block_size(first), len(runs) * first.grid.steps
+        batch = range(first.paths.start + (self.part << _PART_BITS), first.paths.stop + (self.part << _PART_BITS))
+        summary, size, steps = self.checkpoint.get(batch), block_size(first), len(runs) * first.grid.steps
         done = summary.paths // len(runs) if summary else 0
         starts = range(done, len(first.paths), size)
         progress.total += len(first.paths) * steps
@@ -45,7 +54,7 @@ class MonteCarlo(NamedTuple):
                 self.workers.report_fallback(result.fallback)
                 summary = summary.merged(result) if summary else result
                 if summary.is_sound:
-                    self.checkpoint.update(first.paths, summary)
+                    self.checkpoint.update(batch, summary)
                     progress.note = partial(describe, summary) if describe else progress.note
                 elif summary.paths * first.grid.steps * first.process.cost > _WORK_TO_COUNT_FAILURES:
                     break

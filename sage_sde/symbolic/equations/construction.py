@@ -8,6 +8,7 @@ from itertools import count
 from typing import Any
 
 from sage.rings.infinity import Infinity
+from sage.symbolic.expression import Expression
 from sage.symbolic.ring import SR
 
 from ...arguments import choice, real
@@ -22,7 +23,7 @@ from ..expressions.reading import (
     is_sequence,
 )
 from ..lowering.to_graph import values_at
-from ..randomness.variables import require_no_laws
+from ..randomness.variables import random_variables, require_no_laws
 from ..tree import Expr, symbols
 from .diffusion import Diffusion, Entries, multiply
 from .domain import by_state, for_each_state, read_boundary, read_domain
@@ -74,7 +75,8 @@ def build_model(
     check_firings(model)
     defaults = read_params(params, model.parameters)
     for name, value in defaults.items():
-        real(value, f"the parameter {name}")
+        if not (isinstance(value, Expression) and random_variables(value) and not symbols(value)):
+            real(value, f"the parameter {name}")
     return replace(model, defaults={name: as_expression(value, name) for name, value in defaults.items()})
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Iterable
 
-from ..randomness.variables import renumbered
+from ..randomness.variables import numbering, renumbered
 from ..tree import Expr, Fold, name_of
 from .model import Model
 
@@ -25,6 +25,11 @@ def _visit(expr: Expr, digests: list[str]) -> str:
 def expressions_fingerprint(exprs: Iterable[Expr]) -> str:
     """Return a hash that ignores only the order of terms and factors, and when random variables were made."""
     return digest(*map(Fold(_visit), renumbered(exprs)))
+
+
+def exact_fingerprint(expr: Expr) -> str:
+    """Return a hash that also tells two random variables of one law apart."""
+    return digest(expressions_fingerprint([expr]), list(numbering(expr)))
 
 
 def model_fingerprint(model: Model) -> str:

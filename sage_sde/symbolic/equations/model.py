@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 from ...pickling import Stored
 from ..expressions.counts import counts_in, is_count
+from ..randomness.variables import random_variables
 from ..tree import Expr, symbols
 from .diffusion import Diffusion
 from .firings import Event, Firing, Jump
@@ -90,6 +91,11 @@ class Model(Stored):
     def new_values(self, firing: Firing) -> dict[int, Expr]:
         """Return the update of a jump or an event, by the position of each state."""
         return {self.index[name]: value for name, value in firing._update.items()}
+
+    @cached_property
+    def fixed_defaults(self) -> dict[str, Expr]:
+        """The defaults that are numbers. In a formula, a parameter whose default is a law stays a variable."""
+        return {name: value for name, value in self.defaults.items() if not random_variables(value)}
 
     def parameters_of(self, *exprs: Expr) -> dict[str, Expr]:
         """Return the variables of ``exprs`` that are neither a state, the time nor a count."""

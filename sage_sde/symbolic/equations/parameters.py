@@ -7,10 +7,13 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
+from sage.symbolic.expression import Expression
 
 from ...arguments import real, real_array
 from ...labels import aligned, is_keyed
+from ..expressions.reading import is_sequence
 from ..expressions.sage_names import by_name
+from ..randomness.variables import random_variables
 from .domain import for_each_state
 from .model import Model
 
@@ -34,11 +37,22 @@ def read_params(params: Any, known: Collection[str]) -> dict[str, Any]:
 def parameter_values(model: Model, params: Any, names: Collection[str]) -> dict[str, float]:
     """Return a number for each of ``names``, in their order, from ``params`` or the model's defaults."""
     values = {**model.defaults, **read_params(params, names)}
+    require_values(values, names)
+    for name in names:
+        if is_sequence(value := values[name]) or (isinstance(value, Expression) and random_variables(value)):
+            raise TypeError(
+                f"the parameter {name} must be a real number here; only solve(), expectation() and statistics() take "
+                "a law, or an array with a value for each path"
+            )
+    return {name: real(values[name], f"the parameter {name}") for name in names}
+
+
+def require_values(values: Collection[str], names: Collection[str]) -> None:
+    """Refuse to go without a value for one of ``names``."""
     missing = [name for name in names if name not in values]
     if missing:
         example = ", ".join(f"{name}: ..." for name in missing)
         raise ValueError(f"no value for the parameter {', '.join(missing)}: pass params={{{example}}}")
-    return {name: real(values[name], f"the parameter {name}") for name in names}
 
 
 def initial_values(model: Model, x0: Any) -> np.ndarray:

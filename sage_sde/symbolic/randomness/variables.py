@@ -85,11 +85,15 @@ class RandomVariable(NamedTuple):
 def new_variable(law: Law) -> Expr:
     """Return a variable of this law that is independent of all others."""
     global _last_time
-    _check(law, {})
     _last_time = max(_last_time + 1, time.time_ns())
-    tag = Integer(_last_time << _RANDOM_BITS | secrets.randbits(_RANDOM_BITS))
+    return tagged_variable(law, _last_time << _RANDOM_BITS | secrets.randbits(_RANDOM_BITS))
+
+
+def tagged_variable(law: Law, tag: int) -> Expr:
+    """Return the variable with this tag. None of :func:`new_variable` is below 2^96."""
+    _check(law, {})
     args = map(_packed, (law.values, law.probabilities)) if isinstance(law, Choice) else law.args
-    return _function(law.name)(SR(tag), *args, hold=True)
+    return _function(law.name)(SR(Integer(tag)), *args, hold=True)
 
 
 def _packed(entries: Sequence[Expr]) -> Expr:

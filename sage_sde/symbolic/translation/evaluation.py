@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +16,12 @@ from .programs import observables
 _BLOCK = 2**16
 
 
-def values_along(model: Model, params: Mapping[str, float], expr: Expr, t: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Return a new array of ``expr`` at the states ``x``; ``t`` has one row for all paths, or one for each."""
+def values_along(model: Model, params: Mapping[str, Any], expr: Expr, t: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """
+    Return a new array of ``expr`` at the states ``x``; ``t`` has one row for all paths, or one for each.
+
+    A parameter may have a value for each path, and ``x`` may hold only the first paths.
+    """
     if expr.is_symbol() and str(expr) in model.index:
         return x[:, :, model.index[str(expr)]].copy()
     translated = observables(model, [expr], along_paths=False)
@@ -25,11 +30,12 @@ def values_along(model: Model, params: Mapping[str, float], expr: Expr, t: np.nd
         raise ValueError(
             f"{', '.join(unknown)} is not a state, the time or a parameter of the model; substitute a number"
         )
-    p = np.array([params[name] for name in translated.parameters])
+    given = [np.asarray(params[name], float) for name in translated.parameters]
     values, size = np.empty(x.shape[:2]), max(1, _BLOCK // x.shape[1])
     with np.errstate(all="ignore"):
         for start in range(0, len(values), size):
             rows = slice(start, start + size)
+            p = [value[: len(x)][rows, None] if value.ndim else value[()] for value in given]
             times = t if t.ndim == 1 else t[rows]
             values[rows] = evaluate(translated.program, t=[times], x=np.moveaxis(x[rows], 2, 0), p=p)[0]
     return values
