@@ -7,6 +7,7 @@ there is none, the call is refused.
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -16,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..alerts import warn
+from ..schemes.method import Method
 from ..simulation.engines.run import Run
 from ..simulation.ensembles.drawing import require_inside
 from ..simulation.grids.grid import Grid
@@ -30,7 +32,7 @@ _APART = "Use sweep, or run the groups of paths in separate calls"
 _SLACK = 0.25
 
 
-_Planner = Callable[[Inputs], tuple[Run, Walker]]
+_Planner = Callable[[Inputs, Method | None], tuple[Run, Walker]]
 
 
 class _Plan(NamedTuple):
@@ -54,31 +56,46 @@ def confined_for_all(prepared: Prepared, inputs: Inputs, interval: tuple[float, 
 
 
 def plan_for_all(inputs: Inputs, prepared: Prepared, plan: _Planner) -> tuple[Run, Walker]:
-    """Return the run and its process, given what plans them for one vector of parameters."""
+    """Return the run and its process, given what plans them for one vector of parameters, by a method or by default."""
     system, names = prepared.translation.system, list(prepared.model.index)
     require_inside(inputs.cases.sample, system, names)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        plans = [_planned(plan, inputs, case) for case in inputs.cases.spread()]
-        messages, unlikely = [each.message for each in caught[:1]], []
+        plans = _by_one_method(inputs, plan)
+        told, unlikely = list(caught), []
         for corner in inputs.cases.corners():
             with suppress(ValueError):
-                unlikely.append(_planned(plan, inputs, corner))
-    for message in messages:
-        warn(str(message))
+                unlikely.append(_planned(plan, inputs, corner, plans[0].walker.method))
+    for each in {without_numbers(str(each.message)): each for each in told}.values():
+        warn(str(each.message), each.category)
     grid, walker = _common_grid(inputs, prepared, plans), _common_walker(inputs, prepared, plans, unlikely)
     run = inputs.put_into(replace(plans[0].run, process=walker, grid=grid))
     if inputs.drawing:
-        return replace(
-            run, drawing=replace(inputs.drawing, system=system if system.walls else None, names=names)
-        ), walker
+        return replace(run, drawing=replace(inputs.drawing, system=system if system.walls else None, names=names)), walker
     require_inside(run, system, names)
     return run, walker
 
 
-def _planned(plan: _Planner, inputs: Inputs, case: Run) -> _Plan:
+def without_numbers(message: str) -> str:
+    """Return what tells the kind of a warning."""
+    return re.sub(r"-?\d[\d.,]*(e[-+]?\d+)?", "", message)
+
+
+def _by_one_method(inputs: Inputs, plan: _Planner) -> list[_Plan]:
+    """Where some paths have a default method that is made for the model, such as QE, all take it if they can."""
+    cases = inputs.cases.spread()
+    plans = [_planned(plan, inputs, case, None) for case in cases]
+    special_first = sorted(plans, key=lambda each: each.walker.system.form is None)
+    *others, last = dict.fromkeys(each.walker.method for each in special_first)
+    for method in others:
+        with suppress(ValueError):
+            return [_planned(plan, inputs, case, method) for case in cases]
+    return [_planned(plan, inputs, case, last) for case in cases] if others else plans
+
+
+def _planned(plan: _Planner, inputs: Inputs, case: Run, method: Method | None) -> _Plan:
     try:
-        return _Plan(*plan(Inputs(inputs.names, case.p, case.x0)))
+        return _Plan(*plan(Inputs(inputs.names, case.p, case.x0), method))
     except ValueError as error:
         if values := _values(inputs, case.p):
             error.args = (f"on a path with {values}, {error}",)
@@ -95,9 +112,9 @@ def _common_grid(inputs: Inputs, prepared: Prepared, plans: Sequence[_Plan]) -> 
         if not _serves(finest.run.grid, plan.run.grid):
             time = prepared.model.time
             raise ValueError(
-                f"the model has a switch, a pole or a narrow pulse at a time {time} that differs by path: it is not the "
-                f"same for {_values(inputs, finest.run.p)} as for {_values(inputs, plan.run.p)}. All paths share one "
-                f"grid, which cannot step onto each. {_APART}"
+                f"the model has a switch, a pole or a narrow pulse at a time {time} that differs by path: it is not "
+                f"the same for {_values(inputs, finest.run.p)} as for {_values(inputs, plan.run.p)}, and all paths "
+                f"share one grid. {_APART}; or let an Event at that time set a state that stands for the switch"
             )
     return finest.run.grid
 

@@ -32,7 +32,9 @@ def plan(request: Request, purpose: Purpose, *, allow_lattice: bool = True) -> t
         return plan_for_all(
             inputs,
             request.prepared,
-            lambda case: plan(replace(request, inputs=case), purpose, allow_lattice=allow_lattice),
+            lambda case, method: plan(
+                replace(request, inputs=case, method=method or request.method), purpose, allow_lattice=allow_lattice
+            ),
         )
     prepared, observed, method = request.prepared, request.observed, request.method or _default_method(request, purpose)
     sampler = prepared.sampler(method, allow_lattice=allow_lattice, with_areas=purpose != "levels")

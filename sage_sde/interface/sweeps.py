@@ -19,6 +19,7 @@ from ..results.sweeps import SweptEstimate, SweptStatistics
 from ..simulation.levels.allocation import Allocation
 from ..symbolic.equations.fingerprint import digest
 from ..symbolic.expressions.sage_names import mistaken_for_variable
+from .common_plan import without_numbers
 from .request import Averaging, Request
 from .sweep_points import Point, Shared
 
@@ -97,11 +98,11 @@ def _noting_warnings(run: Callable[[], Any], point: Point) -> _Outcome:
 
 
 def _warn_once(points: Sequence[Point], outcomes: Sequence[_Outcome]) -> None:
-    """Give one warning of each kind, with the places where it arose. Its first words tell the kind."""
+    """Give one warning of each kind, with the places where it arose."""
     kinds: dict[str, list[tuple[Point, warnings.WarningMessage]]] = {}
     for point, (_, caught) in zip(points, outcomes):
         for each in caught:
-            kinds.setdefault(" ".join(str(each.message).split()[:2]), []).append((point, each))
+            kinds.setdefault(without_numbers(str(each.message).partition(":")[0]), []).append((point, each))
     for (point, first), *others in kinds.values():
         places = list(dict.fromkeys(_place(other) for other, _ in others if other is not point))
         listed = "; ".join(places[:5]) + f"; and {len(places) - 5} more" * (len(places) > 5)

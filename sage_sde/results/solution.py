@@ -116,8 +116,8 @@ class Solution(Typeset, Stored):
         grid = {name: getattr(source.grid, name) for name in _STORED_OF_GRID}
         run = {"method": self._method, "grid": grid, "noise_seed": source.seed, "backend": source.backend}
         accuracy = self._accuracy and self._accuracy._asdict()
-        return super()._fields_to_store() | run | {"overshoot": self._overshoot, "accuracy": accuracy}
-        return super()._fields_to_store() | run | {"overshoot": self._overshoot, "origins": dict(self._origins)}
+        later = {"overshoot": self._overshoot, "accuracy": accuracy, "origins": dict(self._origins)}
+        return super()._fields_to_store() | run | later
 
     def _restore(self, fields: dict[str, Any]) -> None:
         super()._restore(fields)

@@ -9,7 +9,7 @@ import pytest
 from sage.all import GeneralDiscreteDistribution, RealDistribution, exp, heaviside, latex, oo, sin, sqrt, var
 from scipy import integrate, special, stats
 
-from sage_sde import SDE, Solution, exit_time, laws, running_min
+from sage_sde import SDE, Event, Jump, Solution, exit_time, laws, running_min
 
 x, y, t, a, b, m, s = var("x y t a b m s")
 GBM = SDE(x, a * x, s * x)
@@ -196,6 +196,35 @@ def test_a_wall_at_a_random_place():
     model = SDE(x, 0, 1, domain={x: (-oo, a)}, boundary="absorb")
     estimate = model.expectation(exit_time < 1, 0, (0, 1), params={a: laws.exponential(1)}, tol=0.005, seed=1)
     assert estimate.mean == pytest.approx(1 - 2 * np.exp(0.5) * stats.norm.sf(1), abs=0.015)
+
+
+def test_square_root_processes_on_both_sides_of_fellers_condition():
+    model = SDE(x, a - x, sqrt(x), domain={x: (0, oo)})
+    estimate = model.expectation(x, 0.1, (0, 1), steps=8, paths=40_000, params={a: laws.uniform(0.02, 1)}, seed=1)
+    assert estimate.method == "QE"
+    assert_near(estimate, 0.51 - 0.41 * np.exp(-1))
+
+
+def test_jumps_and_events_read_each_paths_values():
+    model = SDE([x, y], [0, 0], jumps=[Jump(a, {x: x + laws.normal(a, 1)})], events=[Event(b, {y: x})])
+    params = {a: laws.gamma(2, 1), b: laws.uniform(0, 1)}
+    for how in ({"steps": 2, "paths": 20_000}, {"tol": 0.1}):
+        assert_near(model.expectation([x, y], [0, 0], (0, 1), params=params, seed=1, **how), [6, 3])
+
+
+def test_paths_to_a_tolerance():
+    sol = GBM.solve(laws.lognormal(0, 1), (0, 1), paths=50, params={a: laws.normal(0, 2), s: stats.uniform()}, tol=1e-4, save="end", seed=1)
+    drift, noise = sol.params["a"], sol.params["s"]
+    truth = sol.x0[:, 0] * np.exp(drift - noise**2 / 2 + noise * sol.W[:, -1, 0])
+    assert np.linalg.norm(sol.x.ravel() - truth) < 2e-4 * np.linalg.norm(truth)
+    rates = np.r_[np.ones(500), 1e4]
+    stiff = SDE(x, -a * (x - 1), 0.001).solve(0, (0, 1), params={a: rates}, save="end", seed=1)
+    assert stiff.x.ravel() == pytest.approx(-np.expm1(-rates), abs=0.005)
+
+
+def test_implicit_steps():
+    sol = OU.solve(1, (0, 1), steps=10, params={a: [1, 1e6], s: 0}, method="ImplicitEuler", check=False)
+    assert sol.x[:, -1, 0] == pytest.approx([1.1**-10, 0], abs=1e-9)
 
 
 def test_the_step_check_sees_the_stiffest_path():

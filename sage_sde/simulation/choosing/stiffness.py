@@ -51,7 +51,7 @@ def modes_at(run: Run, times: np.ndarray, states: np.ndarray) -> Modes | None:
     if system.d > _MAX_STATES:
         return None
     t, x = (values[: max(1, _ENTRIES // system.d**2)] for values in (times, states))
-    bound = BoundSystem(system, run.p, Clock(t, t + h, h, np.sqrt(h)))
+    bound = BoundSystem(system, run.part(0, len(x)).parameters, Clock(t, t + h, h, np.sqrt(h)))
     J, G = jacobians(lambda y: list(bound.drift(t, y)), x), np.zeros((len(x), system.d, system.m))
     for (r, k), value in bound.diffusion(t, x.T).items():
         G[:, r, k] = value

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..checking.course import Stretch, course_of, evenly_scattered
 from ..engines.run import Run
+from ..ensembles.cases import Cases
 from ..stepping.system import BoundSystem
 from ..stepping.walker import Walker
 from . import chaos
@@ -52,6 +53,8 @@ class Trial:
         affordable = self.seconds / (PAIR_COST * self._course.steps * step_seconds(self.run))
         paths = min(affordable, _MOST_PATHS, _MOST_VALUES / (len(self._points) * self._walker.outputs))
         self._paths = LEAST_PATHS * max(1, int(paths / LEAST_PATHS))
+        if self.run.own or self.run.drawing:
+            self.run = Cases(self.run).pilots(self._paths)
         self._whole = self._pair(Stretch(0, self._course.steps), self._points, self._starts(self._paths), self._paths)
         self._sizes = sizes_of(self._whole.fine, self._weights)
         self.steps, self.error, self.window = self._whole.steps, self._error(), None
@@ -69,9 +72,9 @@ class Trial:
     @cached_property
     def is_rough(self) -> bool:
         """Whether paths lie on a clamp though the steps resolve the drift. A root then drives them apart, not chaos."""
-        levels = BoundSystem(self._walker.system, self.run.p).levels.items()
+        levels = BoundSystem(self._walker.system, self.run.parameters).levels.items()
         later = self._whole.fine[:, self._points > 0]
-        rests = (later[..., wall.state] == level for wall, level in levels if wall.kind == "clamp")
+        rests = (later[..., wall.state].T == level for wall, level in levels if wall.kind == "clamp")
         if not (np.isfinite(later).all() and any(is_on.any() and not is_on.all() for is_on in rests)):
             return False
         return self.modes is None or float(np.median(self.modes.speeds)) * self.run.grid.h < _SHORT_STEP
@@ -81,7 +84,8 @@ class Trial:
         """The modes of the drift at visited states."""
         fine, count = self._whole.fine, 8 * len(self._points)
         paths, times = np.arange(count) % len(fine), (evenly_scattered(count) * len(self._points)).astype(int)
-        return modes_at(self.run, self._course.times(self._points[times]), fine[paths, times])
+        run = replace(self.run, own={place: column[paths] for place, column in self.run.own.items()})
+        return modes_at(run, self._course.times(self._points[times]), fine[paths, times])
 
     @cached_property
     def _unresolved(self) -> float:
@@ -116,12 +120,12 @@ class Trial:
 
     def _starts(self, paths: int) -> np.ndarray:
         x0 = self.run.x0
-        return x0 if len(x0) == 1 else x0[(evenly_scattered(paths) * len(x0)).astype(int)]
+        return x0[:paths] if len(x0) == 1 or self.run.own else x0[(evenly_scattered(paths) * len(x0)).astype(int)]
 
     def _pair(self, stretch: Stretch, points: np.ndarray, starts: np.ndarray, paths: int) -> Pair:
         grid, places = self._course.grid_of(stretch, tuple(points.tolist()), 1)
         first = _FIRST_PATH + stretch.first % 2**32 * _MOST_PATHS
-        found = pair(replace(self.run, grid=grid, x0=starts, seed=0, paths=range(first, first + paths)))
+        found = pair(replace(self.run.part(0, paths), grid=grid, x0=starts, seed=0, paths=range(first, first + paths)))
         self.spent += PAIR_COST * paths * found.steps
         return Pair(found.fine[:, places], found.gaps[:, places], found.is_running[:, places], found.steps)
 
