@@ -22,15 +22,15 @@ from sage.modules.free_module_element import vector
 from sage.symbolic.ring import SR
 
 from .codegen.array_function import ArrayFunction
-from .interface.choosing import Target
 from .interface import coefficients, means, solving, studies, sweeps
+from .interface.choosing import Target
 from .interface.preparation import Prepared
 from .interface.request import Averaging, Execution, Request, Times
 from .pickling import Stored
 from .results.convergence import Comparison, Convergence
 from .results.estimates import Estimate, Statistics
-from .results.sweeps import SweptEstimate, SweptStatistics
 from .results.solution import Solution
+from .results.sweeps import SweptEstimate, SweptStatistics
 from .simulation.brownian.brownian_path import BrownianPath
 from .symbolic.calculus import ito as calculus
 from .symbolic.calculus.differential import Differential

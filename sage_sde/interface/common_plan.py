@@ -71,7 +71,9 @@ def plan_for_all(inputs: Inputs, prepared: Prepared, plan: _Planner) -> tuple[Ru
     grid, walker = _common_grid(inputs, prepared, plans), _common_walker(inputs, prepared, plans, unlikely)
     run = inputs.put_into(replace(plans[0].run, process=walker, grid=grid))
     if inputs.drawing:
-        return replace(run, drawing=replace(inputs.drawing, system=system if system.walls else None, names=names)), walker
+        return replace(
+            run, drawing=replace(inputs.drawing, system=system if system.walls else None, names=names)
+        ), walker
     require_inside(run, system, names)
     return run, walker
 

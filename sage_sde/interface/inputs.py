@@ -18,7 +18,7 @@ from ..simulation.engines.run import Run
 from ..simulation.ensembles.cases import Cases
 from ..simulation.ensembles.drawing import Drawing, Quantile
 from ..symbolic.equations.domain import for_each_state
-from ..symbolic.equations.fingerprint import digest, expressions_fingerprint, exact_fingerprint
+from ..symbolic.equations.fingerprint import digest, exact_fingerprint, expressions_fingerprint
 from ..symbolic.equations.model import Model
 from ..symbolic.equations.parameters import initial_values, read_params, require_values
 from ..symbolic.expressions.reading import as_coefficient, is_sequence
@@ -210,7 +210,7 @@ def _in_one_order(values: dict[str, Any], x0: Any, model: Model) -> dict[str, An
         first = [x0.iloc[:, 0]]
     else:
         first = [column for column in x0.values() if is_series(column)][:1] if isinstance(x0, Mapping) else []
-    return aligned({**{"": column for column in first}, **values}, "x0 and params")
+    return aligned({**dict(zip([""], first)), **values}, "x0 and params")
 
 
 class _Reader:

@@ -13,9 +13,9 @@ from ..simulation.engines.run import Run
 from ..simulation.grids.fitting import fitted, require_no_gap, with_pulses_resolved
 from ..simulation.grids.grid import Grid
 from ..simulation.stepping.walker import Walker
+from .common_plan import plan_for_all
 from .firing_plans import with_fitted_firings
 from .read_off import prefers_qe, with_form
-from .common_plan import plan_for_all
 from .request import Request
 from .start_checks import check_start
 

@@ -25,7 +25,7 @@ class Shared(ExitStack):
 
 
 class Point(NamedTuple):
-    """``values`` are by name, for parameters and for the starts of states. ``allocation`` is for a run to a tolerance."""
+    """``values`` are by name, for parameters and starts. ``allocation`` is the least that a run to ``tol`` takes."""
 
     position: int
     values: Mapping[str, float]

@@ -213,7 +213,15 @@ def test_jumps_and_events_read_each_paths_values():
 
 
 def test_paths_to_a_tolerance():
-    sol = GBM.solve(laws.lognormal(0, 1), (0, 1), paths=50, params={a: laws.normal(0, 2), s: stats.uniform()}, tol=1e-4, save="end", seed=1)
+    sol = GBM.solve(
+        laws.lognormal(0, 1),
+        (0, 1),
+        paths=50,
+        params={a: laws.normal(0, 2), s: stats.uniform()},
+        tol=1e-4,
+        save="end",
+        seed=1,
+    )
     drift, noise = sol.params["a"], sol.params["s"]
     truth = sol.x0[:, 0] * np.exp(drift - noise**2 / 2 + noise * sol.W[:, -1, 0])
     assert np.linalg.norm(sol.x.ravel() - truth) < 2e-4 * np.linalg.norm(truth)

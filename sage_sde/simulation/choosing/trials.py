@@ -74,7 +74,7 @@ class Trial:
         """Whether paths lie on a clamp though the steps resolve the drift. A root then drives them apart, not chaos."""
         levels = BoundSystem(self._walker.system, self.run.parameters).levels.items()
         later = self._whole.fine[:, self._points > 0]
-        rests = (later[..., wall.state].T == level for wall, level in levels if wall.kind == "clamp")
+        rests = (level == later[..., wall.state].T for wall, level in levels if wall.kind == "clamp")
         if not (np.isfinite(later).all() and any(is_on.any() and not is_on.all() for is_on in rests)):
             return False
         return self.modes is None or float(np.median(self.modes.speeds)) * self.run.grid.h < _SHORT_STEP

@@ -103,8 +103,8 @@ class Drawing:
         if not self.program.outputs:
             return np.empty((0, len(run.paths)))
         own = {place: run.own[place] for place in sorted(self.program.reads("p")) if place in run.own}
-        settings: Any = run.p, np.zeros((1, 1)), run.seed, run.paths, run.backend, run.one_by_one
-        result = simulate_block(Run(_Evaluation(self.program), _ONE_STEP, *settings, own=own), None, lambda _: None)
+        draws = Run(_Evaluation(self.program), _ONE_STEP, run.p, np.zeros((1, 1)), run.seed, run.paths, run.backend)
+        result = simulate_block(replace(draws, one_by_one=run.one_by_one, own=own), None, lambda _: None)
         return np.ascontiguousarray(result.values[:, 0].T)
 
 
