@@ -17,11 +17,12 @@ from ..simulation.levels.evidence import Foresight
 from ..simulation.stepping.system import BoundSystem
 from ..simulation.stepping.walker import Walker
 from ..symbolic.calculus.ito import generator, noise_loadings
+from ..symbolic.equations.firings import Firing
 from ..symbolic.equations.model import Model
 from ..symbolic.expressions.functionals import SIDES, exit_time
 from ..symbolic.expressions.zero import provably_equal
 from ..symbolic.translation.programs import Observables
-from ..symbolic.tree import Expr, Fold, name_of, parts, subexpressions, symbols
+from ..symbolic.tree import Expr, Fold, name_of, parts, subexpressions, substitute, symbols
 
 # isort: split
 from sage.rings.real_mpfi import RIF
@@ -42,8 +43,10 @@ def foresight(model: Model, exprs: Sequence[Expr], observed: Observables, run: R
     spans = {name: cases.box.get(n) for n, name in enumerate(observed.parameters)} if cases else {}
     known |= {name: RIF(*span) for name, span in spans.items() if span}
     x0, is_drawn = (cases.typical if cases else run).x0[0], np.isnan(run.x0[0])
+    firings = walker.system.firings
     absorbing = {wall.state for wall in walker.system.walls if wall.kind == "absorb"}
-    known[str(exit_time)] = RIF(run.grid.start if absorbing else sys.float_info.max, math.inf)
+    known[str(exit_time)] = RIF(run.grid.start if absorbing or firings.stops else sys.float_info.max, math.inf)
+    known |= dict.fromkeys(model.count_index, RIF(0, math.inf))
     box = np.tile([-math.inf, math.inf], (len(model.state), 1))
     for wall, level in BoundSystem(walker.system, run.p).levels.items():
         box[wall.state, int(wall.side > 0)] = wall.side * math.inf if np.isnan(level) else level
@@ -59,9 +62,15 @@ def foresight(model: Model, exprs: Sequence[Expr], observed: Observables, run: R
         if is_drawn[model.states_in(exprs[column])].any() or any(map(spans.get, symbols(exprs[column]))):
             return False
         read = _upstream(walker, {*model.states_in(exprs[column]), *absorbing})
+        is_fired = read & firings.moved or firings.stops or firings.holds or model.counted_in(exprs[column])
+        if is_fired and (cases or _are_firings_random(walker, is_noisy)):
+            return _is_conserved(model, exprs[column])
         return not any(is_noisy[r] or is_drawn[r] or run.own for r in read) or _is_conserved(model, exprs[column])
 
-    return Foresight(observed.has_jumps, _is_regular(model, exprs), ranges, switches, is_constant)
+    # A small change in a path can win or lose it a firing.
+    return Foresight(
+        observed.has_jumps or bool(firings.watched), _is_regular(model, exprs), ranges, switches, is_constant
+    )
 
 
 class _Enclosure:
@@ -141,16 +150,32 @@ def _upstream(walker: Walker, states: set[int]) -> set[int]:
     return states
 
 
+def _are_firings_random(walker: Walker, is_noisy: tuple[bool, ...]) -> bool:
+    """Tell whether chance may decide when something fires, or what that does."""
+    firings = walker.system.firings
+    return bool(firings.jumps) or any(is_noisy) or any(event.update.is_random for event in firings.events)
+
+
 def _is_conserved(model: Model, expr: Expr) -> bool:
     """Tell whether the differential of an expression is proved to vanish."""
     if str(exit_time) in symbols(expr) or any(name_of(node) in SIDES for node in subexpressions(expr)):
         return False
     if any("reflect" in model.boundary[r] for r in model.states_in(expr)):  # a wall's push is not in the differential
         return False
+    if model.counted_in(expr) or any(_is_changed_by(model, firing, expr) for firing in model.firings):
+        return False
     try:
         return all(map(provably_equal, noise_loadings(model, expr))) and provably_equal(generator(model, expr))
     except NotImplementedError:
         return False
+
+
+def _is_changed_by(model: Model, firing: Firing, expr: Expr) -> bool:
+    """An event may also stop or hold the path, while the time goes on."""
+    if str(model.time) in symbols(expr) and firing in model.events:
+        return True
+    after = substitute(expr, {model.state[r]: value for r, value in model.new_values(firing).items()})
+    return not (after - expr).expand().is_trivial_zero()
 
 
 def _is_regular(model: Model, exprs: Sequence[Expr]) -> bool:
@@ -163,6 +188,7 @@ def _is_regular(model: Model, exprs: Sequence[Expr]) -> bool:
         return exponent.is_numeric() and float(exponent) >= 0 and float(exponent).is_integer()
 
     followed = [parts(node)[0] for node in subexpressions(*exprs) if name_of(node) in SIDES]
-    nodes = subexpressions(*model.drift, *model.diffusion.expressions(), *followed)
+    fired = [expr for firing in model.firings for expr in firing._expressions()]
+    nodes = subexpressions(*model.drift, *model.diffusion.expressions(), *followed, *fired)
     moving = {str(model.time), *model.index}
     return all(is_entire(node) or moving.isdisjoint(symbols(node)) for node in nodes)

@@ -16,6 +16,7 @@ from ..simulation.choosing.accuracy import Accuracy
 from ..simulation.engines.run import Run
 from ..simulation.ensembles.drawing import drawn_in_blocks
 from ..simulation.ensembles.driver import ready, simulate
+from ..simulation.ensembles.history import History
 from ..simulation.ensembles.memory import require_memory
 from ..simulation.grids.grid import Grid, make_grid
 from ..simulation.stepping.walker import Walker
@@ -89,6 +90,7 @@ def _carry_out(
         overshoot,
         accuracy,
         request.inputs.origins,
+        History(start.resumed(run), start.rest) if model.firings else None,
     )
 
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..alerts import warn
+from ..results.firing_times import held_until
 from ..results.solution import Solution
 from ..simulation.engines.run import Run
 from ..simulation.ensembles.continuation import continued, seed_of_leg
@@ -36,6 +37,9 @@ class Start(NamedTuple):
     #: The ``when`` of each event that has had its turn at the first time, as text.
     fired: frozenset[str] = frozenset()
 
+    #: Until when an event still holds each path.
+    rest: np.ndarray | None = None
+
     def seeded(self, run: Run, seed: int) -> Run:
         """Return ``run`` with the noise that the user's ``seed`` stands for."""
         return replace(run, seed=seed_of_leg(seed, self.leg))
@@ -47,7 +51,7 @@ class Start(NamedTuple):
 
     def resumed(self, run: Run) -> Run:
         """Return ``run`` from the hidden states, with the absorbed paths at rest."""
-        return continued(run, self.exit_time, self.overshoot) if self.leg else run
+        return continued(run, self.exit_time, self.overshoot, self.rest) if self.leg else run
 
     @property
     def identity(self) -> str | None:
@@ -73,10 +77,13 @@ def read_start(model: Model, x0: Any, time: float) -> Start:
         )
     is_absorbed = x0.exit_time <= x0._source.grid.reached_times[-1]
     exit_time = np.where(is_absorbed, np.minimum(x0.exit_time + shift, time), np.inf)
+    rest = held_until(earlier, x0._history, x0.params, x0.t[-1]) if model.events else None
     fired = frozenset(str(event.when) for event in earlier.events if not shift)
     overshoot = x0._overshoot if _has_same_walls(model, earlier) else None
     own = {name: value for name, value in x0.params.items() if np.ndim(value) or name in x0._origins}
-    return Start(states, x0._leg + 1, exit_time, overshoot, own, x0._origins, fired)
+    return Start(
+        states, x0._leg + 1, exit_time, overshoot, own, x0._origins, fired, None if rest is None else rest + shift
+    )
 
 
 def _has_same_walls(model: Model, earlier: Model) -> bool:

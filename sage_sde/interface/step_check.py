@@ -10,6 +10,7 @@ from ..alerts import warn
 from ..simulation.checking.examination import Fault
 from ..simulation.checking.verdict import Finding, diagnose
 from ..simulation.engines.run import Run
+from ..simulation.ensembles.causes import names_its_cause
 from ..simulation.sampling.monte_carlo import NotFinite
 from ..simulation.stepping.walker import Walker
 from ..symbolic.equations.model import Model
@@ -32,9 +33,10 @@ def checked_step(model: Model, run: Run, is_wanted: bool) -> Iterator[list[str]]
     try:
         yield failures
     except NotFinite as error:
-        if is_wanted and (finding := worst_finding(run, _after_failure)):
+        if is_wanted and not names_its_cause(str(error)) and (finding := worst_finding(run, _after_failure)):
             error.args = (_joined([str(error)], _describe(model, run, finding)),)
         raise
+    is_wanted = is_wanted and not any(map(names_its_cause, failures))
     if is_wanted and (finding := worst_finding(run, _after_failure if failures else _finding)):
         warn(_joined(failures, _describe(model, run, finding)))
     elif failures:

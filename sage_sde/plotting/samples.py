@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..alerts import warn
+from ..simulation.ensembles.history import History
 from ..simulation.grids.grid import Grid
 from ..symbolic.equations.model import Model
 from ..symbolic.translation.evaluation import values_along
 from ..symbolic.tree import Expr
 from .figure import Figure
+from .firings import with_firings
 from .labels import share
 from .primitives import HUGE, Range, extent, note
 
@@ -31,6 +33,7 @@ class Paths(NamedTuple):
     grid: Grid
     method: str
     on_lattice: bool
+    history: History | None = None
 
     def values(self, expr: Expr) -> np.ndarray:
         """Return ``expr`` on every path at every saved time."""
@@ -72,8 +75,9 @@ def warn_of_lattice(solution: Paths, picture: str) -> None:
 def traces(solution: Paths, expr: Expr, count: int) -> Traces:
     """Return the first ``count`` paths. The first saved point of a path at rest moves back to its exit time."""
     exit_time = solution.exit_time[:count, None]
-    times, is_alive = np.minimum(solution.t, exit_time), solution.t < exit_time
-    values = solution.values_at(expr, times, solution.x[:count])
+    t, x = with_firings(solution.history, solution.grid, solution.t, solution.x[:count])
+    times, is_alive = np.minimum(t, exit_time), t < exit_time
+    values = solution.values_at(expr, times, x)
     is_broken = (is_alive & ~np.isfinite(values)).any(axis=1)
     values[:, 1:][~is_alive[:, :-1]] = np.nan
     view = bulk(values, is_broken[:, None]) if is_broken.any() else None

@@ -16,13 +16,16 @@ from ..simulation.brownian.brownian_path import BrownianPath
 from ..simulation.brownian.recorders import NoiseSource
 from ..simulation.brownian.split_noise import split_increments
 from ..simulation.choosing.accuracy import Accuracy
+from ..simulation.ensembles.history import History
 from ..simulation.ensembles.used_noise import remember_ends
 from ..simulation.grids.grid import Grid
+from ..storage.histories import history_arrays
 from ..symbolic.equations.printing import Typeset
 from ..symbolic.expressions.reading import as_observable, as_rows, is_sequence
 from ..symbolic.translation.evaluation import values_along
 from ..symbolic.translation.programs import Translation
 from ..symbolic.tree import Expr
+from . import firing_times
 from .reference_states import reference_states
 
 # isort: split
@@ -77,6 +80,9 @@ class Solution(Typeset, Stored):
     #: What pilots found, if they chose the steps.
     _accuracy: Accuracy | None = None
 
+    #: The firings of the jumps and events, if the model has any.
+    _history: History | None = None
+
     tol, error, converged, window = map(_of_accuracy, ("tol", "error", "converged", "window"))
 
     #: What tells the random variable of each parameter that was drawn.
@@ -103,7 +109,9 @@ class Solution(Typeset, Stored):
         overshoot: np.ndarray | None = None,
         accuracy: Accuracy | None = None,
         origins: Mapping[str, str] = {},
+        history: History | None = None,
     ) -> None:
+        self._history = history
         self.model, self.x, self.exit_time, self.x0, self.params = model, x, exit_time, x0, params
         self.t, self.interval = source.grid.saved_times(), (source.grid.start, source.grid.end)
         self.method, self.seed, self._leg = method.name, source.seed if seed is None else seed, leg
@@ -115,6 +123,7 @@ class Solution(Typeset, Stored):
         source = self._source
         grid = {name: getattr(source.grid, name) for name in _STORED_OF_GRID}
         run = {"method": self._method, "grid": grid, "noise_seed": source.seed, "backend": source.backend}
+        run |= {"history": history_arrays(self._history)} if self._history else {}
         accuracy = self._accuracy and self._accuracy._asdict()
         later = {"overshoot": self._overshoot, "accuracy": accuracy, "origins": dict(self._origins)}
         return super()._fields_to_store() | run | later
@@ -124,6 +133,7 @@ class Solution(Typeset, Stored):
         self._method, self.method = fields["method"], fields["method"].name
         self._overshoot, m = fields.get("overshoot"), self.model._model.diffusion.shape[1]
         self._source = NoiseSource(m, Grid(**fields["grid"]), fields["noise_seed"], fields["backend"])
+        self._history = History.of_arrays(fields["history"]) if fields.get("history") else None
         self._accuracy = Accuracy(**fields["accuracy"]) if fields.get("accuracy") else None
         self._origins = fields.get("origins", {})
         self._remember_ends()
@@ -175,6 +185,24 @@ class Solution(Typeset, Stored):
 
     def _values(self, expr: Expr) -> np.ndarray:
         return values_along(self.model._model, self.params, expr, self.t, self.x)
+
+    def times_of(self, firing: Any) -> list[np.ndarray]:
+        r"""
+        Return the times at which a ``Jump`` or an ``Event`` of the model fired, as an array for each path.
+
+        They do not depend on the times that were saved. The first call runs the paths again to find them.
+
+        EXAMPLES::
+
+            sage: from sage_sde import SDE, Event
+            sage: reset = Event(x >= 1, {x: 0})
+            sage: SDE(x, 2/5, 0, events=[reset]).solve(0, (0, 9), steps=4).times_of(reset)
+            [array([2.5, 5. , 7.5])]
+        """
+        return firing_times.times_of(self.model._model, self._history, firing)
+
+    def _states_around(self, firing: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+        return firing_times.states_around(self.model._model, self._history, firing, len(self.x))
 
     @cached_property
     def W(self) -> np.ndarray:
@@ -397,7 +425,7 @@ class Solution(Typeset, Stored):
         from ..storage.solutions import Contents, write_solution
 
         run = self._method, self.params, self._source, self._noise, self.seed, self._leg, self._overshoot
-        later = self._accuracy, self._origins
+        later = self._accuracy, self._origins, self._history
         write_solution(Contents(self.model._model, self.x, self.exit_time, self.x0, *run, *later), self.t, path)
 
     @classmethod
@@ -423,7 +451,17 @@ class Solution(Typeset, Stored):
 
         model = self.model._model
         on_lattice = bool(self._method._is_weak and model.diffusion.given and Translation(model).is_smooth)
-        return Paths(model, self.params, self.t, self.x, self.exit_time, self._source.grid, self.method, on_lattice)
+        return Paths(
+            model,
+            self.params,
+            self.t,
+            self.x,
+            self.exit_time,
+            self._source.grid,
+            self.method,
+            on_lattice,
+            self._history,
+        )
 
     def _strong_source(self, *needed: str) -> NoiseSource:
         if self._method._is_weak:

@@ -14,10 +14,12 @@ from ..simulation.brownian.brownian_path import BrownianPath
 from ..simulation.brownian.recorders import NoiseSource
 from ..simulation.choosing.accuracy import Accuracy
 from ..simulation.ensembles.continuation import seed_of_leg
+from ..simulation.ensembles.history import History
 from ..simulation.grids.grid import Grid
 from ..symbolic.equations.model import Model
 from .accuracy import read_accuracy, write_accuracy
 from .fields import doubles, field, require
+from .histories import history_arrays, read_history
 from .latex_names import apply_latex_names
 from .models import least_version, read_model, write_model
 from .runs import read_grid, read_method, read_noise, write_grid, write_method, write_noise
@@ -46,6 +48,7 @@ class Contents(NamedTuple):
     overshoot: np.ndarray | None
     accuracy: Accuracy | None
     origins: Mapping[str, str]
+    history: History | None
 
 
 def write_solution(solution: Contents, t: np.ndarray, path: Any) -> None:
@@ -68,6 +71,7 @@ def write_solution(solution: Contents, t: np.ndarray, path: Any) -> None:
     paths = {"t": t, "x": solution.x, "exit_time": solution.exit_time, "x0": solution.x0}
     paths |= {} if solution.overshoot is None else {"overshoot": solution.overshoot}
     arrays = {name: np.asarray(array) for name, array in paths.items()} | given | breaks | own
+    arrays |= history_arrays(solution.history)
     try:
         _contents(header, arrays)
     except _FAULTS as error:
@@ -108,8 +112,9 @@ def _contents(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Conte
     origins = {name: str(origin) for name, origin in dict(header.get("origins", {})).items()}
     overshoot = doubles(arrays, "overshoot", len(x), d) if "overshoot" in arrays else None
     require(overshoot is None or np.isfinite(overshoot).all(), "overshoot must be finite")
+    history = read_history(arrays, model, len(x))
     accuracy = read_accuracy(header.get("accuracy"))
-    later = accuracy, origins
+    later = accuracy, origins, history
     return Contents(model, x, exit_time, x0, method, params, source, noise, typed_seed, leg, overshoot, *later)
 
 

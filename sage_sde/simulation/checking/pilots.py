@@ -50,6 +50,7 @@ class Pilots:
             series, self.lanes = kernel.trace.series, kernel.tile.lanes
             terms = series.terms(self.grid.h, self.grid.span) if series else 0
             self._step_cost = kernel.step_cost + terms * kernel.term_cost
+        self._uncut_cost = self._step_cost
 
     @property
     def least_paths(self) -> int:
@@ -117,7 +118,15 @@ class Pilots:
         registers = (llvm_engine if self.is_compiled else numpy_engine).simulate(run, values, lambda _: None)
         states = np.array([registers[r] for r in range(self.walker.system.d)]).T
         blow_up, exit_time = (np.full(paths, time) for time in self.walker.fate(registers))
+        for cuts in self.walker.layout.read(registers, "cuts"):
+            self._note_cuts(float(np.mean(cuts)), run)
         return Sample(values, states, blow_up, exit_time)
+
+    def _note_cuts(self, cuts: float, run: Run) -> None:
+        """Each firing costs about as much as the whole step, and only a run shows how many there are."""
+        cost = self._uncut_cost * (1 + cuts / run.grid.steps)
+        self.spent += run.grid.steps * self.step_seconds(len(run.paths)) * max(0.0, cost / self._step_cost - 1)
+        self._step_cost = max(self._step_cost, cost)
 
     def _noise(self, run: Run) -> dict[Stream, np.ndarray]:
         """Draw what the kernel expects to be given. It reads only the areas of I2, for which normals stand in."""

@@ -9,6 +9,18 @@ import numpy as np
 from ...schemes.contract import Vector
 from ..stepping.firing.troubles import described
 
+_LOST = "paths were lost, the first at"
+
+
+def loss(paths: int, total: int, time: float, cause: str) -> str:
+    """Return the message for paths that were lost by a known cause."""
+    return f"{paths:,} of {total:,} {_LOST} t = {time:.6g}: {cause}"
+
+
+def names_its_cause(message: str) -> bool:
+    """Tell such a message, after which there is no need to examine the step."""
+    return _LOST in message
+
 
 def cause_of_loss(process: Any, registers: Vector) -> str:
     """

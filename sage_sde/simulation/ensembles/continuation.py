@@ -10,6 +10,7 @@ import numpy as np
 from ...codegen.graph import Value
 from ..engines.absorption import exit_program
 from ..engines.run import Run
+from ..stepping.walker import Walker
 
 
 def seed_of_leg(seed: int, leg: int) -> int:
@@ -25,15 +26,18 @@ class _Continued(Run):
     ``exit_time`` and ``overshoot`` have the rows of ``x0``.
 
     The first is finite for a path that is absorbed already; the second leads from ``x0`` to the hidden state.
+    ``rest`` is the time until which an event still holds each path.
     """
 
     exit_time: np.ndarray = field(default_factory=lambda: np.full(1, np.inf))
     overshoot: np.ndarray | None = None
+    rest: np.ndarray | None = None
 
     def part(self, start: int, stop: int) -> Run:
         rows = slice(None) if len(self.x0) == 1 else slice(start, stop)
         overshoot = None if self.overshoot is None else self.overshoot[rows]
-        return Run.part(replace(self, exit_time=self.exit_time[rows], overshoot=overshoot), start, stop)
+        rest = None if self.rest is None else self.rest[rows]
+        return Run.part(replace(self, exit_time=self.exit_time[rows], overshoot=overshoot, rest=rest), start, stop)
 
     def first_registers(self) -> list[Value]:
         registers = super().first_registers()
@@ -42,10 +46,13 @@ class _Continued(Run):
         if program := exit_program(self.process):
             (place,) = program.reads("registers")
             registers[place] = np.where(self.exit_time < np.inf, self.exit_time, registers[place])
+        if self.rest is not None and isinstance(self.process, Walker):
+            for place in self.process.layout.places.get("rest", ()):
+                registers[place] = self.rest
         return registers
 
 
-def continued(run: Run, exit_time: np.ndarray, overshoot: np.ndarray | None) -> Run:
+def continued(run: Run, exit_time: np.ndarray, overshoot: np.ndarray | None, rest: np.ndarray | None = None) -> Run:
     """Return ``run`` from the hidden states, and with the paths whose ``exit_time`` is finite at rest."""
     if (absorbed := np.count_nonzero(exit_time < np.inf)) and exit_program(run.process) is None:
         raise ValueError(
@@ -53,4 +60,4 @@ def continued(run: Run, exit_time: np.ndarray, overshoot: np.ndarray | None) -> 
             "to set them going again, pass the array sol.x[:, -1] as x0, with another seed"
         )
     given = {each.name: getattr(run, each.name) for each in fields(Run)}
-    return _Continued(**given, exit_time=exit_time, overshoot=overshoot)
+    return _Continued(**given, exit_time=exit_time, overshoot=overshoot, rest=rest)

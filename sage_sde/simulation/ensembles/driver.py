@@ -15,7 +15,7 @@ from ..engines import llvm_engine, numpy_engine
 from ..engines.absorption import exit_program
 from ..engines.run import Pulse, Run
 from ..stepping.walker import Walker
-from .causes import cause_of_loss
+from .causes import cause_of_loss, loss
 from .memory import require_memory
 from .progress import Progress
 from .workers import Workers, fall_back
@@ -48,7 +48,7 @@ class BlowUps(NamedTuple):
     def describe(self, total: int) -> str:
         """Return the cause and the mend, as a message."""
         if self.cause:
-            return f"{self.paths:,} of {total:,} paths were lost, the first at t = {self.first_time:.6g}: {self.cause}"
+            return loss(self.paths, total, self.first_time, self.cause)
         return (
             f"{self.paths:,} of {total:,} paths blew up (became infinite or NaN), "
             f"the first at t = {self.first_time:.6g}. Take smaller steps; or, if a coefficient is undefined somewhere "

@@ -85,6 +85,8 @@ class Strained:
 
         # The slope is taken just ahead of the state, which may sit on a jump of the drift.
         near, far = (bound.drift(middle, pushed(first, n * _NUDGE * h)) for n in (1, 2))
+        # A jump is no error of the step.
+        is_smooth = equal(*(total(walker.layout.read(path, "counts")) for path in (before, after)))
         result = list(after)
         for r, (record, *ends) in enumerate(zip(records, pushed(first, h), pushed(last, h))):
             astray = where(is_alive, maximum(new[r] - maximum(*ends), minimum(*ends) - new[r]), 0.0)
@@ -92,7 +94,7 @@ class Strained:
             error = where(has_overshot, h * abs(last[r] - first[r]), astray)
             is_stiff = abs(far[r] - near[r]) > _NUDGE * abs(first[r])
             noise = where(was_alive, clock.root * sqrt(total(G[r, k] * G[r, k] for k in bound.rows[r])), 0.0)
-            excess = where(was_alive & is_stiff, error - _DEVIATIONS * noise, 0.0)
+            excess = where(was_alive & is_stiff & is_smooth, error - _DEVIATIONS * noise, 0.0)
             result += [minimum(record.low, new[r]), maximum(record.high, new[r])]
             result += [where(a > b, a, b) for a, b in ((excess, record.excess), (noise, record.noise))]
         return result

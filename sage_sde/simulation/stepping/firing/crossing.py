@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
-from ....codegen.arithmetic import at_least, at_most, equal, logical_not, ratio, sqrt, total, where
+from ....codegen.arithmetic import Lazy, at_least, at_most, equal, logical_not, ratio, sqrt, total, where
 from ....codegen.graph import Value
 from ....codegen.loops import repeat
 from ....noise.keyed import normal, subkey, uniform
@@ -128,6 +128,9 @@ class _Search:
         shorter = self._retake(clock, pushed(first, push), landing)
         owed = self._along_lead({n: landing.rises[n] + self._detour(n, share, shorter) for n in self._noisy})
         rest = pushed(rest, {k: -(by + owed[k]) for k, by in push.items()})
+        if self._noisy and not self._leg.sense:  # the noise that is left is not known, but does not depend on the past
+            fresh = normals_of(subkey(self._key, -0.5), 1.0)
+            rest = rest._replace(dW=Lazy(lambda k: sqrt((1.0 - share) * whole.h) * fresh[k]))
         if not self._rises:
             return False, tried, True, shorter, rest
         level, slope = (self._of_lead(values) for values in (landing.levels, landing.slopes))

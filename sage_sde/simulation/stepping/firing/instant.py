@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import reduce
@@ -25,8 +25,9 @@ from ..rules import EventRule, Times
 from ..system import BoundSystem
 from .troubles import Trouble, code_of
 
-#: Told of each firing: its number, its time, the states before and after, and the lanes in which it happens.
-Witness = Callable[[int, Value, Sequence[Value], Sequence[Value], Value], None]
+#: Told of each firing: its number, its time, the states before and after, the lanes in which it happens, and maybe
+#: the number of firings before it.
+Witness = Callable[..., None]
 
 _witness: ContextVar[Witness | None] = ContextVar("witness", default=None)
 
@@ -109,7 +110,7 @@ class Instant:
         is_bad = when & logical_not(isfinite(total(new.values()))) if new else False
         self._put(new, when)
         if witness := _witness.get():
-            witness(number, self.t, before, registers["x"], when)
+            witness(number, self.t, before, registers["x"], when, total(registers["counts"]))
         registers["counts"][number] = registers["counts"][number] + where(when, 1.0, 0.0)
         self.lose(is_bad, Trouble.BAD_UPDATE, number)
         if isinstance(rule, EventRule):

@@ -53,6 +53,11 @@ def is_noisy(condition: Condition, bound: BoundSystem) -> bool:
     return any(bound.rows[r] for r in condition.states)
 
 
+def _sense(method: Method) -> float:
+    """Return the sign with which a step follows dW: -1 for RI5, and 0 for QE, whose normals are no such thing."""
+    return 0.0 if method.family == "QE" else math.copysign(1.0, sum(getattr(method._table, "b1", [1])))
+
+
 class Reading:
     """A condition at one time and state. ``motion`` is 0 for a path at rest, and else 1."""
 
@@ -95,8 +100,7 @@ class Leg:
     ) -> None:
         self.old, self.clock, self.bound = old, clock, BoundSystem(walker.system, p, clock)
         self.conditions, self._given, self._landing = walker.system.firings.conditions, exponentials.given, landing
-        # A weak tableau, such as RI5, may follow -W.
-        self.sense = math.copysign(1.0, sum(getattr(walker.method._table, "b1", [1])))
+        self.sense = _sense(walker.method)
         self.is_resting: Value = old["rest"][0] > clock.t if old["rest"] else False
         self.motion = where(self.is_resting, 0.0, 1.0) if old["rest"] else 1.0
         self.starts = {n: self.reading(n, clock.t, old["x"]) for n in self.conditions}

@@ -53,7 +53,7 @@ class Schedule(Part):
         firings, p = self._firings, bound.p
         firsts = {"wake": -math.inf, "rest": -math.inf, "arrivals": math.nan, "candidate": math.nan}
         registers: Registers = {name: [np.float64(firsts.get(name, 0))] * size for name, size in self.sizes.items()}
-        if not (firings.steady or firings.varying or firings.timed):
+        if not (firings.steady or firings.varying or firings.timed or firings.holds):
             registers["wake"] = [np.float64(math.inf)]
         registers["levels"] = [evaluate(c.level, t=[t], x=x, p=p)[0] for c in firings.conditions.values()]
         for place, (number, times) in enumerate(firings.timed.items()):

@@ -1,0 +1,62 @@
+"""Read the history of a solution's jumps and events."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..simulation.ensembles.history import History
+from ..symbolic.equations.firings import Firing
+from ..symbolic.equations.model import Model
+from ..symbolic.lowering.to_graph import values_at
+
+
+def times_of(model: Model, history: History | None, firing: Any) -> list[np.ndarray]:
+    """Return the times of one jump or event, for each path."""
+    number = _number_of(model, firing)
+    return _known(history).times.of(number, 0)
+
+
+def states_around(
+    model: Model, history: History | None, firing: Any, paths: int
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return the states just before and just after each of its firings, for each path."""
+    number, log, d = _number_of(model, firing), _known(history).with_states(paths), len(model.state)
+    if log.paths < paths:
+        raise ValueError(
+            f"this solution was stored with the sizes of the jumps of only {log.paths:,} paths; solve it again"
+        )
+    return [(rows[:, :d], rows[:, d:]) for rows in log.of(number, slice(2, None))]
+
+
+def held_until(model: Model, history: History | None, params: Mapping[str, Any], time: float) -> np.ndarray | None:
+    """Return the end of the last hold that began by ``time``, for each path; ``None`` if no event holds."""
+    holds = {n: e.hold for n, e in enumerate(model.events, len(model.jumps)) if not e.hold.is_trivial_zero()}
+    if not holds:
+        return None
+    known = _known(history)
+    log = known.times
+    ends, paths = np.full(log.paths, -np.inf) if known.rest is None else known.rest.copy(), log.path_of_rows()
+    for number, length in zip(holds, values_at(list(holds.values()), params)):
+        rows = (log.rows[:, 1] == number) & (log.rows[:, 0] <= time)
+        np.maximum.at(ends, paths[rows], log.rows[rows, 0] + np.broadcast_to(length, log.paths)[paths[rows]])
+    return ends
+
+
+def _known(history: History | None) -> History:
+    if history is None:
+        raise ValueError("this solution was stored without the times of its jumps and events; solve it again")
+    return history
+
+
+def _number_of(model: Model, firing: Any) -> int:
+    if not isinstance(firing, Firing):
+        raise TypeError(f"times_of takes a Jump or an Event of the model, such as sol.model.jumps()[0]; got {firing!r}")
+    if firing not in model.firings:
+        raise ValueError(
+            f"'{firing}' is not in the model, even if one there looks like it; "
+            "take the model's own from sol.model.jumps() or sol.model.events()"
+        )
+    return model.firings.index(firing)
