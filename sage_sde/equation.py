@@ -349,6 +349,7 @@ class SDE(Typeset, Stored):
         dt: Any = None,
         tol: Any = None,
         budget: Any = None,
+        adaptive: bool | None = None,
         paths: Any = None,
         method: Any = None,
         params: Any = None,
@@ -374,6 +375,7 @@ class SDE(Typeset, Stored):
           relative to the size of each state, for which the method and the steps are chosen. ``save='all'`` then keeps
           1001 even times, or the grid of ``steps`` or ``dt``
         - ``budget`` -- (default: `10^{10}`) with ``tol``, the most steps to take, summed over all paths
+        - ``adaptive`` -- whether to halve each step of the grid as far as the state of each path requires
         - ``paths`` -- (default: 1, or as many as ``x0`` or ``noise`` has) the number of paths
         - ``method`` -- a name from ``methods``, or a ``Tableau`` (default: the highest strong order that fits)
         - ``params`` -- dictionary of values, keyed by symbol or name: numbers, laws, or arrays with one for each path
@@ -401,7 +403,7 @@ class SDE(Typeset, Stored):
         times, execution = Times(interval, steps, dt, save), Execution(backend, threads, executor, progress, check)
         target = Target.read(times, noise, tol, budget)
         grid, paths = solving.grid_and_paths(self._model, times, paths, noise)
-        request = Request.read(self._prepared, x0, grid, paths, method, params, seed, execution)
+        request = Request.read(self._prepared, x0, grid, paths, method, params, seed, execution, adaptive=adaptive)
         return solving.solve(self, request, noise, target)
 
     def expectation(
@@ -412,6 +414,7 @@ class SDE(Typeset, Stored):
         *,
         steps: Any = None,
         dt: Any = None,
+        adaptive: bool | None = None,
         paths: Any = None,
         tol: Any = None,
         budget: Any = None,
@@ -468,7 +471,9 @@ class SDE(Typeset, Stored):
         times, execution = Times(interval, steps, dt), Execution(backend, threads, executor, progress, check)
         averaging = Averaging.of_mean(self._prepared, expr, antithetic, survivors_only, checkpoint, tol, budget)
         grid = averaging.grid(times, paths)
-        read = partial(Request.read, self._prepared, x0, grid, paths, method, params, seed, execution)
+        read = partial(
+            Request.read, self._prepared, x0, grid, paths, method, params, seed, execution, adaptive=adaptive
+        )
         return sweeps.carry_out(means.expectation, read, averaging, sweep)
 
     def statistics(
@@ -479,6 +484,7 @@ class SDE(Typeset, Stored):
         *,
         steps: Any = None,
         dt: Any = None,
+        adaptive: bool | None = None,
         paths: Any = None,
         save: Any = "all",
         quantiles: Any = None,
@@ -519,7 +525,9 @@ class SDE(Typeset, Stored):
             Execution(backend, threads, executor, progress, check),
         )
         averaging = Averaging.of_statistics(self._prepared, exprs, antithetic, survivors_only, checkpoint, quantiles)
-        read = partial(Request.read, self._prepared, x0, grid, paths, method, params, seed, execution)
+        read = partial(
+            Request.read, self._prepared, x0, grid, paths, method, params, seed, execution, adaptive=adaptive
+        )
         return sweeps.carry_out(means.statistics, read, averaging, sweep)
 
     def convergence(

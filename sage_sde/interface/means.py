@@ -77,6 +77,7 @@ def statistics(request: Request) -> Statistics:
         survivors_only=averaging.survivors_only,
         _time=request.prepared.model.time,
         tail_error=_tail_error(sketch, probabilities) if sketch else 0.0,
+        cost=summary.steps or summary.paths * grid.steps,
     )
 
 
@@ -94,7 +95,7 @@ def _on_given_grid(request: Request, averaging: Averaging) -> dict[str, Any]:
         "survival": float(summary.alive[0] / summary.paths),
         "survivors_only": averaging.survivors_only,
         "paths": summary.paths,
-        "cost": summary.paths * grid.steps,
+        "cost": summary.steps or summary.paths * grid.steps,
         "method": method,
         "seed": seed,
     }

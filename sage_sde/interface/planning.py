@@ -10,6 +10,7 @@ from ..noise.samplers import BrownianSampler
 from ..schemes.catalog import fitting_method
 from ..schemes.method import Method
 from ..simulation.engines.run import Run
+from ..simulation.ensembles.adaptation import adaptive, piloted
 from ..simulation.grids.fitting import fitted, require_no_gap, with_pulses_resolved
 from ..simulation.grids.grid import Grid
 from ..simulation.stepping.walker import Walker
@@ -26,13 +27,21 @@ Purpose = Literal["paths", "means", "levels"]
 _LEVELS_SEE = 64
 
 
-def plan(request: Request, purpose: Purpose, *, allow_lattice: bool = True) -> tuple[Run, Walker]:
-    """Return the run, with seed 0, and its process."""
+def plan(request: Request, purpose: Purpose, *, allow_lattice: bool = True, pilot: bool = True) -> tuple[Run, Walker]:
+    """Return the run, with seed 0, and its process. Without a ``pilot``, adaptive steps are left to be tuned."""
+    run, walker = _on_grid(request, purpose, allow_lattice=allow_lattice)
+    if not request.adaptive:
+        return run, walker
+    run, walker = adaptive(run), replace(walker, tuning_at=len(run.p))
+    return piloted(run, request.execution.backend, for_levels=purpose == "levels") if pilot else run, walker
+
+
+def _on_grid(request: Request, purpose: Purpose, *, allow_lattice: bool) -> tuple[Run, Walker]:
     if (inputs := request.inputs).differ:
         return plan_for_all(
             inputs,
             request.prepared,
-            lambda case, method: plan(
+            lambda case, method: _on_grid(
                 replace(request, inputs=case, method=method or request.method), purpose, allow_lattice=allow_lattice
             ),
         )
@@ -50,11 +59,12 @@ def plan(request: Request, purpose: Purpose, *, allow_lattice: bool = True) -> t
 
 def _default_method(request: Request, purpose: Purpose) -> Method:
     """Checkpoints name the method, so a default that changes must still find the files of the old one."""
-    if purpose != "paths" and prefers_qe(request):
+    if purpose != "paths" and not request.adaptive and prefers_qe(request):
         return fitting_method("QE", request.prepared.structure)
     has_extremes = request.observed and any(functional.side for functional in request.observed.functionals)
     is_watched = has_extremes or any(wall.kind == "absorb" for wall in request.prepared.translation.system.walls)
     is_watched = is_watched or bool(request.prepared.translation.system.firings.conditions)
+    purpose = "paths" if request.adaptive and purpose == "means" else purpose
     name = {"paths": None, "means": "RI5", "levels": "SRK2Wm" if is_watched else None}[purpose]
     return fitting_method(name, request.prepared.structure)
 

@@ -130,8 +130,9 @@ class Request:
     """
     What to simulate. ``x0`` has one row, or one for each path; ``start`` tells of the run that it goes on from.
 
-    ``p`` holds the model's parameters and then those of ``observed``. ``method`` and ``seed`` are ``None`` if they were
-    left out. Where ``inputs`` differ by path, ``p`` and ``x0`` are NaN; only ``plan`` sees numbers there.
+    ``p`` holds the model's parameters and then those of ``observed``. ``method``, ``seed`` and ``adaptive`` are
+    ``None`` if they were left out. Where ``inputs`` differ by path, ``p`` and ``x0`` are NaN; only ``plan`` sees
+    numbers there.
     """
 
     prepared: Prepared
@@ -144,6 +145,7 @@ class Request:
     execution: Execution
     averaging: Averaging | None
     observed: Observables | None
+    adaptive: bool | None = None
 
     @property
     def x0(self) -> np.ndarray:
@@ -167,6 +169,7 @@ class Request:
         seed: Any,
         execution: Execution,
         averaging: Averaging | None = None,
+        adaptive: Any = None,
     ) -> Request:
         """Check what the user typed. ``paths`` may be ``None`` for as many as ``x0`` has rows."""
         refuse_unhandled(prepared.model, "simulation", handled=(JUMPS, EVENTS))
@@ -178,7 +181,8 @@ class Request:
         if (confined := confined_for_all(prepared, inputs, (grid.start, grid.end))) is not prepared:
             prepared, observed = confined, confined.observables(averaging.exprs) if averaging else None
         seed = None if seed is None else whole(seed, "seed", least=0)
-        return cls(prepared, start, inputs, grid, _count(paths, inputs), scheme, seed, execution, averaging, observed)
+        count, adaptive = _count(paths, inputs), None if adaptive is None else flag(adaptive, "adaptive")
+        return cls(prepared, start, inputs, grid, count, scheme, seed, execution, averaging, observed, adaptive)
 
 
 def _count(paths: Any, inputs: Inputs) -> int:

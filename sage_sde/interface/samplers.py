@@ -49,7 +49,10 @@ def _identity(request: Request, averaging: Averaging, run: Run, walker: Walker, 
         "model": model_fingerprint(request.prepared.declared),
         "expressions": observed_fingerprint(request.prepared.model, averaging.exprs),
         "method": digest(method.family, sorted(vars(method._table).items()) if method._table else None),
-        "params": [None if place in run.own else value for place, value in enumerate(run.p.tolist())],
+        "params": [
+            None if place in run.own else value for place, value in enumerate(run.p[: walker.tuning_at].tolist())
+        ],
+        "adaptive": walker.tuning_at is not None or None,
         "x0": array_fingerprint(run.x0),
         "the laws and arrays": request.inputs.identity,
         "sweep": averaging.point.shared.identity if averaging.point else None,

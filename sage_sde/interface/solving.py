@@ -91,6 +91,7 @@ def _carry_out(
         accuracy,
         request.inputs.origins,
         History(start.resumed(run), start.rest) if model.firings else None,
+        result.steps,
     )
 
 
@@ -99,7 +100,7 @@ def _following(noise: BrownianPath, run: Run, walker: Walker) -> Run:
     method, sampler = walker.method, walker.sampler
     if not isinstance(sampler, BrownianSampler):
         raise ValueError(f"{method.name} is a weak method and follows no Brownian path; drop noise, or the method")
-    needed = {"dW": True, "I10": method._reads_time_integral, "I2": bool(sampler.pairs)}
+    needed = {"dW": True, "I10": method._reads_time_integral or walker.tuning_at is not None, "I2": bool(sampler.pairs)}
     arrays = split_increments(noise, run.grid.splits, [name for name in needed if needed[name]])
     process = replace(walker, sampler=replace(sampler, given=tuple(arrays)))
     return replace(run, process=process, given=given_streams(arrays))

@@ -30,6 +30,7 @@ def checked_step(model: Model, run: Run, is_wanted: bool) -> Iterator[list[str]]
     The body may add what went wrong in it to the list that it is given. That and the advice make one warning.
     """
     failures: list[str] = []
+    is_wanted = is_wanted and getattr(run.process, "tuning_at", None) is None  # adaptive steps shorten themselves
     try:
         yield failures
     except NotFinite as error:

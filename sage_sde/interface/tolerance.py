@@ -59,6 +59,7 @@ def _on_levels(request: Request, averaging: Averaging) -> tuple[Outcome, Method,
     (run, walker), prepared, tol = plan(request, "levels"), request.prepared, averaging.tol
     assert request.observed and tol
     swapped = walker.method._reads_areas and not prepared.structure.commutative and not walker.exponential_count
+    swapped = swapped and walker.tuning_at is None
     ahead = foresight(prepared.model, averaging.exprs, request.observed, run, walker)
     if walker.method.family == "QE":  # its levels never close in on each other at the wall, which is no sign of bias
         ahead = ahead._replace(is_regular=True)

@@ -41,6 +41,7 @@ BRIDGE = Stream(6, "exponential")
 GIVEN = {"dW": Stream(7, "given"), "I10": Stream(8, "given"), "I2": Stream(9, "given")}
 N_POINT = Stream(10, "uniform")
 SPLITS = Stream(11, "normal")
+HALVES, MIDPOINTS = Stream(12, "word"), Stream(13, "normal")
 FIRINGS = Stream(14, "word")
 INPUT_KEYS, INPUT_RANKS = Stream(17, "word"), Stream(18, "word")
 

@@ -162,7 +162,8 @@ class Statistics(_Means):
       at most this far off. Sampling error comes on top
     - ``tail_error`` -- the same bound as a share of the nearer tail's mass, which is the tighter one far out
     - ``survival`` -- the share of paths not yet absorbed, of shape (n,)
-    - ``paths``, ``method``, ``seed``, ``expressions`` -- what was run
+    - ``paths``, ``cost`` -- the number of paths, and of steps summed over them
+    - ``method``, ``seed``, ``expressions`` -- what was run
 
     EXAMPLES::
 
@@ -187,11 +188,15 @@ class Statistics(_Means):
     survivors_only: bool
     _time: Expr = field(default=None)
     tail_error: float = math.inf
+    cost: int | None = None
 
     _stored = (
         "expressions", "t", "mean", "variance", "stderr", "probabilities", "quantiles", "quantile_error", "tail_error",
-        "survival", "paths", "method", "seed", "survivors_only", "_time",
+        "survival", "paths", "method", "seed", "survivors_only", "_time", "cost",
     )  # fmt: skip
+
+    def _restore(self, fields: dict[str, Any]) -> None:
+        super()._restore({"cost": None} | fields)
 
     def __getitem__(self, expr: Any) -> np.ndarray:
         r"""

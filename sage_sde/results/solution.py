@@ -53,6 +53,7 @@ class Solution(Typeset, Stored):
     - ``t`` -- the saved times, of shape (n,)
     - ``x`` -- the states, of shape (paths, n, d)
     - ``exit_time`` -- when each path was absorbed, or infinity
+    - ``steps_taken`` -- the number of adaptive steps of each path, or ``None`` for fixed steps
     - ``model``, ``x0``, ``interval``, ``params``, ``method``, ``seed`` -- what was solved, and how. Where starts
       or parameters differ by path, ``x0`` has a row for each path, and ``params`` holds arrays over the paths
     - ``tol``, ``error``, ``converged`` -- if the steps were chosen for you: the tolerance, the estimated error, and
@@ -70,6 +71,8 @@ class Solution(Typeset, Stored):
         sage: sol.t.shape, sol.x.shape, sol.method, sol.seed
         ((101,), (4, 101, 3), 'SRK1W1', 7)
     """
+
+    steps_taken: np.ndarray | None = None
 
     #: The number of runs that this one goes on from.
     _leg = 0
@@ -110,13 +113,14 @@ class Solution(Typeset, Stored):
         accuracy: Accuracy | None = None,
         origins: Mapping[str, str] = {},
         history: History | None = None,
+        steps_taken: np.ndarray | None = None,
     ) -> None:
         self._history = history
         self.model, self.x, self.exit_time, self.x0, self.params = model, x, exit_time, x0, params
         self.t, self.interval = source.grid.saved_times(), (source.grid.start, source.grid.end)
         self.method, self.seed, self._leg = method.name, source.seed if seed is None else seed, leg
         self._method, self._source, self._noise, self._overshoot = method, source, noise, overshoot
-        self._accuracy, self._origins = accuracy, dict(origins)
+        self._accuracy, self._origins, self.steps_taken = accuracy, dict(origins), steps_taken
         self._remember_ends()
 
     def _fields_to_store(self) -> dict[str, Any]:
@@ -126,12 +130,13 @@ class Solution(Typeset, Stored):
         run |= {"history": history_arrays(self._history)} if self._history else {}
         accuracy = self._accuracy and self._accuracy._asdict()
         later = {"overshoot": self._overshoot, "accuracy": accuracy, "origins": dict(self._origins)}
-        return super()._fields_to_store() | run | later
+        return super()._fields_to_store() | run | later | {"steps_taken": self.steps_taken}
 
     def _restore(self, fields: dict[str, Any]) -> None:
         super()._restore(fields)
         self._method, self.method = fields["method"], fields["method"].name
         self._overshoot, m = fields.get("overshoot"), self.model._model.diffusion.shape[1]
+        self.steps_taken = fields.get("steps_taken")
         self._source = NoiseSource(m, Grid(**fields["grid"]), fields["noise_seed"], fields["backend"])
         self._history = History.of_arrays(fields["history"]) if fields.get("history") else None
         self._accuracy = Accuracy(**fields["accuracy"]) if fields.get("accuracy") else None
@@ -425,7 +430,7 @@ class Solution(Typeset, Stored):
         from ..storage.solutions import Contents, write_solution
 
         run = self._method, self.params, self._source, self._noise, self.seed, self._leg, self._overshoot
-        later = self._accuracy, self._origins, self._history
+        later = self._accuracy, self._origins, self._history, self.steps_taken
         write_solution(Contents(self.model._model, self.x, self.exit_time, self.x0, *run, *later), self.t, path)
 
     @classmethod
@@ -483,7 +488,13 @@ class Solution(Typeset, Stored):
         return (
             f"{paths} path{'s' * (paths > 1)} of ({states}) at {times} time{'s' * (times > 1)} in "
             f"[{self.interval[0]:g}, {self.interval[1]:g}], by {self.method} with seed {self.seed}"
-        ) + (f"\n{self._source.grid.steps:,} steps; {self._accuracy.describe()}" if self._accuracy else "")
+        ) + self._steps_line()
+
+    def _steps_line(self) -> str:
+        if self.steps_taken is None:
+            return f"\n{self._source.grid.steps:,} steps; {self._accuracy.describe()}" if self._accuracy else ""
+        accuracy = f"; {self._accuracy.describe()}" if self._accuracy else ""
+        return f"\n{self.steps_taken.mean():,.0f} adaptive steps a path{accuracy}"
 
     def _latex_(self) -> str:
         symbols, total = self.model._model.parameters, len(self.x)

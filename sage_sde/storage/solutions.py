@@ -49,6 +49,7 @@ class Contents(NamedTuple):
     accuracy: Accuracy | None
     origins: Mapping[str, str]
     history: History | None
+    steps_taken: np.ndarray | None
 
 
 def write_solution(solution: Contents, t: np.ndarray, path: Any) -> None:
@@ -70,6 +71,7 @@ def write_solution(solution: Contents, t: np.ndarray, path: Any) -> None:
     } | write_accuracy(solution.accuracy)
     paths = {"t": t, "x": solution.x, "exit_time": solution.exit_time, "x0": solution.x0}
     paths |= {} if solution.overshoot is None else {"overshoot": solution.overshoot}
+    paths |= {} if solution.steps_taken is None else {"steps_taken": solution.steps_taken.astype(float)}
     arrays = {name: np.asarray(array) for name, array in paths.items()} | given | breaks | own
     arrays |= history_arrays(solution.history)
     try:
@@ -114,7 +116,9 @@ def _contents(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Conte
     require(overshoot is None or np.isfinite(overshoot).all(), "overshoot must be finite")
     history = read_history(arrays, model, len(x))
     accuracy = read_accuracy(header.get("accuracy"))
-    later = accuracy, origins, history
+    steps = doubles(arrays, "steps_taken", len(x)) if "steps_taken" in arrays else None
+    require(steps is None or np.all((steps >= 0) & (steps < 2**53)), "steps_taken must hold counts")
+    later = accuracy, origins, history, None if steps is None else steps.astype(np.int64)
     return Contents(model, x, exit_time, x0, method, params, source, noise, typed_seed, leg, overshoot, *later)
 
 

@@ -14,6 +14,7 @@ from ...schemes.contract import Vector
 from ..engines import llvm_engine, numpy_engine
 from ..engines.absorption import exit_program
 from ..engines.run import Pulse, Run
+from ..stepping.tally import cause_of_halt, steps_taken
 from ..stepping.walker import Walker
 from .causes import cause_of_loss, loss
 from .memory import require_memory
@@ -62,7 +63,7 @@ class Paths(NamedTuple):
     Simulated paths: what was saved, with shape (paths, times, values), and how each path ended.
 
     ``fallback`` says why they could not be compiled, if they should have been. ``overshoot``, with a row for each
-    path, is how far its hidden state ended beyond the clamps, if there are any.
+    path, is how far its hidden state ended beyond the clamps, if there are any. ``steps`` counts adaptive steps.
     """
 
     values: np.ndarray
@@ -70,6 +71,7 @@ class Paths(NamedTuple):
     blow_ups: BlowUps
     fallback: str = ""
     overshoot: np.ndarray | None = None
+    steps: np.ndarray | None = None
 
 
 def ready(run: Run, backend: Any) -> Run:
@@ -108,6 +110,8 @@ def block_size(run: Run, blocks: int = _BLOCKS) -> int:
     if size < _MIN_ABSORBED_BLOCK and exit_program(run.process):
         size = max(size, min(_MIN_ABSORBED_BLOCK, paths // blocks))
     size = min(size, _MAX_BLOCK_PATHS, _MAX_BLOCK_VALUES // (times * outputs + run.x0.shape[1]))
+    if isinstance(run.process, Walker) and run.process.halves:  # each path keeps up to 50 halves of its noise
+        size = min(size, _MAX_BLOCK_VALUES // (25 * run.process.sampler.m + 1))
     unit = 1 if run.one_by_one else _TILE
     return max(unit, size - size % unit)
 
@@ -125,8 +129,9 @@ def simulate_block(run: Run, out: np.ndarray | None, pulse: Pulse) -> Paths:
     blow_up, exit_time = run.process.fate(registers)
     first = float(np.min(blow_up))
     count = int(np.count_nonzero(blow_up < math.inf)) if first < math.inf else 0
-    blow_ups = BlowUps(count, first, cause_of_loss(run.process, registers) if count else "")
-    return Paths(values, np.broadcast_to(exit_time, len(values)), blow_ups, fallback, _overshoot(run, registers))
+    blow_ups = BlowUps(count, first, cause_of_loss(run.process, registers) or cause_of_halt(registers) if count else "")
+    ends = _overshoot(run, registers), steps_taken(registers)
+    return Paths(values, np.broadcast_to(exit_time, len(values)), blow_ups, fallback, *ends)
 
 
 def _overshoot(run: Run, registers: Vector) -> np.ndarray | None:
@@ -142,6 +147,7 @@ def simulate(run: Run, what: str, alternatives: str, workers: Workers | None = N
     workers = workers or Workers(None, None, Progress(False))
     values, exit_time, blow_ups = np.empty(run.shape), np.empty(paths), BlowUps()
     overshoot: np.ndarray | None = None
+    steps = None if getattr(run.process, "tuning_at", None) is None else np.zeros(paths, np.int64)
     is_local = workers.executor is None
     size = block_size(run, _BLOCKS_PER_THREAD * workers.threads if is_local else _BLOCKS)
     blocks = [slice(start, min(start + size, paths)) for start in range(0, paths, size)]
@@ -160,7 +166,9 @@ def simulate(run: Run, what: str, alternatives: str, workers: Workers | None = N
                 values[block] = result.values
             exit_time[block] = result.exit_time
             blow_ups = blow_ups.merged(result.blow_ups)
+            if steps is not None and result.steps is not None:
+                steps[block] = result.steps
             if result.overshoot is not None and result.overshoot.any():
                 overshoot = np.zeros((paths, outputs)) if overshoot is None else overshoot
                 overshoot[block] = result.overshoot
-    return Paths(values, exit_time, blow_ups, overshoot=overshoot)
+    return Paths(values, exit_time, blow_ups, overshoot=overshoot, steps=steps)

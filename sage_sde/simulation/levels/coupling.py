@@ -18,6 +18,7 @@ from ...noise.streams import BRIDGE, Draws, Series, Stream
 from ...schemes.contract import Clock, Increments, Vector
 from ..stepping.bridge import Track, coarse_exponentials
 from ..stepping.move import Exponentials
+from ..stepping.tuning import finer as finer_tuning
 from ..stepping.walker import Walker
 
 
@@ -154,13 +155,16 @@ class Coupled(Level):
     def step(self, registers: Sequence[Value], clock: Clock, draws: Draws, p: Vector) -> list[Value]:
         """Return the registers after one coarse step."""
         walker, clocks = self.walker, clock.halves()
+        if walker.tuning_at is not None:  # adaptive paths share the whole tree of the coarse step
+            pairs = zip(self._split(registers), (p, finer_tuning(p, walker.tuning_at)), strict=True)
+            return [value for path, own in pairs for value in walker.step(path, clock, draws, own)]
         sources = [_HalfDraws(draws, half) for half in (0, 1)]
         halves = [walker.sampler.increments(source, half) for source, half in zip(sources, clocks)]
         exponentials = [source.take(BRIDGE, walker.exponential_count) for source in sources]
 
         def fine(path: list[Value], noises: Sequence[Increments]) -> list[Value]:
-            path = walker.advance(path, clocks[0], noises[0], Exponentials(lambda _: exponentials[0]), p)
-            return walker.advance(path, clocks[1], noises[1], Exponentials(lambda _: exponentials[1]), p)
+            path = walker.cross(path, clocks[0], noises[0], Exponentials(lambda _: exponentials[0]), sources[0], p)
+            return walker.cross(path, clocks[1], noises[1], Exponentials(lambda _: exponentials[1]), sources[1], p)
 
         def following(tracks: Sequence[Track]) -> Vector:
             # A step that reads I10 has seen the midpoint, which then is no longer that of a bridge.
@@ -168,7 +172,7 @@ class Coupled(Level):
 
         coarse, *finer = (walker.keyed(path, draws) for path in self._split(registers))
         whole = joined(*halves)._replace(halves=halves)
-        result = walker.advance(coarse, clock, whole, Exponentials(following, are_drawn=False), p)
+        result = walker.cross(coarse, clock, whole, Exponentials(following, are_drawn=False), sources[0], p)
         return result + [value for path, order in zip(finer, (halves, halves[::-1])) for value in fine(path, order)]
 
     def observe(self, registers: Sequence[Value], t: Value, p: Vector) -> list[Value]:

@@ -115,6 +115,8 @@ def stored_identity(path: Any) -> dict[str, Any]:
 
 def _flattened(summary: Summary) -> dict[str, Any]:
     arrays = {"alive": summary.alive, "moments": np.stack(summary.moments)}
+    if summary.steps:
+        arrays["steps"] = np.array(summary.steps)
     if summary.pairs:
         arrays["pairs"] = np.stack(summary.pairs)
     for n, sketch in enumerate(summary.sketches):
@@ -126,7 +128,8 @@ def _restored(paths: int, arrays: Mapping[str, np.ndarray], prefix: str) -> Summ
     pairs = arrays.get(f"{prefix}pairs")
     sketches = tuple(_restored_sketches(arrays, prefix))
     moments = Moments(*arrays[f"{prefix}moments"])
-    return Summary(paths, arrays[f"{prefix}alive"], moments, None if pairs is None else Moments(*pairs), sketches)
+    summary = Summary(paths, arrays[f"{prefix}alive"], moments, None if pairs is None else Moments(*pairs), sketches)
+    return summary._replace(steps=int(arrays.get(f"{prefix}steps", 0)))
 
 
 def _restored_sketches(arrays: Mapping[str, np.ndarray], prefix: str) -> Iterator[Sketch]:

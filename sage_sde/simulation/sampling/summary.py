@@ -45,7 +45,7 @@ class Summary(NamedTuple):
 
     ``pairs`` is for antithetic sampling: the moments of each pair's mean, weighted by the square of the
     number of its paths that count. ``not_finite`` counts paths on which an expression was not finite,
-    and ``fault`` is the first case. ``fallback`` is that of :class:`Paths`.
+    and ``fault`` is the first case. ``fallback`` is that of :class:`Paths`; ``steps`` sums adaptive steps.
     """
 
     paths: int
@@ -57,6 +57,7 @@ class Summary(NamedTuple):
     not_finite: int = 0
     fault: Fault | None = None
     fallback: str = ""
+    steps: int = 0
 
     @property
     def is_sound(self) -> bool:
@@ -76,6 +77,7 @@ class Summary(NamedTuple):
                 self.not_finite + other.not_finite,
                 self.fault.merged(other.fault) if self.fault and other.fault else self.fault or other.fault,
                 self.fallback or other.fallback,
+                self.steps + other.steps,
             )
 
     @property
@@ -115,6 +117,7 @@ def summarise(runs: tuple[Run, ...], wanted: Wanted, pulse: Pulse) -> Summary:
             0 if is_finite.all() else _count_not_finite(values, counted),
             None if is_finite.all() else _first_fault(runs[0], values, is_finite, is_alive, wanted),
             results[0].fallback,
+            sum(int(result.steps.sum()) for result in results if result.steps is not None),
         )
 
 

@@ -18,9 +18,11 @@ from ...schemes.method import Method
 from .boundaries import visible
 from .firing.cutting import cut_at_firings
 from .firing.schedule import Schedule, first_key
+from .halving import in_halves
 from .move import Exponentials, Layout, Move, Part
 from .parts.absorption import Absorption, Rest
 from .parts.blow_up import BlowUp
+from .parts.bulk import Bulk
 from .parts.clamps import Clamps
 from .parts.fences import Fences
 from .parts.functionals import Functional, Functionals
@@ -38,6 +40,7 @@ class Walker:
     A ``Process``. It saves ``observables``, or the state if there are none.
 
     They read ``t``, ``x``, ``p``, the functionals as ``y``, and ``exit``. ``antithetic`` negates the noise.
+    Its steps are adaptive if it knows where in ``p`` to find its ``Tuning``, which ``tuning_at`` tells.
     """
 
     system: System
@@ -46,6 +49,7 @@ class Walker:
     functionals: tuple[Functional, ...] = ()
     observables: Program | None = None
     antithetic: bool = False
+    tuning_at: int | None = None
 
     @property
     def absorbing_walls(self) -> list[Wall]:
@@ -68,6 +72,7 @@ class Walker:
             Mirrors(),
             Functionals(self.functionals, tracks.of_extreme),
             BlowUp(),
+            *([] if self.tuning_at is None else [Bulk(self.system.d)]),
             *([Rest()] if absorbing or firings.stops else []),
         ]
 
@@ -145,9 +150,22 @@ class Walker:
         """Return the registers after one step."""
         registers = self.keyed(registers, draws)
         noise, drawn = self.sampler.increments(draws, clock), draws.take(BRIDGE, self.exponential_count)
-        return self.advance(
-            registers, clock, mirrored(noise) if self.antithetic else noise, Exponentials(lambda _: drawn), p
+        return self.cross(
+            registers, clock, mirrored(noise) if self.antithetic else noise, Exponentials(lambda _: drawn), draws, p
         )
+
+    @property
+    def halves(self) -> bool:
+        """Whether a step of the grid may be taken in parts."""
+        return self.tuning_at is not None or self.method._is_implicit
+
+    def cross(
+        self, registers: Vector, clock: Clock, noise: Increments, exponentials: Exponentials, draws: Draws, p: Vector
+    ) -> list[Value]:
+        """Take a step of the grid on given random numbers. If it is halved, ``draws`` has the key to the rest."""
+        if self.halves:
+            return in_halves(self, registers, clock, noise, exponentials, draws, p)
+        return self.advance(registers, clock, noise, exponentials, p)
 
     def advance(
         self, registers: Sequence[Value], clock: Clock, noise: Increments, exponentials: Exponentials, p: Vector

@@ -1,0 +1,64 @@
+"""The random numbers of a part of a step, which come from a key since no stream can know how many parts there are."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from ..codegen.arithmetic import Lazy, where
+from ..codegen.graph import Value
+from ..codegen.memory import Memory
+from ..schemes.contract import Clock, Increments, Vector
+from . import keyed
+from .samplers import BrownianSampler, WeakSampler
+from .streams import AREA_SERIES, Draws, Series, Stream
+
+_LAWS: dict[str, Callable[[Value], Value]] = {
+    "normal": keyed.normal,
+    "uniform": keyed.uniform,
+    "exponential": keyed.exponential,
+    "word": lambda word: word,
+}
+
+#: The terms of a series for areas. Its Gaussian tail makes the second moments exact with any number.
+_TERMS = 2
+
+
+class KeyedDraws(NamedTuple):
+    """The ``Draws`` of a part of a step, made from its ``key``. Where it ``is_whole``, they are the step's own."""
+
+    key: Value
+    whole: Draws
+    is_whole: Value = False
+
+    def take(self, stream: Stream, count: int) -> Vector:
+        """Return ``count`` numbers of a stream's law."""
+        key = keyed.subkey(self.key, stream.number)
+        fresh = Lazy(lambda n: _LAWS[stream.law](keyed.subkey(key, n)))
+        if self.is_whole is False:
+            return fresh
+        own = self.whole.take(stream, count)
+        return Lazy(lambda n: where(self.is_whole, own[n], fresh[n]))
+
+    def summed(self, series: Series) -> Sequence[Value]:
+        """Return the sums of a short series."""
+        normals = KeyedDraws(self.key, self.whole).take(AREA_SERIES, _TERMS * series.normals)
+        sums: Sequence[Value] = [0.0] * series.size
+        for term in range(_TERMS):
+            own = [normals[term * series.normals + n] for n in range(series.normals)]
+            sums = series.add_term(sums, own, 1 / (term + 1))
+        return sums
+
+    def memory(self, name: str, size: int) -> Memory:
+        """Return an array that lasts for the run."""
+        return self.whole.memory(name, size)
+
+
+def with_areas(sampler: BrownianSampler | WeakSampler, draws: Draws, clock: Clock, part: Increments) -> Increments:
+    """Return a part of a step with areas drawn afresh, given its dW and I10. Those of the whole cannot be split."""
+    if isinstance(sampler, WeakSampler):
+        return part._replace(area=sampler.increments(draws, clock).area)
+    if not sampler.pairs:
+        return part
+    return part._replace(area=replace(sampler, given=())._areas(draws, clock, part.dW, part.I10))

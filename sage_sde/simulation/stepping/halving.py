@@ -1,0 +1,234 @@
+"""
+Take a step of the grid in halves, quarters and so on, as the state requires or because an implicit solve has failed.
+
+The parts of a step form a binary tree. Each node is cut by the exact Brownian bridge, with normals that depend on the
+path, the step and the node alone. So W at the grid's points stays the seed's, and every rule walks the same path.
+
+A rule never sees the noise: then each leaf has the law of a fresh step, and the method keeps its order with no bias.
+Only a failed solve is judged after the fact, and it is tried again on the same path, of which nothing is discarded.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+from ...codegen.arithmetic import Lazy, at_least, at_most, equal, sqrt, where
+from ...codegen.graph import Value, apply
+from ...codegen.loops import repeat
+from ...codegen.memory import Memory
+from ...noise.keyed import subkey
+from ...noise.splitting import split
+from ...noise.streams import BRIDGE, HALVES, MIDPOINTS, Draws
+from ...noise.substeps import KeyedDraws, with_areas
+from ...schemes.contract import Clock, Increments, Vector
+from .move import Exponentials
+from .step_rules import StepRule
+from .tally import ENTRIES, EXHAUSTED, STEPS, TALLY, UNSOLVED
+from .tuning import Tuning
+
+if TYPE_CHECKING:
+    from .walker import Walker
+
+#: The most halvings. With more than the first number, a double could not name the nodes.
+_ADAPTIVE_DEPTH, _FALLBACK_DEPTH = 50, 30
+
+#: The most tries within one step of the grid. An adaptive path has an allowance for its whole run instead.
+_FALLBACK_STEPS = 2.0**12
+
+
+class _Node(NamedTuple):
+    """A ``share`` of the step that begins at the share ``start``, its noise, and the right halves that wait."""
+
+    start: Value
+    share: Value
+    waiting: Value
+    dW: Sequence[Value]
+    I10: Sequence[Value]
+
+    def flat(self) -> list[Value]:
+        return [self.start, self.share, self.waiting, *self.dW, *self.I10]
+
+    @classmethod
+    def of(cls, values: Sequence[Value]) -> _Node:
+        (start, share, waiting, *noise), m = values, (len(values) - 3) // 2
+        return cls(start, share, waiting, noise[:m], noise[m:])
+
+
+@dataclass(frozen=True)
+class _Tree:
+    """The Brownian path within one step. ``sign`` is -1 for an antithetic path."""
+
+    clock: Clock
+    draws: Draws
+    key: Value
+    m: int
+    depth: int
+    sign: float
+
+    def root(self, noise: Increments, has_I10: bool) -> _Node:
+        """Where the method has no use for I10, it comes from the key, so that only a halved step pays for it."""
+        dW, h = [noise.dW[k] for k in range(self.m)], self.clock.h
+        if has_I10:
+            return _Node(0.0, 1.0, 0.0, dW, [noise.I10[k] for k in range(self.m)])
+        normals = KeyedDraws(subkey(self.key, 0), self.draws).take(MIDPOINTS, self.m)
+        bulge = self.sign * h * self.clock.root / math.sqrt(12)
+        return _Node(0.0, 1.0, 0.0, dW, [h / 2 * dW[k] + bulge * normals[k] for k in range(self.m)])
+
+    def draws_of(self, node: _Node) -> KeyedDraws:
+        """The root has the number 1, and the halves of node n have the numbers 2n and 2n + 1."""
+        return KeyedDraws(subkey(self.key, (1.0 + node.start) / node.share), self.draws)
+
+    def clock_of(self, node: _Node) -> Clock:
+        whole, after = self.clock, node.start + node.share
+        h, end = whole.h * node.share, where(after < 1.0, at_most(whole.t + after * whole.h, whole.end), whole.end)
+        return Clock(whole.t + node.start * whole.h, end, h, sqrt(h), whole.piece)
+
+    def cut_down(self, node: _Node, longest: Value) -> _Node:
+        """Return the first leaf of ``node`` that is short enough, and let the right halves wait."""
+
+        def halve(values: list[Value]) -> tuple[Value, list[Value]]:
+            left = self._halved(_Node.of(values))
+            return left.share > longest, left.flat()
+
+        return _Node.of(repeat(halve, node.flat(), limit=self.depth, needed=node.share > longest)[1])
+
+    def _halved(self, node: _Node) -> _Node:
+        normals, half = self.draws_of(node).take(MIDPOINTS, 2 * self.m), node.share * 0.5
+        whole = Increments(self.clock.h * node.share, node.dW, node.I10)
+        left, right = (
+            [vector[k] for vector in (part.dW, part.I10) for k in range(self.m)]
+            for part in split(whole, 0.5, Lazy(lambda n: self.sign * normals[n]))
+        )
+        for place, value in zip(self._places(node.waiting), [half, *right]):
+            self._stack.put(place, value)
+        return _Node.of([node.start, half, node.waiting + 1.0, *left])
+
+    def after(self, node: _Node, needed: Value) -> _Node:
+        """Return the node that follows a leaf."""
+
+        def pop(values: list[Value]) -> tuple[Value, list[Value]]:
+            start, share, waiting = values[:3]
+            share_next, *noise = (self._stack.get(place) for place in self._places(waiting - 1.0))
+            return False, [start + share, share_next, waiting - 1.0, *noise]
+
+        return _Node.of(repeat(pop, node.flat(), limit=1, needed=needed)[1])
+
+    @property
+    def _stack(self) -> Memory:
+        return self.draws.memory("right halves", self.depth * (1 + 2 * self.m))
+
+    def _places(self, height: Value) -> list[Value]:
+        return [height * (1.0 + 2 * self.m) + float(n) for n in range(1 + 2 * self.m)]
+
+
+@dataclass(frozen=True)
+class _Walk:
+    """One path on its way through a tree. ``noise`` and ``exponentials`` are those of the root."""
+
+    walker: Walker
+    tree: _Tree
+    noise: Increments
+    exponentials: Exponentials
+    p: Vector
+    tuning: Tuning | None
+
+    def is_moving(self, registers: Vector) -> Value:
+        return equal(at_most(*self.walker.fate(registers)), math.inf)
+
+    def longest_share(self, registers: Vector, node: _Node, most: Value) -> Value:
+        """Return the first share, from ``most`` down, that the rule allows."""
+        walker, clock, tuning, shortest = self.walker, self.tree.clock, self.tuning, 2.0**-self.tree.depth
+        assert tuning
+        t, x = clock.t + node.start * clock.h, walker.layout.read(registers, "x")
+        rule = StepRule(walker.system, self.p, clock, t, x, tuning.threshold_at(clock.h), tuning.sizes)
+        rejects = rule.rejects_implicit if walker.method._is_implicit else rule.rejects_explicit
+
+        def try_share(values: list[Value]) -> tuple[Value, list[Value]]:
+            (share,) = values
+            is_long = rejects(share * clock.h) & (share > shortest)
+            return is_long, [where(is_long, share * 0.5, share)]
+
+        first = at_most(at_most(node.share, most), at_least(apply("power", 0.5, tuning.least_depth), shortest))
+        return repeat(try_share, [first], limit=self.tree.depth + 1, needed=self.is_moving(registers))[1][0]
+
+    def leaf_step(self, registers: Sequence[Value], node: _Node) -> list[Value]:
+        """Return the registers after a leaf. A step that was not halved has just the values of a fixed one."""
+        walker, whole, clock = self.walker, self.noise, self.tree.clock_of(node)
+        draws, is_root = self.tree.draws_of(node), node.share >= 1.0 if self.tuning else False
+        noise = with_areas(walker.sampler, draws, clock, Increments(clock.h, node.dW, node.I10))
+        if (fresh_area := noise.area) is not None:
+            noise = noise._replace(area=_either(is_root, whole.area, fresh_area))
+        fresh = draws.take(BRIDGE, walker.exponential_count)
+        exponentials = self.exponentials._replace(
+            given=lambda tracks: _either(is_root, self.exponentials.given(tracks), fresh)
+        )
+        return walker.advance(registers, clock, noise, exponentials, self.p)
+
+    def take_leaf(self, values: list[Value]) -> tuple[Value, list[Value]]:
+        """The values are the steps that are left, the longest share to try, the registers, and the node."""
+        (left, longest, *rest), size = values, self.walker.layout.size
+        before, node = rest[:size], _Node.of(rest[size:])
+        node = self.tree.cut_down(node, self.longest_share(before, node, longest) if self.tuning else longest)
+        after, was_moving = self.leaf_step(before, node), self.is_moving(before)
+        goes_on = (node.waiting > 0.0) & self.is_moving(after)
+        again, left = goes_on, left - where(was_moving, 1.0, 0.0)
+        if self.walker.method._is_implicit:
+            is_retried = was_moving & (self.walker.fate(after)[0] < math.inf) & (node.share > 2.0**-self.tree.depth)
+            after = [where(is_retried, old, new) for old, new in zip(before, after)]
+            again, longest = goes_on | is_retried, where(is_retried, node.share * 0.5, 1.0)
+        return again & (left >= 0.0), [left, longest, *after, *self.tree.after(node, goes_on).flat()]
+
+    def through(self, registers: Sequence[Value], allowed: Value, longest: float) -> tuple[list[Value], Value]:
+        """Return the registers at the end of the tree, and what is left of the steps that are ``allowed``."""
+        root = self.tree.root(self.noise, bool(self.tuning) or self.walker.method._reads_time_integral)
+        _, (left, _, *after) = repeat(self.take_leaf, [allowed, longest, *registers, *root.flat()], limit=2**53)
+        return after[: len(registers)], left
+
+    def reported(self, before: Vector, after: list[Value], left: Value) -> list[Value]:
+        """Note why a path was given up. One with no steps left ends as if it had blown up, so that it misleads none."""
+        walker, was_moving = self.walker, self.is_moving(before)
+        is_exhausted, named = was_moving & (left < 0.0), walker.layout.unpack(after)
+        named["x"] = [where(is_exhausted, math.nan, x) for x in named["x"]]
+        named["blow_up"] = [where(is_exhausted, self.tree.clock.end, time) for time in named["blow_up"]]
+        has_failed = was_moving & (named["blow_up"][0] < math.inf) if walker.method._is_implicit else is_exhausted
+        self.tally.put(where(is_exhausted, EXHAUSTED, UNSOLVED) if self.tuning else UNSOLVED, 1.0, when=has_failed)
+        return walker.layout.pack(named)
+
+    @property
+    def tally(self) -> Memory:
+        return self.tree.draws.memory(TALLY, len(ENTRIES))
+
+
+def _either(condition: Value, chosen: Vector, other: Vector) -> Vector:
+    return other if condition is False else Lazy(lambda index: where(condition, chosen[index], other[index]))
+
+
+def in_halves(
+    walker: Walker,
+    registers: Sequence[Value],
+    clock: Clock,
+    noise: Increments,
+    exponentials: Exponentials,
+    draws: Draws,
+    p: Vector,
+) -> list[Value]:
+    """Return the registers after a step of the grid, as ``Walker.advance`` does."""
+    tuning = None if walker.tuning_at is None else Tuning.read(p, walker.tuning_at, walker.system.d)
+    depth, sign = _ADAPTIVE_DEPTH if tuning else _FALLBACK_DEPTH, -1.0 if walker.antithetic else 1.0
+    tree = _Tree(clock, draws, draws.take(HALVES, 1)[0], walker.sampler.m, depth, sign)
+    walk = _Walk(walker, tree, noise, exponentials, p, tuning)
+    tally = walk.tally
+    if tuning:
+        after, left = walk.through(registers, tuning.most_steps - tally.get(STEPS), longest=1.0)
+        tally.put(STEPS, tuning.most_steps - left)
+        return walk.reported(registers, after, left)
+
+    def in_parts(_: list[Value]) -> tuple[Value, list[Value]]:
+        return False, walk.reported(registers, *walk.through(registers, _FALLBACK_STEPS, longest=0.5))
+
+    # The first try stands outside the loop. Its length is then the same in all lanes, which saves work on it.
+    after = walker.advance(registers, clock, noise, exponentials, p)
+    return repeat(in_parts, after, limit=1, needed=walk.is_moving(registers) & (walker.fate(after)[0] < math.inf))[1]
