@@ -2,7 +2,7 @@ PYTHON ?= python3
 SAGE ?= sage
 VENV ?= .venv
 BIN = $(VENV)/bin
-EXTRAS = passagemath,notebook,dask,pandas,docs,dev
+EXTRAS = passagemath,notebook,dask,pandas,sbml,docs,dev
 
 .PHONY: demo test lint docs pictures notebook bench install check-platforms clean
 

@@ -148,6 +148,40 @@ class SDE(Typeset, Stored):
         return cls._of(reaction_model(state, reactions, exact, **options))
 
     @classmethod
+    def from_sbml(cls, file: Any, *, exact: Any = False) -> tuple[Self, dict[Expr, float]]:
+        r"""
+        Return the model in an SBML file of level 2 or 3, and its state at time 0. This needs python-libsbml.
+
+        INPUT:
+
+        - ``file`` -- the name of a file, an open file, or the XML itself
+        - ``exact`` -- as for :meth:`from_reactions`; a list may also hold the ids of reactions
+
+        A species is its amount, in molecules. ``sol['id']`` reads any species, and whatever a rule sets;
+        ``sol['[id]']`` is a concentration. What cannot be honoured, such as a delay, is refused by name.
+
+        EXAMPLES::
+
+            sage: from sage_sde import SDE
+            sage: text = '''<sbml xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4"><model>
+            ....:   <listOfCompartments><compartment id="cell" size="2"/></listOfCompartments>
+            ....:   <listOfSpecies><species id="A" compartment="cell" initialConcentration="50"/></listOfSpecies>
+            ....:   <listOfReactions><reaction id="decay" reversible="false">
+            ....:     <listOfReactants><speciesReference species="A"/></listOfReactants>
+            ....:     <kineticLaw><math xmlns="http://www.w3.org/1998/Math/MathML"><ci>A</ci></math></kineticLaw>
+            ....:   </reaction></listOfReactions></model></sbml>'''
+            sage: model, x0 = SDE.from_sbml(text, exact=True)
+            sage: model.jumps(), x0
+            ((at rate A/cell: A -> A - 1,), {A: 100.0})
+            sage: model.expectation('[A]', x0, (0, 2), paths=10^4, seed=1).mean  # abs tol 0.1
+            18.39
+        """
+        from .symbolic.sbml.reader import read_sbml
+
+        model, x0 = read_sbml(file, exact)
+        return cls._of(model), x0
+
+    @classmethod
     def from_solution(
         cls,
         state: Any,
@@ -470,7 +504,7 @@ class SDE(Typeset, Stored):
         """
         times, execution = Times(interval, steps, dt), Execution(backend, threads, executor, progress, check)
         averaging = Averaging.of_mean(self._prepared, expr, antithetic, survivors_only, checkpoint, tol, budget)
-        grid = averaging.grid(times, paths)
+        grid = averaging.grid(times.for_model(self._model), paths)
         read = partial(
             Request.read, self._prepared, x0, grid, paths, method, params, seed, execution, adaptive=adaptive
         )
@@ -521,7 +555,7 @@ class SDE(Typeset, Stored):
             array([0.95, 0.64])
         """
         grid, execution = (
-            Times(interval, steps, dt, save).grid(),
+            Times(interval, steps, dt, save).for_model(self._model).grid(),
             Execution(backend, threads, executor, progress, check),
         )
         averaging = Averaging.of_statistics(self._prepared, exprs, antithetic, survivors_only, checkpoint, quantiles)

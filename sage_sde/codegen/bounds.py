@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arithmetic import at_least, at_most, floor, logical_not, where
+from .arithmetic import at_least, at_most, equal, floor, logical_not, where
 from .graph import Value, apply
 from .operations import BOOL, result_kind
 from .program import Program
@@ -78,6 +78,8 @@ def _magnitude(a: Range) -> Range:
 
 
 def _quotient(a: Range, b: Range) -> Range:
+    if b.low is not b.high:  # a zero at an end takes the sign of the inside
+        b = Range(where(equal(b.low, 0.0), 0.0, b.low), where(equal(b.high, 0.0), -0.0, b.high))
     low, high = _corners("truediv", a, b)
     has_pole = (b.low < 0.0) & (b.high > 0.0)
     return Range(where(has_pole, -math.inf, low), where(has_pole, math.inf, high))

@@ -17,12 +17,9 @@ from ..simulation.engines.absorption import exit_program
 from ..simulation.engines.run import Run
 from ..simulation.grids.grid import Grid, make_grid
 from .planning import plan
-from .request import DEFAULT_BUDGET, Request, Times
+from .request import DEFAULT_BUDGET, SAVED_PARTS, Request, Times
 
 _DEFAULT_TOL, _LEAST_STEPS, _MOST_STEPS = 1e-3, 4, 2**32
-
-#: With no step given, ``save='all'`` keeps the ends of so many equal parts of the interval.
-SAVED_PARTS = 1000
 
 
 class Target(NamedTuple):

@@ -19,6 +19,7 @@ from .firing_plans import with_fitted_firings
 from .read_off import prefers_qe, with_form
 from .request import Request
 from .start_checks import check_start
+from .stepless import plan_stepless
 
 #: What a run is for: paths, means on one grid, or the levels of a multilevel mean.
 Purpose = Literal["paths", "means", "levels"]
@@ -45,6 +46,8 @@ def _on_grid(request: Request, purpose: Purpose, *, allow_lattice: bool) -> tupl
                 replace(request, inputs=case, method=method or request.method), purpose, allow_lattice=allow_lattice
             ),
         )
+    if request.prepared.model.is_stepless:
+        return plan_stepless(request)
     prepared, observed, method = request.prepared, request.observed, request.method or _default_method(request, purpose)
     sampler = prepared.sampler(method, allow_lattice=allow_lattice, with_areas=purpose != "levels")
     walker = Walker(prepared.system(method), method, sampler)

@@ -17,7 +17,8 @@ from ..simulation.stepping.system import System
 from ..symbolic.calculus.noise_structure import noise_structure
 from ..symbolic.equations.fingerprint import expressions_fingerprint
 from ..symbolic.equations.model import Model
-from ..symbolic.expressions.reading import as_expression, as_observable
+from ..symbolic.equations.readings import read_observable
+from ..symbolic.expressions.reading import as_expression
 from ..symbolic.forms.factors import Factors
 from ..symbolic.forms.langevin import langevin_form
 from ..symbolic.randomness.variables import require_no_laws
@@ -96,7 +97,7 @@ class Prepared:
 
     def observable(self, value: Any, name: str) -> Expr:
         """Read an expression to evaluate along paths."""
-        expr = as_observable(value, name, self._variables)
+        expr = read_observable(self.model, value, name)
         self.model.counted_in(expr)
         require_no_laws([expr], name)
         return expr

@@ -16,6 +16,7 @@ from ..simulation.ensembles.progress import Progress
 from ..simulation.ensembles.workers import Workers
 from ..simulation.grids.grid import Grid, make_grid
 from ..symbolic.equations.features import EVENTS, JUMPS, refuse_unhandled
+from ..symbolic.equations.model import Model
 from ..symbolic.expressions.reading import as_expressions, is_sequence
 from ..symbolic.translation.programs import Observables
 from ..symbolic.tree import Expr
@@ -28,6 +29,9 @@ from .sweep_points import Point
 _MAX_PATHS = 2**48
 DEFAULT_BUDGET = 10**10
 
+#: With no step given, ``save='all'`` keeps the ends of so many equal parts of the interval.
+SAVED_PARTS = 1000
+
 
 class Times(NamedTuple):
     """The arguments that make a grid, as they were typed."""
@@ -36,6 +40,11 @@ class Times(NamedTuple):
     steps: Any
     dt: Any
     save: Any = "end"
+
+    def for_model(self, model: Model) -> Times:
+        """Return them with a grid of saved times, if the model takes no steps and none is given."""
+        is_bare = model.is_stepless and self.steps is None and self.dt is None
+        return self._replace(steps=SAVED_PARTS) if is_bare else self
 
     def grid(self) -> Grid:
         """Return the grid, before any break is put in."""
@@ -174,7 +183,7 @@ class Request:
         """Check what the user typed. ``paths`` may be ``None`` for as many as ``x0`` has rows."""
         refuse_unhandled(prepared.model, "simulation", handled=(JUMPS, EVENTS))
         model, observed = prepared.model, prepared.observables(averaging.exprs) if averaging else None
-        scheme = None if method is None else fitting_method(method, prepared.structure)
+        scheme = None if method is None or _is_gillespie(method, model) else fitting_method(method, prepared.structure)
         start = read_start(model, x0, grid.start)
         swept = averaging.point.values if averaging and averaging.point else {}
         inputs = read_inputs(model, start, params, (observed or model).parameters, grid.start, swept)
@@ -183,6 +192,13 @@ class Request:
         seed = None if seed is None else whole(seed, "seed", least=0)
         count, adaptive = _count(paths, inputs), None if adaptive is None else flag(adaptive, "adaptive")
         return cls(prepared, start, inputs, grid, count, scheme, seed, execution, averaging, observed, adaptive)
+
+
+def _is_gillespie(method: Any, model: Model) -> bool:
+    is_named = isinstance(method, str) and method.lower() == "gillespie"
+    if is_named and not model.is_stepless:
+        raise ValueError("Gillespie's method needs a model without drift or noise; pass exact=True to from_reactions")
+    return is_named
 
 
 def _count(paths: Any, inputs: Inputs) -> int:

@@ -25,6 +25,7 @@ from .choosing import SAVED_PARTS, Chooser, Target, shortfall
 from .planning import plan
 from .request import Request, Times
 from .step_check import checked_step
+from .stepless import with_budget
 
 _ALTERNATIVES = "Keep less, with save='end' or a list of times; or keep no paths, with expectation() or statistics()."
 
@@ -40,8 +41,9 @@ def grid_and_paths(model: Model, times: Times, paths: Any, noise: Any) -> tuple[
 
 def solve(equation: Any, request: Request, noise: BrownianPath | None, target: Target | None) -> Solution:
     """Return the paths, as a solution of the ``SDE`` that asked."""
-    if target is None:
-        return _carry_out(equation, request, plan(request, "paths")[0], noise)
+    if target is None or request.prepared.model.is_stepless:
+        run = plan(request, "paths")[0]
+        return _carry_out(equation, request, with_budget(run, target.budget) if target else run, noise)
     require_memory((request.paths, request.grid.saved_count, request.x0.shape[1]), "the solution", _ALTERNATIVES)
     chooser = Chooser(request, target)
     choice = chooser.choose()

@@ -31,6 +31,7 @@ def checked_step(model: Model, run: Run, is_wanted: bool) -> Iterator[list[str]]
     """
     failures: list[str] = []
     is_wanted = is_wanted and getattr(run.process, "tuning_at", None) is None  # adaptive steps shorten themselves
+    is_wanted = is_wanted and not model.is_stepless
     try:
         yield failures
     except NotFinite as error:

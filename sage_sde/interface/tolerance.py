@@ -11,9 +11,11 @@ from typing import Any
 from ..alerts import warn
 from ..schemes.method import Method
 from ..simulation.ensembles.driver import ready
+from ..simulation.exact.gillespie import Gillespie
 from ..simulation.levels.coupling import Coupled
 from ..simulation.levels.ladder import Ladder
 from ..simulation.levels.multilevel import Multilevel, Outcome
+from ..simulation.levels.unbiased import OneRung, Plain, Unbiased
 from .foresight import foresight
 from .planning import plan
 from .request import Averaging, Request
@@ -67,11 +69,11 @@ def _on_levels(request: Request, averaging: Averaging) -> tuple[Outcome, Method,
         # Levels number their paths apart from those of any solution, so a continued run has fresh noise as it is.
         run = replace(run, seed=sampler.checkpoint.seed)
         compiled, family = partial(ready, backend=request.execution.backend), _family(walker.method)
-        ladder = Ladder(
-            sampler, run, Coupled(walker, swapped), compiled, budget=averaging.budget, unit=tol, family=family
-        )
+        kinds: Any = (Plain(walker), OneRung, Unbiased) if isinstance(walker, Gillespie) else None
+        level, rungs, estimator = kinds or (Coupled(walker, swapped), Ladder, Multilevel)
+        ladder = rungs(sampler, run, level, compiled, budget=averaging.budget, unit=tol, family=family)
         least = averaging.point.allocation if averaging.point else None
-        return Multilevel(ladder, ahead, tol, least).estimate(), walker.method, run.seed
+        return estimator(ladder, ahead, tol, least).estimate(), walker.method, run.seed
 
 
 def _require_fit(request: Request) -> None:

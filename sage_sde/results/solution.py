@@ -21,7 +21,8 @@ from ..simulation.ensembles.used_noise import remember_ends
 from ..simulation.grids.grid import Grid
 from ..storage.histories import history_arrays
 from ..symbolic.equations.printing import Typeset
-from ..symbolic.expressions.reading import as_observable, as_rows, is_sequence
+from ..symbolic.equations.readings import read_observable
+from ..symbolic.expressions.reading import as_rows, is_sequence
 from ..symbolic.translation.evaluation import values_along
 from ..symbolic.translation.programs import Translation
 from ..symbolic.tree import Expr
@@ -174,10 +175,7 @@ class Solution(Typeset, Stored):
         return self._values(self._expression(expr))
 
     def _expression(self, expr: Any) -> Expr:
-        model = self.model._model
-        if issubclass(type(expr), str) and expr in model.index:
-            return model.state[model.index[expr]]
-        return as_observable(expr, "the expression", {*model.index, *model.parameters})
+        return read_observable(self.model._model, expr, "the expression")
 
     def _expressions(self, expr: Any) -> list[Expr]:
         """Return one expression or several as a list; for ``None``, the states."""

@@ -12,6 +12,7 @@ from ..schemes.catalog import find_method, methods
 from ..schemes.method import Method
 from ..schemes.tableau import Tableau
 from ..simulation.brownian.brownian_path import BrownianPath
+from ..simulation.exact.gillespie import GILLESPIE
 from ..simulation.grids.grid import Grid, make_grid
 from .fields import doubles, field, require
 
@@ -20,7 +21,7 @@ _ORDERS = ("strong_order", "weak_order", "deterministic_order")
 
 def write_method(method: Method) -> str | dict[str, Any]:
     """Return the name of a built-in method, or the whole of a user's tableau."""
-    if methods.get(method.name) == method:
+    if method in (methods.get(method.name), GILLESPIE):
         return method.name
     assert isinstance(method, Tableau)
     described = {key: getattr(method, key) for key in ("name", "family", "literature_name", *_ORDERS)}
@@ -30,7 +31,7 @@ def write_method(method: Method) -> str | dict[str, Any]:
 def read_method(record: str | dict[str, Any]) -> Method:
     """Return the method. ``Tableau`` takes nothing but arithmetic for a coefficient, and evaluates no text."""
     if isinstance(record, str):
-        return find_method(record)
+        return GILLESPIE if record == GILLESPIE.name else find_method(record)
     return Tableau(
         field(record, "name", str),
         field(record, "family", str),

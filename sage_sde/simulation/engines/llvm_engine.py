@@ -20,7 +20,7 @@ from ..grids.grid import Window
 from .absorption import are_all_absorbed, exit_program, saved_after
 from .carrying import carrier
 from .kernel import Kernel
-from .run import Process, Pulse, Run
+from .run import Process, Pulse, Run, require_hope
 from .trace import trace
 from .workspace import workspace
 
@@ -107,7 +107,12 @@ def simulate(run: Run, out: np.ndarray, pulse: Pulse) -> Vector:
     memory = workspace([rows * lanes for rows in (*(tiles * rows for rows in per_tile), *shared)])
     registers = _tiled(memory[0], first_registers, paths, lanes)
     memory[2].fill(0.0)
-    context = Context(kernel.trace.tables, lambda: pulse(0)) if kernel.needs_context else None
+
+    def look() -> None:
+        pulse(0)
+        require_hope(run.process, current())
+
+    context = Context(kernel.trace.tables, look) if kernel.needs_context else None
     arrays = [*memory, out, _hoisted(kernel, run), _sources(kernel, run), context.words if context else out]
     pointers = [array.ctypes.data for array in arrays]
     cost = (kernel.step_cost + terms * kernel.term_cost) * tiles * max(lanes, 4)

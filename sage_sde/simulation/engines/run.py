@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -43,6 +43,14 @@ class Process(Hashable, Protocol):
 
     def fate(self, registers: Vector) -> tuple[Value, Value]:
         """Return the times at which the path blew up and was absorbed; infinity for never."""
+
+
+def require_hope(process: Any, registers: Vector) -> None:
+    """Let a process, or the one that it wraps, end the whole run on seeing the registers of some paths."""
+    while process is not None and not hasattr(process, "require_hope"):
+        process = getattr(process, "level", None) or getattr(process, "walker", None)
+    if process is not None:
+        process.require_hope(registers)
 
 
 @dataclass(frozen=True, eq=False)

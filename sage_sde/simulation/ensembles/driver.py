@@ -13,7 +13,7 @@ from ...arguments import choice
 from ...schemes.contract import Vector
 from ..engines import llvm_engine, numpy_engine
 from ..engines.absorption import exit_program
-from ..engines.run import Pulse, Run
+from ..engines.run import Pulse, Run, require_hope
 from ..stepping.tally import cause_of_halt, steps_taken
 from ..stepping.walker import Walker
 from .causes import cause_of_loss, loss
@@ -126,6 +126,7 @@ def simulate_block(run: Run, out: np.ndarray | None, pulse: Pulse) -> Paths:
         if not (fallback := _fault_in_compiling(run)):  # a worker may lack the compiler that the caller has
             raise
         registers = numpy_engine.simulate(run, values, pulse)
+    require_hope(run.process, registers)
     blow_up, exit_time = run.process.fate(registers)
     first = float(np.min(blow_up))
     count = int(np.count_nonzero(blow_up < math.inf)) if first < math.inf else 0

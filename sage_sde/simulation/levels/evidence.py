@@ -93,6 +93,8 @@ class Evidence:
 
     def bias(self, column: int, growth: float = 1.0) -> Bias:
         """Return the bias of an expression, or what it would seem if the finest levels had that ``growth``."""
+        if not self.differences:  # exact paths have a single level
+            return Bias(0.0, 1.0)
         means, errors, variances = np.array(list(self.differences.values()))[:, :, column].T
         errors[-TELLING_LEVELS:] /= math.sqrt(growth)
         bias = remaining_bias(means, errors, self._is_regular)

@@ -21,6 +21,7 @@ from ..expressions.reading import (
     as_variable,
     is_nested,
     is_sequence,
+    without_zeros,
 )
 from ..lowering.to_graph import values_at
 from ..randomness.variables import random_variables, require_no_laws
@@ -157,12 +158,12 @@ def reaction_model(state: Any, reactions: Any, exact: Any = False, drift: Any = 
         raise TypeError("reactions must be a non-empty list of (change, rate) pairs")
     positions = read_exact(exact, len(reactions))
     changes, jumps, is_exact = {}, [], set(positions)
+    index = {str(x): i for i, x in enumerate(variables)}
     rates: list[Expr] = []
     for k, reaction in enumerate(reactions):
         if not isinstance(reaction, (list, tuple)) or len(reaction) != 2:
             raise TypeError(f"reaction {k} must be a pair (change, rate); got {reaction!r}")
-        change = _read_change(reaction[0], variables, f"the change of reaction {k}")
-        moved = {i: entry for i, entry in enumerate(change) if not entry.is_trivial_zero()}
+        moved = _read_change(reaction[0], variables, index, f"the change of reaction {k}")
         rate = as_coefficient(reaction[1], f"the rate of reaction {k}")
         if k in is_exact:
             jumps.append(Jump(rate, {str(variables[i]): variables[i] + entry for i, entry in moved.items()}))
@@ -170,8 +171,8 @@ def reaction_model(state: Any, reactions: Any, exact: Any = False, drift: Any = 
             changes.update({(i, len(rates)): entry for i, entry in moved.items()})
             rates.append(rate)
     net = multiply(changes, {(k, 0): rate for k, rate in enumerate(rates)})
-    further = _read_change({} if drift is None else drift, variables, "drift")
-    drift = [net.get((i, 0), SR(0)) + term for i, term in enumerate(further)]
+    further = _read_change({} if drift is None else drift, variables, index, "drift")
+    drift = [net.get((i, 0), SR(0)) + further.get(i, 0) for i in range(len(variables))]
     diffusion = Diffusion(
         (len(variables), len(rates) or 1), changes, "reactions" if rates else "matrix", None, (*rates,)
     )
@@ -183,11 +184,16 @@ def reaction_model(state: Any, reactions: Any, exact: Any = False, drift: Any = 
     return replace(model, exact_reactions=positions)
 
 
-def _read_change(change: Any, state: Sequence[Expr], name: str) -> list[Expr]:
+def _read_change(change: Any, state: Sequence[Expr], index: Mapping[str, int], name: str) -> dict[int, Expr]:
+    """Return the entries that are not zero. A large network has many states, so only a fault goes through them all."""
     if isinstance(change, Mapping) or (is_series(change) and change.index.dtype.kind not in "iu"):
-        given = by_state(change, state, name, "1")
-        change = [given.get(str(x), 0) for x in state]
+        given = {str(key): value for key, value in change.items()}
+        if len(given) < len(change) or not given.keys() <= index.keys():
+            by_state(change, state, name, "1")
+        return without_zeros(
+            {index[x]: as_coefficient(given[x], f"{name}[{index[x]}]") for x in sorted(given, key=index.__getitem__)}
+        )
     entries = as_expressions(list(change) if is_series(change) else change, name, as_coefficient)
     if len(entries) != len(state):
         raise ValueError(f"{name} has {len(entries)} entries, but state has {len(state)}; give one for each")
-    return entries
+    return without_zeros(dict(enumerate(entries)))

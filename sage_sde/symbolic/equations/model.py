@@ -74,6 +74,11 @@ class Model(Stored):
         return not self.diffusion.given and all(term.is_trivial_zero() for term in self.drift)
 
     @cached_property
+    def is_stepless(self) -> bool:
+        """Whether nothing but its firings moves the state."""
+        return bool(self.firings) and self.is_continuous_part_zero
+
+    @cached_property
     def count_index(self) -> dict[str, int]:
         """The position of each of the ``firings``, by the name of its count."""
         return {firing._name: position for position, firing in enumerate(self.firings)}

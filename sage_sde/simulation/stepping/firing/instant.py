@@ -48,6 +48,11 @@ def witnessed(witness: Witness) -> Iterator[None]:
         _witness.reset(token)
 
 
+def witness_now() -> Witness | None:
+    """Return the witness, if there is one."""
+    return _witness.get()
+
+
 def any_of(conditions: Iterable[Value]) -> Value:
     """Tell whether one of some truth values holds."""
     return reduce(operator.or_, conditions, False)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from enum import IntEnum
 
+from ....codegen.graph import Value
 from ..rules import Firings
 
 
@@ -48,9 +49,9 @@ _WORDS = {
 }
 
 
-def code_of(trouble: Trouble, number: int) -> float:
+def code_of(trouble: Trouble, number: Value) -> Value:
     """Return the code for a trouble with the firing of that number."""
-    return float(number * _KINDS + trouble)
+    return number * float(_KINDS) + float(trouble)
 
 
 def described(code: float, firings: Firings) -> str:

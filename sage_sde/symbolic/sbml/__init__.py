@@ -1,0 +1,1 @@
+"""Read a model in the Systems Biology Markup Language."""

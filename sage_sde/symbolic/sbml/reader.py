@@ -1,0 +1,129 @@
+"""Put a model and its initial state together from the parts of an SBML file."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from sage.rings.infinity import Infinity
+
+from ...alerts import warn
+from ..equations.construction import reaction_model
+from ..equations.firing_checks import read_exact
+from ..equations.model import Model
+from ..tree import Expr
+from .document import libsbml, read_document, unsupported
+from .events import read_events
+from .quantities import Quantities, is_free, participants
+from .reactions import Reaction, read_reaction
+
+#: A concentration times a volume may miss a whole number by this share.
+_ROUNDING = 1e-12
+
+
+def read_sbml(file: Any, exact: Any) -> tuple[Model, dict[Expr, float]]:
+    """Return the model, and the amount or value of each of its states at time 0."""
+    document = read_document(file)
+    source = document.getModel()
+    quantities, given = Quantities(source), list(source.getListOfReactions())
+    if not quantities.states:
+        raise ValueError("nothing changes in this SBML model: it has no free species, rate rule or event")
+    chosen = set(read_exact(_positions(exact, given), len(given)))
+    reactions: list[Reaction] = []
+    positions: list[int] = []
+    for k, reaction in enumerate(given):
+        positions += [len(reactions)] * (k in chosen)
+        reactions += read_reaction(reaction, quantities, k in chosen)
+    x0 = {x: _whole_if_nearly(quantities.start(name)) for name, x in quantities.states.items()}
+    _check_amounts(source, quantities, x0, chosen)
+    events, x0 = read_events(source, quantities, x0)
+    reacting = {name for change, _ in reactions for name in change}
+    model = reaction_model(
+        list(x0),
+        reactions,
+        positions,
+        {quantities.states[name]: _slope(name, quantities) for name in quantities.rate_rules},
+        time=quantities.time,
+        domain={x: (-Infinity, Infinity) for x in x0 if str(x) not in reacting},
+        events=events,
+        readings=_readings(quantities),
+    )
+    defaults = {name: value for name, value in quantities.defaults.items() if name in model.parameters}
+    for name, value in defaults.items():
+        if not math.isfinite(float(value)):
+            raise unsupported(f"the value {float(value)} of {name}", "give it a finite one")
+    return replace(model, defaults=defaults), x0
+
+
+def _positions(exact: Any, reactions: list[Any]) -> Any:
+    """Return ``exact`` with the ids of reactions as their positions."""
+    if not isinstance(exact, (list, tuple, set, frozenset)):
+        return exact
+    index = {reaction.getId(): k for k, reaction in enumerate(reactions)}
+    if unknown := [entry for entry in exact if isinstance(entry, str) and entry not in index]:
+        raise ValueError(f"exact names {unknown[0]}, but the reactions are {', '.join(index)}")
+    return [index[entry] if isinstance(entry, str) else entry for entry in exact]
+
+
+def _whole_if_nearly(value: float) -> float:
+    is_whole = math.isfinite(value) and math.isclose(value, round(value), rel_tol=_ROUNDING)
+    return float(round(value)) if is_whole else value
+
+
+def _check_amounts(source: Any, quantities: Quantities, x0: dict[Expr, float], exact: set[int]) -> None:
+    """A reaction moves whole units of amount, so those must be molecules."""
+    doubtful = None
+    for k, reaction in enumerate(source.getListOfReactions()):
+        for species in (quantities.elements[each.getSpecies()] for each, _ in participants(reaction)):
+            name = species.getId()
+            if not is_free(species) or (amount := x0[quantities.states[name]]) % 1 == 0:
+                continue
+            if not _is_in_moles(species, source):
+                continue
+            doubtful = (
+                f"{name} starts at the amount {amount:.6g}, which is no number of molecules, but the reaction "
+                f"{reaction.getId()} fires one unit of amount at a time"
+            )
+            if k in exact:
+                raise unsupported(f"these units exactly: {doubtful}", "convert amounts and rates to molecules")
+    if doubtful:
+        warn(f"{doubtful}, so its noise is not that of molecules; convert amounts and rates to molecules")
+
+
+def _is_in_moles(species: Any, source: Any) -> bool:
+    unit = species.getSubstanceUnits() or source.getSubstanceUnits() or "substance"
+    if (definition := source.getUnitDefinition(unit)) is None:
+        return unit in ("mole", "gram", "kilogram") or (unit == "substance" and source.getLevel() == 2)
+    return any(part.isMole() or part.isGram() or part.isKilogram() for part in definition.getListOfUnits())
+
+
+def _slope(name: str, quantities: Quantities) -> Expr:
+    """Return the drift that a rate rule gives. That of a concentration goes on top of any growth of its compartment."""
+    slope = quantities.formulas.real(quantities.rate_rules[name], quantities.meaning) * quantities.volume(name)
+    compartment = quantities.compartment_of(name)
+    if compartment in quantities.rate_rules:
+        assert compartment
+        return slope + quantities.meaning(name) * _slope(compartment, quantities)
+    if compartment in quantities.assigned and not quantities.is_fixed(quantities.volume(name)):
+        raise unsupported(
+            f"the rate rule for the concentration {name}, whose compartment follows an assignment rule",
+            f"give {compartment} a rate rule",
+        )
+    return slope
+
+
+def _readings(quantities: Quantities) -> dict[str, Expr]:
+    """Return what has a name and is no state of that name; and the concentration of each species, as ``[id]``."""
+    readings = {}
+    for name, element in quantities.elements.items():
+        is_species = isinstance(element, libsbml.Species)
+        if is_species or quantities.is_computed(name):
+            value = quantities.value(name)
+            if name not in quantities.states or str(value) != name:
+                readings[name] = value
+        if is_species and quantities.has_size(compartment := element.getCompartment()):
+            size = quantities.value(compartment)
+            if not size.is_trivial_zero():
+                readings[f"[{name}]"] = quantities.value(name) / size
+    return readings
