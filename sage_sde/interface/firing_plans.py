@@ -67,6 +67,8 @@ def _warn_of_true_starts(request: Request, firings: Firings) -> None:
     """A condition that holds from the start has not turned true. That matters if firing would change anything."""
     banks = {"t": [np.float64(request.grid.start)], "x": request.x0.T, "p": request.p}
     for number, condition in () if request.start.leg else firings.conditions.items():
+        if getattr(request.prepared.model.firings[number], "_may_start_true", False):
+            continue
         event = firings.event(number)
         with np.errstate(all="ignore"):
             matters = event.stop or event.update.is_random

@@ -20,6 +20,7 @@ from ..simulation.stepping.walker import Walker
 from .planning import plan
 from .request import Averaging, Request
 from .samplers import open_sampler
+from .small_counts import check_counts_of_means
 from .step_check import checked_step
 from .tolerance import to_tolerance
 
@@ -118,6 +119,7 @@ def _sample(request: Request, averaging: Averaging) -> _Sample:
             summary = sampler.sample(
                 *map(start.resumed, runs), describe=lambda so_far: running_estimate(so_far.mean, so_far.stderr)
             )
+    check_counts_of_means(request, walker.method.name, request.grid.count)
     return _Sample(summary, walker.method.name, seed, run.grid)
 
 

@@ -24,6 +24,7 @@ from ..symbolic.equations.model import Model
 from .choosing import SAVED_PARTS, Chooser, Target, shortfall
 from .planning import plan
 from .request import Request, Times
+from .small_counts import check_counts_of_paths
 from .step_check import checked_step
 from .stepless import with_budget
 
@@ -72,6 +73,7 @@ def _carry_out(
             result = simulate(start.resumed(run), "the solution", _ALTERNATIVES, workers)
             if result.blow_ups.paths:
                 failures.append(result.blow_ups.describe(len(run.paths)))
+    check_counts_of_paths(request, run.grid.saved_times(), result.values)
     source = NoiseSource(walker.sampler.m, run.grid, run.seed, run.backend)
     values = request.inputs.shown(run.own, model.parameters)
     # Where the last saved time is not the end, a later run goes on from what is shown there.

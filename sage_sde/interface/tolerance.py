@@ -20,12 +20,14 @@ from .foresight import foresight
 from .planning import plan
 from .request import Averaging, Request
 from .samplers import open_sampler
+from .small_counts import check_counts_of_means
 
 
 def to_tolerance(request: Request, averaging: Averaging) -> dict[str, Any]:
     """Return the fields of the ``Estimate``."""
     tol, budget = averaging.tol, averaging.budget
     outcome, method, seed = _on_levels(request, averaging)
+    check_counts_of_means(request, method.name, outcome.levels[-1].steps)
     paths = sum(level.paths for level in outcome.levels)
     if not outcome.converged:
         warn(f"the tolerance {tol:g} was not reached within the budget of {budget:,} path-steps: {_cause(outcome)}")

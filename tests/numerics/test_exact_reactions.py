@@ -273,3 +273,45 @@ def test_a_solution_is_saved_and_goes_on(tmp_path):
     for again in (Solution.load(tmp_path / "paths.npz"), pickle.loads(pickle.dumps(sol))):
         assert again.method == "Gillespie" and np.array_equal(again.x, sol.x)
     assert_law(IMMIGRATION.solve(sol, (1, 2), save="end", seed=1)[x][:, 0], stats.poisson.pmf(range(40), 8.64664717))
+
+
+def test_the_times_of_firings_make_up_the_path(way):
+    sol = IMMIGRATION.solve(3, (0, 2), paths=40, steps=8, **way)
+    births, deaths = ([own.searchsorted(sol.t, "right") for own in sol.times_of(jump)] for jump in IMMIGRATION.jumps())
+    np.testing.assert_array_equal(3 + np.array(births) - deaths, sol[x])
+    rows = sol._history.with_states(40).rows
+    np.testing.assert_array_equal(rows[:, 3] - rows[:, 2], 1 - 2 * rows[:, 1])
+
+
+def test_random_starts_and_parameters_and_sweeps(way):
+    start, rate = laws.poisson(4), laws.uniform(5, 15)
+    means = IMMIGRATION.expectation(x, start, (0, 1), params={b: rate}, sweep={g: [1, 2]}, paths=2000, **way)
+    assert_near(means, [4 * math.exp(-own) - 10 * math.expm1(-own) / own for own in (1, 2)])
+
+
+def test_a_sweep_to_a_tolerance():
+    means = IMMIGRATION.expectation(x, 0, (0, 2), sweep={b: [1, 10]}, tol=0.02, seed=1)
+    np.testing.assert_allclose(means.mean, [0.864664717, 8.64664717], atol=0.06)
+
+
+def test_a_hybrid_has_the_moments_of_its_linear_reactions():
+    reactions = [((1, 0), 1 - x), ((-1, 0), x), ((0, 1), 200 + 400 * x), ((0, -1), y)]
+    hybrid = SDE.from_reactions([x, y], reactions, exact=[0, 1])
+    means = hybrid.expectation([x, y, (y - 400) ** 2], [0, 400], (0, 10), dt=0.05, paths=10**4, seed=1)
+    assert_near(means, [0.5, 400, 400 + 400**2 / 4 / 3])
+
+
+CALLS = {
+    "solve": lambda model, x0: model.solve(x0, (0, 4), steps=200, paths=20, seed=1),
+    "mean": lambda model, x0: model.expectation(x, x0, (0, 4), steps=200, paths=20, seed=1),
+    "tol": lambda model, x0: model.expectation(x, x0, (0, 4), tol=5, seed=1),
+}
+
+
+@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+def test_small_counts_in_a_langevin_equation_point_to_exact(call, recwarn):
+    call(SDE.from_reactions(x, [(1, 1000), (-1, x)]), 0)
+    call(SDE.from_reactions(x, [(1e-4, 1e4), (-1e-4, 1e4 * x)]), 0.5)
+    assert not recwarn.list
+    with pytest.warns(UserWarning, match="count of x.*exact=True"):
+        call(SDE.from_reactions(x, [(1, 3), (-1, x)]), 10)

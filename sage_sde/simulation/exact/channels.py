@@ -78,7 +78,7 @@ class _Inside:
 
         ranks = {"p": 0, "t": 1}
         return program.replay(
-            lambda line: self._graph.input(*line.data, line.kind, ranks.get(line.data[0], 2)), operate
+            lambda line: self._graph.input(line.data[0], line.data[1], line.kind, ranks.get(line.data[0], 2)), operate
         )
 
     def moves(self, update: Update, is_reaction: bool) -> tuple[Move, ...] | None:
@@ -89,7 +89,7 @@ class _Inside:
         for r, new in zip(update.states, self.values(update.program)):
             if not (by := _difference(new, self._x[r])):
                 return None
-            wall, level = self._walls.get((r, 1 if by > 0 else -1), (None, None))
+            wall, level = self._walls.get((r, 1 if by > 0 else -1), (None, math.inf))
             if wall is None or wall.kind == "absorb":
                 moves.append(Move(r, by, math.copysign(math.inf, by)))
             elif is_reaction and not isinstance(level, Node):

@@ -95,7 +95,7 @@ class Gillespie(Walker):
     def counted(self) -> list[int]:
         """The firings whose counts are kept: those that are read, and those that number their marks by them."""
         firings, programs = self.system.firings, [self.observables, *(each.program for each in self.functionals)]
-        drawing = (n for n, rule in enumerate((*firings.jumps, *firings.events)) if rule.update.is_random)
+        drawing = (n for n in range(len(firings)) if firings.rule(n).update.is_random)
         return sorted({*drawing, *(n for program in programs if program for n in program.reads("counts"))})
 
     @cached_property
@@ -165,7 +165,7 @@ class Gillespie(Walker):
         for path in np.flatnonzero(codes == code_of(Trouble.TOO_MANY, 0))[:1]:
             raise ValueError(
                 f"a path fired about {rounds[path]:.2g} times by t = {times[path]:.6g}, and at its latest pace would "
-                f"need more than the budget of {self.budget:.3g} firings to reach the end. Either the process explodes, or "
-                "it is too busy to follow exactly: shorten the interval, or leave the most frequent reactions out of "
-                "exact, so that they take the Langevin approximation"
+                f"need more than the budget of {self.budget:.3g} firings to reach the end. Either the process "
+                "explodes, or it is too busy to follow exactly: shorten the interval, or leave the most frequent "
+                "reactions out of exact, so that they take the Langevin approximation"
             )

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import NamedTuple
@@ -155,7 +155,7 @@ def fits_tables(reaction: Reaction) -> bool:
     return len(reaction.moves) <= MAX_MOVES and len(rate.reads("x")) <= MAX_READS and not rate.reads("t")
 
 
-def _touched(reactions: Sequence[Reaction], d: int) -> list[Iterable[int]]:
+def _touched(reactions: Sequence[Reaction], d: int) -> list[Sequence[int]]:
     readers = defaultdict(list)
     for k, reaction in enumerate(reactions):
         for r in reaction.rate.reads("x"):
@@ -211,7 +211,7 @@ class PathNetwork:
     def fire(self, reaction: Value, when: Value) -> tuple[Value, list[tuple[Value, Value]]]:
         """Make the moves of a reaction, if none goes beyond its limit. Return where, and which states moved how far."""
         table = self._network.moves
-        width, made = len(table.values) // self._network.size, []
+        width, made = len(table.values) // self._network.size, list[tuple[Value, Value, Value]]()
         for first in range(0, width, len(Move._fields)):
             state, by, limit = (lookup(table, reaction * width + float(first + n)) for n in range(len(Move._fields)))
             new, is_allowed = moved(self.values.get(state), by, limit)

@@ -12,7 +12,7 @@ import math
 from collections.abc import Sequence
 from contextlib import nullcontext
 from functools import reduce
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Protocol
 
 import numpy as np
@@ -82,7 +82,7 @@ class Rounds:
         process, firings = self._process, self._firings
         updates = [rule.update for rule in (*map(firings.rule, self._channels.rates), *firings.events)]
         programs = [*self._channels.rates.values(), *(each.level for each in firings.conditions.values())]
-        programs += [each.program for each in (*updates, *process.functionals)]
+        programs += [each.program for each in updates] + [each.program for each in process.functionals]
         states = {r for update in updates for r in update.states} | {wall.state for wall in process.absorbing_walls}
         return sorted(states.union(*(program.reads("x") for program in programs)))
 
@@ -105,9 +105,9 @@ class Rounds:
         network, watched = self._network, set(self._watched)
         return Lazy(lambda r: x[r] if r in watched else network.values.get(float(r))) if network else x
 
-    def _tell(self, number: Value, t: Value, before: Vector, after: Vector, when: Value) -> None:
+    def _tell(self, number: Value, t: Value, before: Vector, after: Vector, *more: Value) -> None:
         if self._witness:
-            self._witness(number, t, self._whole(before), self._whole(after), when)
+            self._witness(number, t, self._whole(before), self._whole(after), *more)
 
     def _fill(self, path: Registers) -> Value:
         assert self._network
@@ -201,7 +201,7 @@ class Rounds:
         bound = path["outlook"][0] if path["outlook"] else sums[-1]
         share = uniform(subkey(key_for(path, CANDIDATES), path["round"][0])) * bound
         is_within = [share < each for each in sums]
-        is_chosen = [is_within[0], *(now & logical_not(before) for before, now in zip(is_within, is_within[1:]))]
+        is_chosen = [is_within[0], *(now & logical_not(before) for before, now in pairwise(is_within))]
         if varying:  # the state that a jump leaves could hide the fault
             is_sound = reduce(at_most, varying) >= -NEGLIGIBLE * at_most(bound, abs(sums[-1]) + 1e-300)
             is_sound = is_sound | (apply("isnan", sums[-1]) & (bound >= math.inf))

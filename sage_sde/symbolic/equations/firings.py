@@ -140,6 +140,9 @@ class Event(Firing):
     when: Any
     stop: bool
     hold: Expr
+
+    #: Whether its maker knows that a condition which holds at the start does not fire then, and needs no warning.
+    _may_start_true = False
     _stored = ("_name", "when", "_update", "stop", "hold")
 
     def __init__(self, when: Any, update: Any = None, *, stop: bool = False, hold: Any = 0) -> None:

@@ -57,7 +57,7 @@ class Condition(NamedTuple):
         if len(self.terms) <= 1:
             return self.terms[0].inequality() if self.terms else SR(int(self.needs_all)) > 0
         relations = [term.inequality() for term in self.terms]
-        is_strict = any(name_of(relation) in ("lt", "gt") for relation in relations)
+        is_strict = all(name_of(relation) in ("lt", "gt") for relation in relations)
         level = (min_symbolic if self.needs_all else max_symbolic)(*(_level(each, is_strict) for each in relations))
         return SR(level) > 0 if is_strict else SR(level) >= 0
 
@@ -66,4 +66,4 @@ def _level(relation: Expr, is_strict: bool) -> Expr:
     """Return what is positive, or else not negative, just where an inequality holds."""
     name, (left, right) = name_of(relation), relation.operands()
     level = left - right if name in ("gt", "ge") else right - left
-    return choose([(level == 0, sys.float_info.min), (True, level)]) if is_strict and name in ("ge", "le") else level
+    return level if is_strict or name in ("ge", "le") else choose([(level == 0, -sys.float_info.min), (True, level)])

@@ -71,12 +71,18 @@ def read_events(model: Any, quantities: Quantities, x0: State) -> tuple[list[Eve
         update = event.update
         if event.reads_at_trigger and any(other.sets(*update.values()) for other in rivals):
             notes = {x: quantities.fresh(f"{event.element.getId() or 'event'}_{x}") for x in update}
-            early.append(Event(when, {notes[x]: value for x, value in update.items()}))
+            early.append(_ours(when, {notes[x]: value for x, value in update.items()}))
             x0, update = x0 | dict.fromkeys(notes.values(), 0.0), notes
         if not event.is_persistent and any(other.sets(event.truth) for other in rivals):
             update = {x: event.trigger.choose(value, x) for x, value in update.items()}
-        late.append(Event(when, update))
+        late.append(_ours(when, update))
     return [*early, *late], x0
+
+
+def _ours(when: Expr, update: dict[Expr, Expr]) -> Event:
+    event = Event(when, update)
+    vars(event)["_may_start_true"] = True
+    return event
 
 
 def _read(element: Any, quantities: Quantities, events: int) -> _Given:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 from sage.functions import all as sage_functions
@@ -24,7 +24,7 @@ Names = Callable[[str], Any]
 #: Sage works out powers and factorials of integers exactly, however long that takes.
 _MAX_EXACT = 170
 
-_TRIGONOMETRIC = [arc + name + h for arc in ("", "arc") for name in ("sin", "cos", "tan", "sec", "csc", "cot") for h in ("", "h")]  # fmt: skip
+_TRIGONOMETRIC = map("".join, product(("", "arc"), ("sin", "cos", "tan", "sec", "csc", "cot"), ("", "h")))
 
 
 def number(value: float) -> Expr:
