@@ -31,7 +31,7 @@ _LEVELS_SEE = 64
 def plan(request: Request, purpose: Purpose, *, allow_lattice: bool = True, pilot: bool = True) -> tuple[Run, Walker]:
     """Return the run, with seed 0, and its process. Without a ``pilot``, adaptive steps are left to be tuned."""
     run, walker = _on_grid(request, purpose, allow_lattice=allow_lattice)
-    if not request.adaptive:
+    if not request.adaptive or request.prepared.model.is_stepless:
         return run, walker
     run, walker = adaptive(run), replace(walker, tuning_at=len(run.p))
     return piloted(run, request.execution.backend, for_levels=purpose == "levels") if pilot else run, walker
