@@ -151,6 +151,11 @@ class Method(Stored):
         return plot_region(self.name, self.stability_region(plane), self._plane(plane), options)
 
     def _plane(self, plane: str | None) -> str:
+        if self._needs:
+            raise NotImplementedError(
+                f"{self.name} is for {self._needs} alone, and dx = a x dt + b x dW is not among them; "
+                "docs/methods.rst tells which of its steps are stable"
+            )
         is_additive = "additive" in FAMILIES[self.family].fits
         if plane not in (None, "noise", "complex"):
             raise ValueError(f"plane must be 'noise' or 'complex'; got {plane!r}")
