@@ -80,7 +80,7 @@ def van_der_pol() -> None:
 
 def implicit_euler() -> None:
     """Both take the same 1,000 steps through one jump at mu = 100, where diffrax's fixed steps can still be solved."""
-    solver = diffrax.ImplicitEuler(root_finder=optimistix.Newton(rtol=1e-6, atol=1e-6))
+    solver = diffrax.ImplicitEuler(root_finder=optimistix.Newton(rtol=1e-3, atol=1e-3))  # its fastest that is right
 
     def drift(t: Any, state: Any, _: Any) -> Any:
         return jnp.array([state[1], 100 * ((1 - state[0] ** 2) * state[1] - state[0])])
