@@ -93,7 +93,7 @@ def _pivoted(rows: dict[int, dict[int, Value]], x: list[Value]) -> Value:
         for r in below:
             factor = -(rows[r].pop(k) * inverses[k])
             x[r] = multiply_add(factor, x[k], x[r])
-            rows[r] |= {j: multiply_add(factor, entry, rows[r][j]) for j, entry in rows[k].items()}
+            rows[r] |= {j: multiply_add(factor, entry, rows[r].get(j, 0.0)) for j, entry in rows[k].items()}
     _substitute_back(rows, inverses, x)
     return (trace > 0.0) & (determinant > 0.0)
 
