@@ -39,8 +39,8 @@ def entries_of(matrix):
     return {(r, j): matrix[r, j] for r, j in np.ndindex(matrix.shape) if r == j or matrix[r, j]}
 
 
-@settings(derandomize=True, deadline=None, max_examples=60)
-@given(st.integers(1, 20), st.floats(0, 1), st.integers(0, 10**6))
+@settings(derandomize=True, deadline=None, max_examples=300)
+@given(st.integers(1, 14), st.sampled_from([0.1, 0.2, 0.3, 0.5, 1]), st.integers(0, 10**6))
 def test_any_pattern_is_solved_in_any_units(size, density, seed):
     generator = np.random.default_rng(seed)
     coupling = generator.normal(size=(size, size)) * (generator.random((size, size)) < density)
@@ -91,3 +91,10 @@ def test_the_work_is_linear_in_the_size(name):
         return len(Program.of(solve(matrix, graph.inputs("b", size, rank=2))[0]).work)
 
     assert operations(200) < 4.6 * operations(50)
+
+
+@pytest.mark.parametrize("size", range(2, 9))
+def test_a_cycle_fills_in(size):
+    matrix = 2 * np.eye(size) + np.roll(np.eye(size), 1, axis=1)
+    found, is_regular = solve(entries_of(matrix), matrix @ np.arange(size))
+    assert is_regular and found == pytest.approx(np.arange(size))

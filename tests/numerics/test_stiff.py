@@ -150,3 +150,36 @@ def test_a_path_does_not_depend_on_how_long_its_neighbours_iterate():
     together = last(model, starts, 1, 10, "ISRA", None)
     assert (last(model, starts[:3], 1, 10, "ISRA", None) == together[:3]).all()
     assert last(model, starts, 1, 10, "ISRA", None, backend="numpy") == pytest.approx(together, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", DAMPED)
+def test_a_spurious_root_is_not_taken(name):
+    """From near 0, Newton's method finds a negative root of the logistic step, and the path would stay near 0."""
+    assert last(SDE(x, 1000 * x * (1 - x), 0), 1e-9, 1, 10, name)[0, 0] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("name", DAMPED)
+def test_a_solve_that_overflows_is_taken_in_halves(name):
+    diode = SDE(x, 1e9 * (1e-3 - 1e-12 * (exp(40 * x) - 1)), 0)
+    assert last(diode, 0, 1e-3, 50, name)[0, 0] == pytest.approx(np.log(1e9 + 1) / 40)
+
+
+def test_halving_one_path_changes_no_bit_of_the_others():
+    """The first run has a kernel without the halving, and the later ones need the whole."""
+    model, starts = SDE(x, 80 * x * (1 - x**2), 0.01), np.linspace(1, 2, 40)[:, None]
+    calm = last(model, starts, 1, 10, "ISRA", None)
+    starts[-1] = 0.05
+    for backend in ("llvm", "numpy"):
+        ends = last(model, starts, 1, 10, "ISRA", None, backend=backend)
+        assert ends[-1, 0] == pytest.approx(1, abs=0.01)
+        assert ends[:-1] == pytest.approx(calm[:-1], abs=0 if backend == "llvm" else 1e-9, rel=0)
+
+
+def test_an_explosion_is_reported():
+    with pytest.raises(ArithmeticError, match="implicit solve failed"):
+        mean(SDE(x, x**2, 0.1), x, 1, 2, 10, "ImplicitEuler", 32)
+
+
+def test_van_der_pol_at_its_stiffest():
+    model = SDE([x, y], [y, 1e5 * ((1 - x**2) * y - x)], [[0], [0.1]])
+    assert last(model, [2, 0], 6.3, 10, "ISRA", 32, adaptive=True)[:, 0] == pytest.approx(-1.432, abs=0.02)

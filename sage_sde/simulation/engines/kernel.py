@@ -51,7 +51,10 @@ class Kernel:
     A compiled process. ``call`` takes the pointers and the integers named above, in that order.
 
     ``exit_time`` reads the time of absorption from ``registers``, if the process has one.
+    ``has_missed`` turns true once a path needs a branch that was left out (:mod:`...codegen.seldom`).
     """
+
+    has_missed = False
 
     def __init__(self, trace: Trace, one_by_one: bool, exit_time: Program | None = None) -> None:
         self.trace, self.tile, self.exit_time = trace, _choose_tile(trace, one_by_one), exit_time

@@ -11,6 +11,7 @@ from ...codegen.arithmetic import Lazy
 from ...codegen.context import Context
 from ...codegen.jit import compiler_lock
 from ...codegen.numpy_source import evaluate
+from ...codegen.seldom import MISSED, hasty
 from ...codegen.tables import Table
 from ...noise.fillers import PADDING
 from ...noise.streams import stream_key
@@ -30,8 +31,9 @@ _MAX_WINDOW = 2**14
 
 
 @lru_cache(maxsize=128)
-def _compile(process: Process, register_count: int, one_by_one: bool) -> Kernel:
-    traced, exit_time = trace(process, register_count), exit_program(process)
+def _compile(process: Process, register_count: int, one_by_one: bool, is_hasty: bool) -> Kernel:
+    with hasty(is_hasty):
+        traced, exit_time = trace(process, register_count), exit_program(process)
     if not traced.tables and not any(isinstance(line.data, Table) for line in traced.prepare.every_line()):
         return Kernel(traced, one_by_one, exit_time)
     sizes = len(traced.prepare.outputs), *traced.streams.items(), *traced.memories.items()
@@ -52,7 +54,8 @@ def _kernels_of_shape(*shape: object) -> list[Kernel]:
 def kernel_for(run: Run, register_count: int) -> Kernel:
     """Return the kernel, compiled on first use. Parameters, times and initial values are its arguments."""
     with compiler_lock:
-        return _compile(carrier(run), register_count, run.one_by_one)
+        kernel = _compile(carrier(run), register_count, run.one_by_one, True)
+        return _compile(carrier(run), register_count, run.one_by_one, False) if kernel.has_missed else kernel
 
 
 def _tiled(memory: np.ndarray, values: list[np.ndarray], paths: int, lanes: int) -> np.ndarray:
@@ -137,6 +140,10 @@ def simulate(run: Run, out: np.ndarray, pulse: Pulse) -> Vector:
     for first in range(0, grid.steps, size):
         last = min(first + size, grid.steps)
         call(first, grid.window(first, last))
+        if MISSED in kernel.trace.memories and read(MISSED).any():
+            kernel.has_missed = True
+            pulse(-paths * first)
+            return simulate(run, out, pulse)
         pulse(paths * (last - first))
         if kernel.exit_time and last < grid.steps and are_all_absorbed(run.process, current()):
             for window in saved_after(grid, last, size):

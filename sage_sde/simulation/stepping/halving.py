@@ -19,6 +19,7 @@ from ...codegen.arithmetic import Lazy, at_least, at_most, equal, sqrt, where
 from ...codegen.graph import Value, apply
 from ...codegen.loops import repeat
 from ...codegen.memory import Memory
+from ...codegen.seldom import seldom
 from ...noise.keyed import subkey
 from ...noise.splitting import split
 from ...noise.streams import BRIDGE, HALVES, MIDPOINTS, Draws
@@ -226,9 +227,9 @@ def in_halves(
         tally.put(STEPS, tuning.most_steps - left)
         return walk.reported(registers, after, left)
 
-    def in_parts(_: list[Value]) -> tuple[Value, list[Value]]:
-        return False, walk.reported(registers, *walk.through(registers, _FALLBACK_STEPS, longest=0.5))
+    def in_parts() -> list[Value]:
+        return walk.reported(registers, *walk.through(registers, _FALLBACK_STEPS, longest=0.5))
 
     # The first try stands outside the loop. Its length is then the same in all lanes, which saves work on it.
     after = walker.advance(registers, clock, noise, exponentials, p)
-    return repeat(in_parts, after, limit=1, needed=walk.is_moving(registers) & (walker.fate(after)[0] < math.inf))[1]
+    return seldom(walk.is_moving(registers) & (walker.fate(after)[0] < math.inf), in_parts, after, draws.memory)
