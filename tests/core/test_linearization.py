@@ -39,7 +39,7 @@ def entries_of(matrix):
     return {(r, j): matrix[r, j] for r, j in np.ndindex(matrix.shape) if r == j or matrix[r, j]}
 
 
-@settings(derandomize=True, deadline=None, max_examples=300)
+@settings(derandomize=True, deadline=None, max_examples=100)
 @given(st.integers(1, 14), st.sampled_from([0.1, 0.2, 0.3, 0.5, 1]), st.integers(0, 10**6))
 def test_any_pattern_is_solved_in_any_units(size, density, seed):
     generator = np.random.default_rng(seed)

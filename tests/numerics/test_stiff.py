@@ -176,7 +176,7 @@ def test_halving_one_path_changes_no_bit_of_the_others():
 
 
 def test_an_explosion_is_reported():
-    with pytest.raises(ArithmeticError, match="implicit solve failed"):
+    with pytest.raises(ValueError, match="implicit solve failed"):
         mean(SDE(x, x**2, 0.1), x, 1, 2, 10, "ImplicitEuler", 32)
 
 
