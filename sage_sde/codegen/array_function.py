@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..arguments import real_array
 from ..pickling import Stored
-from .numpy_source import define, literal, statements
+from .numpy_source import define, literal, opaque_constants, statements
 from .program import Program
 
 
 class ArrayFunction(Stored):
     """A generated function of ``(t, x)``, where ``x`` has shape ``(..., d)``. Its text is in ``source``."""
 
-    def __init__(self, name: str, source: str, dimension: int) -> None:
+    _version = 2  # it added the tables of interpolants
+
+    def __init__(self, name: str, source: str, dimension: int, tables: Mapping[str, Any] = {}) -> None:
         self.__name__, self.source, self._dimension = name, source, dimension
-        self._function = define(source, name)
+        self._tables, self._function = dict(tables), define(source, name, **tables)
 
     def __call__(self, t: Any, x: Any) -> np.ndarray:
         state = np.atleast_1d(real_array(x, "x", finite=False))
@@ -30,10 +32,10 @@ class ArrayFunction(Stored):
         return self._function(real_array(t, "t"), state)
 
     def _fields_to_store(self) -> dict[str, Any]:
-        return {"name": self.__name__, "source": self.source, "dimension": self._dimension}
+        return {"name": self.__name__, "source": self.source, "dimension": self._dimension, "tables": self._tables}
 
     def _restore(self, fields: dict[str, Any]) -> None:
-        ArrayFunction.__init__(self, fields["name"], fields["source"], fields["dimension"])
+        ArrayFunction.__init__(self, fields["name"], fields["source"], fields["dimension"], fields.get("tables", {}))
 
     def __repr__(self) -> str:
         return self.source
@@ -56,4 +58,4 @@ def array_function(
         *lines,
         "return out",
     ]
-    return ArrayFunction(name, "\n    ".join([f"def {name}(t, x):", *body]) + "\n", shape[0])
+    return ArrayFunction(name, "\n    ".join([f"def {name}(t, x):", *body]) + "\n", shape[0], opaque_constants(program))

@@ -16,6 +16,7 @@ import numpy as np
 
 from .operations import numpy_function
 from .program import Program
+from .spline_ranges import spline_range
 
 #: The two back ends may differ by this much in a function such as exp.
 _MARGIN = 2.0**-50
@@ -57,6 +58,10 @@ def _as_interval(value: Any) -> Interval:
 def _operate(op: str, *args: Any) -> Any:
     if not any(isinstance(arg, Interval) for arg in args):
         return numpy_function(op)(*(np.float64(arg) if type(arg) is float else arg for arg in args))
+    if op == "interpolate":
+        return Interval(*spline_range(args[0], list(map(_as_interval, args[1:]))))
+    if op == "passed":
+        return _increasing(*args)
     if op == "mul" and args[0] is args[1]:
         return _increasing(np.square, _abs(args[0]))
     return _RULES.get(op, partial(_sampled, op))(*map(_as_interval, args))

@@ -85,6 +85,8 @@ HELPERS: dict[str, Callable[..., Any]] = {
     "fma": lambda a, b, c: a * b + c,
     "gate": lambda condition, *_: condition,
     "lookup": lambda table, index: table(index),
+    "interpolate": lambda spline, *args: spline.written_out(*args),
+    "passed": lambda knots, value: knots(value),
     "loop": lambda loop, *args: loop(*args),
     "result": lambda values, index: values[int(index)],
     "to_bits": lambda x: np.asarray(x, np.float64).view(np.uint64),

@@ -68,6 +68,7 @@ _PARTIALS: dict[str, Sequence[Callable[..., Value] | None]] = {
     "gammaln": [lambda y, a: apply("psi", a)],
     "psi": [lambda y, a: apply("polygamma", 1.0, a)],
     "polygamma": [None, lambda y, order, a: apply("polygamma", order + 1.0, a)],
+    "interpolate": [None, *(lambda y, spline, *args, n=n: spline.slope(n, *args) for n in range(2))],
     "lambert_w": [None, lambda y, branch, a: apply("exp", -y) / (1.0 + y)],
 }
 

@@ -26,7 +26,7 @@ def numpy_functions(prepared: Prepared, params: Any) -> tuple[ArrayFunction, Arr
     places, entries = translation.diffusion
     f = array_function("f", translation.written_drift, [(r,) for r in range(d)], (d,), p)
     G, states = array_function("G", entries, places, (d, m), p), list(model.index)
-    return LabelledFunction("f", f.source, states), LabelledFunction("G", G.source, states)
+    return LabelledFunction("f", f.source, states, f._tables), LabelledFunction("G", G.source, states, G._tables)
 
 
 def noise_type(prepared: Prepared) -> str:

@@ -18,10 +18,12 @@ from sage.symbolic.operators import add_vararg, mul_vararg
 from sage.symbolic.ring import SR
 
 from ..symbolic.lowering.functions import RULES
+from ..symbolic.lowering.tabulated import table_of
 from ..symbolic.randomness.variables import FUNCTIONS as _LAWS
 from ..symbolic.tree import MAX_DEPTH, Expr, Fold, name_of, parts
 from .constants import KINDS, read_constant, write_constant
 from .fields import position, require
+from .interpolants import FIELDS, INTERPOLANT, read_fields, write_fields
 
 _EXPORTED_AS = {"max": "max_symbolic", "min": "min_symbolic", "abs": "abs_symbolic"}
 
@@ -80,6 +82,8 @@ class Writer:
         if name == "symbol":
             self.symbols[str(expr)] = expr
             node: list[Any] = ["symbol", str(expr)]
+        elif table := table_of(expr):
+            node = [INTERPOLANT, *write_fields(table), *operands]
         else:
             node = [name, *operands] if name in _OPERATORS or name in _FUNCTIONS else write_constant(expr)
         return self._positions.setdefault(tuple(node), len(self._positions))
@@ -106,7 +110,9 @@ def read_nodes(nodes: list[Any]) -> list[Expr]:
             bits = Rational(number).height().nbits() - 1 if node[0] == "rational" else 0
             built.append(_Built(number, bits=int(bits)))
         else:
-            built.append(_applied(node[0], [built[position(k, len(built), "an operand")] for k in node[1:]]))
+            function = read_fields(node[1 : 1 + FIELDS])() if node[0] == INTERPOLANT else _FUNCTIONS.get(node[0])
+            places = node[1 + FIELDS * (node[0] == INTERPOLANT) :]
+            built.append(_applied(node[0], function, [built[position(k, len(built), "an operand")] for k in places]))
     return [entry.expr for entry in built]
 
 
@@ -116,8 +122,8 @@ def _symbol(name: Any) -> Expr:
     return SR.symbol(name)
 
 
-def _applied(name: str, operands: Sequence[_Built]) -> _Built:
-    require(name in _OPERATORS or name in _FUNCTIONS, f"the operation {name!r} is unknown to this sage_sde")
+def _applied(name: str, function: Any, operands: Sequence[_Built]) -> _Built:
+    require(name in _OPERATORS or function is not None, f"the operation {name!r} is unknown to this sage_sde")
     require(operands, f"the operation {name} has no operands")
     args = [part.expr for part in operands]
     depth, size = 1 + max(part.depth for part in operands), 1 + sum(part.size for part in operands)
@@ -125,5 +131,5 @@ def _applied(name: str, operands: Sequence[_Built]) -> _Built:
     if name == "pow" and args[-1].is_numeric() and args[-1].is_exact():
         bits = operands[0].bits * int(abs(args[-1].pyobject()).ceil())
     require(depth <= MAX_DEPTH and max(size, bits) <= _MAX_SIZE, "an expression is too deep or too large")
-    expr = _OPERATORS[name](*args) if name in _OPERATORS else _FUNCTIONS[name](*args, hold=True)
+    expr = _OPERATORS[name](*args) if name in _OPERATORS else function(*args, hold=True)
     return _Built(SR(expr), depth, size, bits)

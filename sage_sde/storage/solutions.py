@@ -20,6 +20,7 @@ from ..symbolic.equations.model import Model
 from .accuracy import read_accuracy, write_accuracy
 from .fields import doubles, field, require
 from .histories import history_arrays, read_history
+from .interpolants import INTERPOLANT
 from .latex_names import apply_latex_names
 from .models import least_version, read_model, write_model
 from .runs import read_grid, read_method, read_noise, write_grid, write_method, write_noise
@@ -81,7 +82,8 @@ def write_solution(solution: Contents, t: np.ndarray, path: Any) -> None:
             f"this solution cannot be saved so that it loads again: {error}. Nothing was written; "
             "numpy.savez(path, t=sol.t, x=sol.x) keeps the bare paths"
         ) from error
-    version = max(least_version(solution.model), 3 if own else 2 if breaks or solution.leg else 1)
+    is_new = own or any(node[0] == INTERPOLANT for node in header["model"]["nodes"])
+    version = max(least_version(solution.model), 3 if is_new else 2 if breaks or solution.leg else 1)
     write_archive(path, _KIND, version, header, arrays)
 
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from sage.all import SR, cos, exp, heaviside, log, matrix, max_symbolic, oo, sin, sqrt
 from support import BACKENDS, assert_estimate, planned, slope, variables
 
-from sage_sde import SDE, BrownianPath, Solution, models, running_min, time_integral
+from sage_sde import SDE, BrownianPath, Event, Jump, Solution, laws, models, running_min, time_integral
 from sage_sde.schemes.contract import Clock, Increments
 from sage_sde.schemes.quadratic_exponential import Root, RootStep
 from sage_sde.simulation.grids.grid import make_grid
@@ -37,10 +37,11 @@ def call(price, strike=100):
     return max_symbolic(price - strike, 0)
 
 
-def fourier_call(factors, end, strike=100):
+def fourier_call(factors, end, strike=100, jumps=lambda z: 0):
     """Lewis's integral, for a price from 100 and independent factors (v0, kappa, theta, xi, rho)."""
     w = np.linspace(0, 400, 40_001)
-    z, exponent = 0.5 + 1j * w, 0
+    z = 0.5 + 1j * w
+    exponent = end * jumps(z)
     for v0, kappa, theta, size, correlation in factors:
         b = kappa - correlation * size * z
         d = np.sqrt(b * b - size**2 * z * (z - 1))
@@ -120,6 +121,18 @@ def test_a_state_whose_noise_does_not_vanish_on_the_wall(form):
     found = mean(SDE([V, R], [PULL, -R], **typed, domain=POSITIVE), [R, R**2], [0.04, 1], 2, 16)
     assert found.method == "QE"
     assert_estimate(found, [np.exp(-2), np.exp(-4) + (1 - np.exp(-4)) / 2], 2e-3)
+
+
+def test_bates_model():
+    gain, noise = np.expm1(-0.1 + 0.15**2 / 2), diagonal([sqrt(V) * S, sqrt(V)])
+    crash = Jump(1, {S: S * exp(laws.normal(-0.1, 0.15))})
+    model = SDE([S, V], [-gain * S, PULL], noise, correlation=CORRELATION, domain=POSITIVE, jumps=[crash])
+    found = mean(model, call(S), [100, 0.04], 5, 20)
+    truth = fourier_call(
+        [(0.04, 0.5, 0.04, 1, -0.9)], 5, jumps=lambda z: np.expm1(-0.1 * z + (0.15 * z) ** 2 / 2) - z * gain
+    )
+    assert found.method == "QE"
+    assert_estimate(found, truth, 0.03)
 
 
 def test_a_linear_invariant_is_kept():
@@ -208,6 +221,7 @@ def test_local_order_three_is_weak_order_two(name):
         (ANDERSEN, heaviside(V)),
         (ANDERSEN, heaviside(V - 1e-4)),
         (ANDERSEN, running_min(V)),
+        (SDE([S, V], [0, PULL], [[0], [sqrt(V)]], domain=POSITIVE, events=[Event(V <= 0, {V: 0.04})]), S),
         (SDE([S, V], [0, PULL], diagonal([sqrt(S * V), sqrt(V)]), domain={S: (0, oo), V: (0, oo)}), S),
     ],
 )

@@ -11,7 +11,7 @@ from sage.all import RR, cases, dumps, latex, loads, oo, point
 from support import run_python, variables
 
 import sage_sde
-from sage_sde import SDE, BrownianPath, Tableau, methods, running_max
+from sage_sde import SDE, BrownianPath, Tableau, interpolant, methods, running_max
 
 x, y, a, t = variables("x y a t")
 RUN = {"steps": 4, "paths": 3, "seed": 1, "check": False}
@@ -55,6 +55,7 @@ MAKERS = {
     ),
     "swept estimate": lambda: OU.expectation(x, 1, (0, 1), sweep={a: [1, 2]}, **RUN),
     "swept statistics": lambda: OU.statistics(x, 1, (0, 1), sweep={a: [1, 2]}, **RUN),
+    "interpolant": lambda: interpolant([0, 1], [2, 3]),
     "method": lambda: methods.Euler,
     "tableau": lambda: methods.SRA1.replace(name="mine"),
     "verdict": lambda: methods.SRA1.replace(B0=[[0, 0], [0.5, 0]]).verify(),

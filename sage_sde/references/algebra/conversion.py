@@ -14,6 +14,7 @@ from sage.rings.real_mpfr import RR, RealNumber
 from sage.symbolic.ring import SR
 
 from ...symbolic.expressions.from_sympy import from_sympy
+from ...symbolic.lowering.tabulated import table_of
 from ...symbolic.lowering.to_graph import values_at
 from ...symbolic.tree import Expr, Fold, name_of, rebuild
 
@@ -95,6 +96,8 @@ def _symbol(variable: Expr) -> Term:
 def _function(node: Expr, args: list[Term]) -> Term:
     if name_of(node).endswith("(undefined)"):
         return sp.Function(node.operator().name(), real=True)(*args)
+    if table_of(node):
+        raise NotImplementedError(f"{node} is an interpolant, from which no formula is derived; simulate the model")
     names = [f"sage_sde_argument_{index}" for index in range(len(args))]
     try:
         outer = rebuild(node, [SR.symbol(name) for name in names])._sympy_()

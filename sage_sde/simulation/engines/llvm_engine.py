@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -67,8 +68,15 @@ def _tiled(memory: np.ndarray, values: list[np.ndarray], paths: int, lanes: int)
     return registers
 
 
+#: The blocks of a run share this table, which a grid with many breaks makes as dear as a block itself.
+_latest_hoisted: list[tuple[Any, ...]] = [(None, None, None)]
+
+
 def _hoisted(kernel: Kernel, run: Run) -> np.ndarray:
     """Return what depends on the parameters, the step size and the piece alone, a row for each segment."""
+    (grid, key, known), own = _latest_hoisted[0], (kernel.trace.prepare, run.p.tobytes())
+    if grid is run.grid and key == own:
+        return known
     lengths = run.grid.lengths
     steps = [column if len(lengths) > 1 else column[0] for column in (lengths, *run.grid.pieces)]
     table = np.empty((len(lengths), len(kernel.trace.prepare.outputs)))
@@ -76,6 +84,7 @@ def _hoisted(kernel: Kernel, run: Run) -> np.ndarray:
         values = evaluate(kernel.trace.prepare, p=run.p, h=steps)
     for index, value in enumerate(values):
         table[:, index] = value
+    _latest_hoisted[0] = run.grid, own, table
     return table
 
 

@@ -9,6 +9,7 @@ from ...codegen.arithmetic import Lazy, sqrt, to_bits
 from ...codegen.graph import Graph, Value, apply
 from ...codegen.memory import TracedMemory
 from ...codegen.program import Program, hoist
+from ...codegen.splines import with_tables
 from ...codegen.tables import Table
 from ...noise.laws import LAWS
 from ...noise.streams import Series, Stream
@@ -87,7 +88,8 @@ def trace(process: Process, register_count: int) -> Trace:
     draws = _TracedDraws(graph)
     first, *others = process.step(registers, Clock(t, end, h, sqrt(h), Piece(*piece)), draws, p)
     step = Program.of([apply("after", first, graph.token) if draws.memories else first, *others])
-    prepare, (step, observe) = hoist([step, Program.of(process.observe(registers, t, p))], ("p", "h"), "hoisted")
+    observe = Program.of(process.observe(registers, t, p))
+    prepare, (step, observe) = hoist([with_tables(step), with_tables(observe)], ("p", "h"), "hoisted")
     banks = {bank for bank, _ in step.inputs}
     streams = {stream: count for stream, count in draws.streams.items() if bank_of(stream) in banks}
     series = draws.series if "sums" in banks else None

@@ -34,16 +34,24 @@ def fitted(grid: Grid, walker: Walker, programs: tuple[Program, ...], p: np.ndar
         return grid
     slack, stages = 8 * math.ulp(max(abs(grid.start), abs(grid.end))), walker.method._stage_times
     reach = grid.start + min(0.0, *stages) * grid.h - slack, grid.end + (max(1.0, *stages) - 1) * grid.h + slack
-    times, blurs = _breaks(programs, parameters_read(chain(*_sides_of(programs)), p), (grid.start, grid.end), reach)
+    times, blurs = _breaks(
+        programs, parameters_read(chain(*_sides_of(programs)), p), (grid.start, grid.end), reach, grid.count
+    )
     if not len(times):
         return grid
     blurs, approaches, rates = blurs.copy(), [], Rates(walker, p, x0)
-    edges = np.array([grid.start, *times, grid.end])
+    edges = np.concatenate([[grid.start], times, [grid.end]])
     for n in np.flatnonzero(np.isinf(blurs))[:_MAX_POLES]:
         sides = [approach(rates, times[n], edge - times[n], grid) for edge in edges[[n, n + 2]] if edge != times[n]]
         approaches += [side.breaks for side in sides]
         blurs[n] = max((side.margin for side in sides if side.margin), default=math.inf)
-    return with_more(replace(grid, breaks=tuple(times.tolist()), blurs=tuple(blurs.tolist())), approaches)
+    return with_more(_with_breaks(grid, times.tobytes(), blurs.tobytes()), approaches)
+
+
+@lru_cache(maxsize=4)
+def _with_breaks(grid: Grid, times: bytes, blurs: bytes) -> Grid:
+    """Calls in a loop share the grid, and so its layout, which takes long where a table has many jumps."""
+    return replace(grid, breaks=tuple(np.frombuffer(times).tolist()), blurs=tuple(np.frombuffer(blurs).tolist()))
 
 
 def with_pulses_resolved(grid: Grid, programs: tuple[Program, ...], p: np.ndarray, h: float) -> Grid:
@@ -86,10 +94,10 @@ def with_more(grid: Grid, more: Sequence[np.ndarray]) -> Grid:
 
 @lru_cache(maxsize=32)
 def _breaks(
-    programs: tuple[Program, ...], p: bytes, interval: tuple[float, float], reach: tuple[float, float]
+    programs: tuple[Program, ...], p: bytes, interval: tuple[float, float], reach: tuple[float, float], steps: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the breaks in the interval. One that only stages beyond its ends would meet stands at that end."""
-    found, widths = find_breaks(_sides_of(programs), np.frombuffer(p), *reach)
+    found, widths = find_breaks(_sides_of(programs), np.frombuffer(p), *reach, steps)
     slack = np.where(np.isinf(widths), 64 * np.spacing(abs(found)), widths)
     is_beyond = (found + slack < interval[0]) | (found - slack > interval[1])
     moved = np.where(

@@ -18,6 +18,7 @@ from ...codegen.arithmetic import equal, floor, where
 from ...codegen.graph import Graph, Node, Value, apply
 from ...codegen.intervals import Interval, enclose
 from ...codegen.program import Instruction, Program
+from .knots import Knots, count_passed, direct_changes
 
 _MAX_SWITCHES = 2**20
 
@@ -26,6 +27,9 @@ _PARTS_AT_ONCE = 512
 
 #: So many stretches that cannot be ruled out, with so few true changes, mean that intervals overestimate.
 _FEW_CHANGES = 256
+
+#: So many kinks of a table are stepped onto, however few the steps.
+_FEW_KINKS = 64
 
 _EPS = np.finfo(float).eps
 
@@ -65,10 +69,11 @@ _POLES: dict[str, Callable[..., Value]] = {
 
 
 class Sides(NamedTuple):
-    """Functions of ``t`` and ``p`` that are constant between switches, and between poles."""
+    """Functions of ``t`` and ``p`` that are constant between switches, between poles, and between kinks of tables."""
 
     switches: tuple[Program, ...]
     poles: tuple[Program, ...]
+    kinks: tuple[Program, ...]
 
 
 def ranked_input(graph: Graph, line: Instruction) -> Node:
@@ -80,13 +85,17 @@ def ranked_input(graph: Graph, line: Instruction) -> Node:
 def sides_of(programs: Sequence[Program]) -> Sides:
     """Return the sides of all operations in ``programs`` that depend on the time, and on no state."""
     graph = Graph()
-    found: tuple[dict[Node, None], dict[Node, None]] = {}, {}
+    found: tuple[dict[Node, None], ...] = {}, {}, {}
 
     def operate(op: str, *args: Value) -> Value:
         for rules, sides in zip((_SWITCHES, _POLES), found):
             side = rules[op](*args) if op in rules else None
             if isinstance(side, Node) and side.rank == 1:
                 sides[side] = None
+        for n, arg in enumerate(args[1:] if op == "interpolate" else ()):
+            if isinstance(arg, Node) and arg.rank == 1:
+                for knots, sides in ((Knots(args[0], n), found[0]), (Knots(args[0].derivative(n), n), found[2])):
+                    sides |= {apply("passed", knots, arg): None} if len(knots.places) else {}
         return apply(op, *args)
 
     for program in programs:
@@ -95,8 +104,16 @@ def sides_of(programs: Sequence[Program]) -> Sides:
     return Sides(*(tuple(Program.of([side]) for side in sides) for sides in found))
 
 
-def find_breaks(sides: Sides, p: np.ndarray, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the times at which a side changes, and how far each may be off; that is infinite for a pole."""
+def find_breaks(sides: Sides, p: np.ndarray, start: float, end: float, steps: int) -> tuple[np.ndarray, np.ndarray]:
+    """
+    Return the times at which a side changes, and how far each may be off; that is infinite for a pole.
+
+    The kinks of a table count only if they add little to the ``steps``. A dense table is just a curve.
+    """
+    kinks = [side for side in sides.kinks if count_passed(side, p, start, end) <= max(_FEW_KINKS, steps / 2)]
+    sides = sides._replace(switches=(*sides.switches, *kinks))
+    if not (sides.switches or sides.poles):
+        return np.empty(0), np.empty(0)
     changes = [_changes(side, p, start, end) for side in sides.switches]
     plateau = _PLATEAU * (end - start)
     changes += [_bridged(*_changes(side, p, start - plateau, end + plateau), plateau) for side in sides.poles]
@@ -129,6 +146,8 @@ def _width(low: np.ndarray, high: np.ndarray, span: float) -> np.ndarray:
 
 def _changes(side: Program, p: np.ndarray, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the ends of narrow stretches outside which ``side`` does not change."""
+    if (known := direct_changes(side, p, start, end)) is not None:
+        return known
     low, high = np.array([start]), np.array([end])
     lows, highs = [low[:0]], [high[:0]]
     while len(low):

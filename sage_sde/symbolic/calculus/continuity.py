@@ -7,6 +7,7 @@ import operator
 from sage.symbolic.ring import SR
 
 from ..expressions.zero import provably_equal
+from ..lowering.tabulated import jumping_arguments
 from ..tree import Expr, choose, is_gap, name_of, parts, replace, same, subexpressions, substitute, symbols
 from .derivative import derivative
 
@@ -18,6 +19,13 @@ _STAIRCASES = ("floor", "ceil", "frac")
 def strict_derivative(expr: Expr, variable: Expr, bounds: tuple[Expr, Expr]) -> Expr:
     """Return the derivative, if ``expr`` is proved to have no jump for ``variable`` within ``bounds``."""
     for node in subexpressions(expr):
+        for arg, knots in jumping_arguments(node):
+            if str(variable) in symbols(arg) and not (arg.is_symbol() and all(_lies_outside(k, bounds) for k in knots)):
+                raise NotImplementedError(
+                    f"the derivative of {expr} in {variable} would need a delta function, as {node} jumps at "
+                    f"{knots[0]:g}. An interpolant is constant beyond its ends, and only a cubic one is smooth "
+                    "between them; take that kind, and a domain within its points"
+                )
         level = parts(node)[0] if name_of(node) in _STAIRCASES else _level(node)
         if level is None or str(variable) not in symbols(level):
             continue

@@ -20,6 +20,7 @@ from sage.symbolic.constants import pi
 from sage.symbolic.ring import SR
 
 from ..lowering.special import MOST_FACTORS
+from ..lowering.tabulated import table_of
 from ..tree import Expr, Fold, choose, name_of, parts, rebuild, subexpressions, substitute
 
 #: Functions that are constant between their jumps.
@@ -104,6 +105,8 @@ def _partial(node: Expr, args: list[Expr], index: int) -> Expr:
         return args[1] * args[0] ** (args[1] - 1)
     if name == "binomial" and index == 0:
         return _binomial_slope(node, *args)
+    if table_of(node):
+        return node.operator()._derivative_(*args, diff_param=index)
     if index == len(args) - 1 and (name, len(args)) in _SLOPES:
         return _SLOPES[name, len(args)](*args)
     holders = [SR.symbol(f"sage_sde_argument_{position}") for position in range(len(args))]

@@ -75,6 +75,8 @@ def _in_symbolic_ring(value: Any, name: str, variables: Collection[str], more: s
         if sage_own := mistaken_for_variable(value, variables):
             applied = "; if you mean the function, apply it to a variable" * callable(value)
             raise TypeError(f"{name} is {sage_own}{applied}") from None
+        if type(value).__name__ == "Interpolant":
+            raise TypeError(f"{name} is an interpolant; apply it to a variable, as in f(t)") from None
         if callable(value):
             raise TypeError(
                 f"{name} is a Python function, which cannot be compiled. Write it as a Sage expression in the "

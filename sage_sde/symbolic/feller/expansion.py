@@ -8,6 +8,7 @@ from functools import reduce
 from typing import Any
 
 from .series import CONSTANT, ZERO, Arithmetic, Coefficients, NoExpansion, Order, Series
+from .splines import spline_series
 
 LOGARITHM = Order(logs=1)
 
@@ -43,6 +44,8 @@ class Expansion(Arithmetic):
         if formula.name == "cases":
             return self._cases(formula.args)
         args = [self(arg) for arg in formula.args]
+        if formula.name == "interpolant":
+            return spline_series(self, formula.content, args)
         if formula.name in _SIGNS_THAT_HOLD:
             signs = _SIGNS_THAT_HOLD[formula.name]
             return self.step(self.subtract(*args), *(2 * (sign in signs) for sign in (-1, 0, 1)))

@@ -12,6 +12,7 @@ from sage.functions.min_max import max_symbolic
 
 from ..calculus.ito import ito_correction
 from ..equations.model import Model
+from ..lowering.tabulated import table_of
 from ..tree import Expr, Fold, name_of
 from .ends import End, position
 from .expansion import Expansion, Formula
@@ -157,6 +158,8 @@ def _as_formula(node: Expr, args: list[Formula]) -> Formula:
     name = name_of(node)
     if name == "symbol":
         return Formula("leaf", content=str(node))
+    if table := table_of(node):
+        return Formula("interpolant", args, table.spline)
     if name != "constant":
         return Formula(name, args)
     try:

@@ -7,6 +7,7 @@ from collections.abc import Collection
 from sage.symbolic.ring import SR
 
 from ..calculus.derivative import STEPS, derivative
+from ..lowering.tabulated import table_of
 from ..tree import Expr, Fold, name_of, parts, rebuild, same, subexpressions, symbols
 
 _MAX_EXPANDED = 300
@@ -31,7 +32,11 @@ def free_of(expr: Expr, names: Collection[str]) -> Expr | None:
 
 def slope_of(expr: Expr, variable: Expr, names: Collection[str]) -> Expr | None:
     """Return the slope of an expression that is linear in ``variable``, if that is free of ``names``."""
-    switches = (node for node in subexpressions(expr) if node.is_relational() or name_of(node) in (*STEPS, "frac"))
+    switches = (
+        node
+        for node in subexpressions(expr)
+        if node.is_relational() or table_of(node) or name_of(node) in (*STEPS, "frac")
+    )
     if str(variable) in symbols(*switches):
         return None
     try:

@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from sage.symbolic.ring import SR
 
 from ...codegen.numpy_source import evaluate
 from ...codegen.program import Program
@@ -134,7 +135,9 @@ class Factors:
         ``point`` holds typical values of all variables.
         """
         model = self._model
+        exprs = [*exprs, *(expr for firing in model.firings for expr in firing._expressions())]
         singular = [*self._singularities, *singularities(model, exprs, below=1e-9)]
+        singular += [Singularity(event._level, SR(0)) for event in model.events if not event._times]
         extremes = [parts(node)[0] for node in subexpressions(*exprs) if SIDES.get(name_of(node))]
         for r, _, level, is_reached, variance in found:
             x, beside = model.state[r], level + _BLURRED * variance * h * np.array([-1, 0, 1])

@@ -18,6 +18,7 @@ from ...codegen.numpy_source import evaluate
 from ...codegen.program import Program
 from ..tree import PATH_FUNCTIONALS, Expr, Fold, name_of, parts, same
 from .functions import RULES
+from .tabulated import table_of
 
 _STEPS = ("heaviside", "unit_step")
 _RELATIONS = ("lt", "le", "eq", "ne", "gt", "ge")
@@ -115,6 +116,8 @@ def _operate(name: str, expr: Expr, args: list[Value]) -> Value:
         return 0.0
     if name in RULES:
         return RULES[name](*args)
+    if table := table_of(expr):
+        return table.spline(*args)
     if name in PATH_FUNCTIONALS:
         raise ValueError(f"{name} depends on the whole path: it belongs in expectation() or statistics()")
     if not expr.variables() and "undefined" not in name:

@@ -14,6 +14,7 @@ from ..calculus.derivative import STEPS, derivative
 from ..calculus.ito import noise_terms
 from ..equations.model import Model
 from ..expressions.functionals import SIDES, exit_time
+from ..lowering.tabulated import jumping_arguments, table_of
 from ..tree import Expr, is_gap, name_of, parts, subexpressions, symbols
 from ..tree import replace as rewrite
 from .firings import translated_firings
@@ -81,7 +82,9 @@ class Translation:
         if (model := self._model).firings:
             return False
         nodes = subexpressions(*model.drift, *model.diffusion.expressions())
-        return not self._scope.levels and not any(name_of(n) in _JUMPS | _KINKS and model.states_in(n) for n in nodes)
+        return not self._scope.levels and not any(
+            (name_of(n) in _JUMPS | _KINKS or table_of(n)) and model.states_in(n) for n in nodes
+        )
 
     @cached_property
     def as_typed(self) -> tuple[Program, ...]:
@@ -134,8 +137,9 @@ def observables(model: Model, exprs: Sequence[Expr], *, along_paths: bool) -> Ob
 
     program = scope.program([rewrite(expr, name_functional) for expr in exprs])
     names = set(map(name_of, subexpressions(*exprs)))
+    has_jumps = bool(names & _JUMPS) or any(map(jumping_arguments, subexpressions(*exprs)))
     is_polynomial = all(_keeps_polynomials(node) or not model.states_in(node) for node in subexpressions(*exprs))
-    return Observables(program, tuple(found), parameters, is_polynomial, bool(names & _JUMPS))
+    return Observables(program, tuple(found), parameters, is_polynomial, has_jumps)
 
 
 def _keeps_polynomials(node: Expr) -> bool:

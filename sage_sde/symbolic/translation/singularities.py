@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from sage.functions.min_max import max_symbolic
 from sage.functions.trig import cos, sin
 from sage.symbolic.constants import pi
 from sage.symbolic.ring import SR
@@ -14,6 +15,7 @@ from sage.symbolic.ring import SR
 from ...codegen.intervals import Interval, enclose
 from ...codegen.program import Program, parameters_read
 from ..equations.model import Model
+from ..lowering.tabulated import jumping_arguments
 from ..tree import Expr, name_of, parts, subexpressions
 from .scope import Scope
 
@@ -55,6 +57,9 @@ def singularities(model: Model, exprs: Iterable[Expr], below: float) -> list[Sin
             level, power = map(SR, rule(*parts(node)))
             if not (power.is_numeric() and float(power) >= below) and model.states_in(level):
                 found.append(Singularity(level, power))
+        for arg, knots in jumping_arguments(node) if below > 0 else ():
+            if model.states_in(arg):  # this level vanishes from the first jump to the last
+                found.append(Singularity(max_symbolic(float(knots[0]) - arg, arg - float(knots[-1]), 0), SR(0)))
     return found
 
 
