@@ -24,6 +24,7 @@ from sage.symbolic.ring import SR
 from .codegen.array_function import ArrayFunction
 from .interface import coefficients, means, solving, studies, sweeps
 from .interface.choosing import Target
+from .interface.open_end import End
 from .interface.preparation import Prepared
 from .interface.request import Averaging, Execution, Request, Times
 from .pickling import Stored
@@ -59,9 +60,10 @@ class SDE(Typeset, Stored):
     - ``time`` -- the time variable (default: the one named ``t``); every other variable is a parameter
     - ``calculus`` -- ``'ito'`` (default) or ``'stratonovich'``
     - ``params`` -- dictionary of default values, keyed by symbol or name
-    - ``domain`` -- dictionary such as ``{x: (0, oo)}``; coefficients are evaluated at its nearest point
-    - ``boundary`` -- ``'clamp'`` (default), ``'absorb'`` or ``'reflect'``; or a dictionary with a word, or
-      a pair (low, high) of words, for each state
+    - ``domain`` -- dictionary such as ``{x: (0, oo)}``; coefficients are evaluated at its nearest point.
+      Or a list of inequalities in the states and the time, such as ``[x^2 + y^2 <= 1]``
+    - ``boundary`` -- ``'clamp'`` (default), ``'absorb'``, ``'reflect'`` or ``'periodic'``; or a dictionary with a
+      word, or a pair (low, high) of words, for each state; or a list with a word for each inequality
     - ``jumps`` -- list of :class:`~sage_sde.Jump`; with them, ``diffusion`` may be left out
     - ``events`` -- list of :class:`~sage_sde.Event`
 
@@ -403,7 +405,7 @@ class SDE(Typeset, Stored):
 
         - ``x0`` -- a number, a list, a dictionary or Series by state, or an array or DataFrame with a row for each
           path; or a ``Solution``, to go on from its end with fresh noise. An entry may be random: see ``laws``
-        - ``interval`` -- pair (start, end)
+        - ``interval`` -- pair (start, end); with the end ``oo``, paths run until all have stopped, within ``budget``
         - ``steps``, ``dt`` -- the number of steps, or their length; the last is shorter if it has to be
         - ``tol`` -- (default: ``1e-3``, if no step and no noise is given) the root mean square error of the paths,
           relative to the size of each state, for which the method and the steps are chosen. ``save='all'`` then keeps
@@ -434,11 +436,12 @@ class SDE(Typeset, Stored):
             sage: sol.model.solve(sol, (1, 2), steps=1000, seed=1)
             500 paths of (x) at 1001 times in [1, 2], by SRK1W1 with seed 1
         """
-        times, execution = Times(interval, steps, dt, save), Execution(backend, threads, executor, progress, check)
-        target = Target.read(times, noise, tol, budget)
+        end = End.read(Times(interval, steps, dt, save), budget, tol, noise)
+        times, execution = end.times, Execution(backend, threads, executor, progress, check)
+        target = Target.read(times, noise, tol, end.budget)
         grid, paths = solving.grid_and_paths(self._model, times, paths, noise)
         request = Request.read(self._prepared, x0, grid, paths, method, params, seed, execution, adaptive=adaptive)
-        return solving.solve(self, request, noise, target)
+        return end.of(partial(solving.solve, self, noise=noise, target=target))(request)
 
     def expectation(
         self,
@@ -502,13 +505,14 @@ class SDE(Typeset, Stored):
             sage: stock.expectation(S > 100, 100, (0, 1), steps=8, paths=10^5, seed=1).mean  # abs tol 0.006
             0.5596
         """
-        times, execution = Times(interval, steps, dt), Execution(backend, threads, executor, progress, check)
-        averaging = Averaging.of_mean(self._prepared, expr, antithetic, survivors_only, checkpoint, tol, budget)
+        end = End.read(Times(interval, steps, dt), budget, tol)
+        times, execution = end.times, Execution(backend, threads, executor, progress, check)
+        averaging = Averaging.of_mean(self._prepared, expr, antithetic, survivors_only, checkpoint, tol, end.budget)
         grid = averaging.grid(times.for_model(self._model), paths)
         read = partial(
             Request.read, self._prepared, x0, grid, paths, method, params, seed, execution, adaptive=adaptive
         )
-        return sweeps.carry_out(means.expectation, read, averaging, sweep)
+        return sweeps.carry_out(end.of(means.expectation), read, averaging, sweep)
 
     def statistics(
         self,
@@ -522,6 +526,7 @@ class SDE(Typeset, Stored):
         paths: Any = None,
         save: Any = "all",
         quantiles: Any = None,
+        budget: Any = None,
         method: Any = None,
         params: Any = None,
         sweep: Any = None,
@@ -554,15 +559,18 @@ class SDE(Typeset, Stored):
             sage: stats.survival  # abs tol 0.02
             array([0.95, 0.64])
         """
+        end = End.read(Times(interval, steps, dt, save), budget)
+        if budget is not None and not end.is_open:
+            raise ValueError("budget limits a run on an interval with no end; leave it out here")
         grid, execution = (
-            Times(interval, steps, dt, save).for_model(self._model).grid(),
+            end.times.for_model(self._model).grid(),
             Execution(backend, threads, executor, progress, check),
         )
         averaging = Averaging.of_statistics(self._prepared, exprs, antithetic, survivors_only, checkpoint, quantiles)
         read = partial(
             Request.read, self._prepared, x0, grid, paths, method, params, seed, execution, adaptive=adaptive
         )
-        return sweeps.carry_out(means.statistics, read, averaging, sweep)
+        return sweeps.carry_out(end.of(means.statistics), read, averaging, sweep)
 
     def convergence(
         self,

@@ -8,18 +8,21 @@ from ..codegen.array_function import ArrayFunction, array_function
 from ..codegen.labelled_function import LabelledFunction
 from ..symbolic.calculus import ito as calculus
 from ..symbolic.calculus.differential import Differential
-from ..symbolic.equations.features import EVENTS, JUMPS, features_of, refuse_unhandled
+from ..symbolic.equations.features import EVENTS, JUMPS, PERIODS, REGION, features_of, refuse_unhandled
 from ..symbolic.equations.matrix_checks import check_matrices
 from ..symbolic.equations.model import Model
 from ..symbolic.equations.parameters import parameter_values
 from ..symbolic.tree import Expr
 from .preparation import Prepared
 
+#: Coefficients and Ito's formula hold inside the domain, whatever its walls do.
+_WALLS = REGION, PERIODS
+
 
 def numpy_functions(prepared: Prepared, params: Any) -> tuple[ArrayFunction, ArrayFunction]:
     """Return ``f(t, x)`` and ``G(t, x)``."""
     model, translation = prepared.model, prepared.translation
-    refuse_unhandled(model, "lambdify()", advice="f and G alone would describe another process")
+    refuse_unhandled(model, "lambdify()", _WALLS, advice="f and G alone would describe another process")
     values = parameter_values(model, params, model.parameters)
     check_matrices(model, values)
     (d, m), p = model.diffusion.shape, list(values.values())
@@ -37,11 +40,11 @@ def noise_type(prepared: Prepared) -> str:
 
 def ito(model: Model, function: Expr) -> Differential:
     """Return the differential of a function."""
-    refuse_unhandled(model, "ito()")
+    refuse_unhandled(model, "ito()", _WALLS)
     return Differential(calculus.generator(model, function), calculus.noise_loadings(model, function), model.time)
 
 
 def generator(model: Model, function: Expr) -> Expr:
     """Return the expected rate of change of a function."""
-    refuse_unhandled(model, "generator()")
+    refuse_unhandled(model, "generator()", _WALLS)
     return calculus.generator(model, function)

@@ -72,7 +72,8 @@ def plan_for_all(inputs: Inputs, prepared: Prepared, plan: _Planner) -> tuple[Ru
     run = inputs.put_into(replace(plans[0].run, process=walker, grid=grid))
     if inputs.drawing:
         return replace(
-            run, drawing=replace(inputs.drawing, system=system if system.walls else None, names=names)
+            run,
+            drawing=replace(inputs.drawing, system=system if system.walls or any(system.region) else None, names=names),
         ), walker
     require_inside(run, system, names)
     return run, walker

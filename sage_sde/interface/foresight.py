@@ -45,6 +45,7 @@ def foresight(model: Model, exprs: Sequence[Expr], observed: Observables, run: R
     x0, is_drawn = (cases.typical if cases else run).x0[0], np.isnan(run.x0[0])
     firings = walker.system.firings
     absorbing = {wall.state for wall in walker.system.walls if wall.kind == "absorb"}
+    absorbing |= {r for face in walker.system.region.faces_that("absorb") for r in face.states}
     known[str(exit_time)] = RIF(run.grid.start if absorbing or firings.stops else sys.float_info.max, math.inf)
     known |= dict.fromkeys(model.count_index, RIF(0, math.inf))
     box = np.tile([-math.inf, math.inf], (len(model.state), 1))
@@ -69,7 +70,11 @@ def foresight(model: Model, exprs: Sequence[Expr], observed: Observables, run: R
 
     # A small change in a path can win or lose it a firing.
     return Foresight(
-        observed.has_jumps or bool(firings.watched), _is_regular(model, exprs), ranges, switches, is_constant
+        observed.has_jumps or bool(model.periods) or bool(firings.watched),
+        _is_regular(model, exprs),
+        ranges,
+        switches,
+        is_constant,
     )
 
 
@@ -142,10 +147,12 @@ def _hull(intervals: Sequence[Interval]) -> Interval:
 def _upstream(walker: Walker, states: set[int]) -> set[int]:
     """Return the states, and all whose values reach them through the drift or the diffusion."""
     system, pending = walker.system, list(states)
+    mirrors = [set(face.states) for face in system.region.faces_that("reflect")]
     while pending:
         r = pending.pop()
         row = [n for n, place in enumerate(system.diffusion.places) if place[0] == r]
-        new = {*system.drift.select([r]).reads("x"), *system.diffusion.program.select(row).reads("x")} - states
+        new = {*system.drift.select([r]).reads("x"), *system.diffusion.program.select(row).reads("x")}
+        new = new.union(*(read for read in mirrors if r in read)) - states
         states, pending = states | new, pending + list(new)
     return states
 
@@ -159,6 +166,8 @@ def _are_firings_random(walker: Walker, is_noisy: tuple[bool, ...]) -> bool:
 def _is_conserved(model: Model, expr: Expr) -> bool:
     """Tell whether the differential of an expression is proved to vanish."""
     if str(exit_time) in symbols(expr) or any(name_of(node) in SIDES for node in subexpressions(expr)):
+        return False
+    if any(kind == "reflect" for _, kind in model.region):
         return False
     if any("reflect" in model.boundary[r] for r in model.states_in(expr)):  # a wall's push is not in the differential
         return False

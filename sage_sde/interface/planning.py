@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import lru_cache
 from typing import Literal
@@ -11,6 +12,7 @@ from ..schemes.catalog import fitting_method
 from ..schemes.method import Method
 from ..simulation.engines.run import Run
 from ..simulation.ensembles.adaptation import adaptive, piloted
+from ..simulation.ensembles.region_checks import require_in_region
 from ..simulation.grids.fitting import fitted, require_no_gap, with_pulses_resolved
 from ..simulation.grids.grid import Grid
 from ..simulation.stepping.walker import Walker
@@ -55,6 +57,9 @@ def _on_grid(request: Request, purpose: Purpose, *, allow_lattice: bool) -> tupl
         walker = replace(walker, functionals=observed.functionals, observables=observed.program)
     h = min(request.grid.h, request.grid.span / _LEVELS_SEE) if purpose == "levels" else request.grid.h
     grid = _fitted_grid(request, walker, h)
+    stopped = request.start.exit_time < math.inf  # a face may have moved on since it absorbed them
+    starts = request.x0[~stopped] if len(stopped) == len(request.x0) else request.x0
+    require_in_region(walker.system.region, list(prepared.model.index), grid.start, starts, request.p)
     check_start(prepared.model, prepared.translation, request.p, grid.first_time, request.x0)
     walker = _treated(request, walker, grid, h)
     return Run(walker, grid, request.p, request.x0, 0, range(request.paths), "auto"), walker
@@ -67,6 +72,7 @@ def _default_method(request: Request, purpose: Purpose) -> Method:
     has_extremes = request.observed and any(functional.side for functional in request.observed.functionals)
     is_watched = has_extremes or any(wall.kind == "absorb" for wall in request.prepared.translation.system.walls)
     is_watched = is_watched or bool(request.prepared.translation.system.firings.conditions)
+    is_watched = is_watched or any(kind == "absorb" for _, kind in request.prepared.model.region)
     purpose = "paths" if request.adaptive and purpose == "means" else purpose
     name = {"paths": None, "means": "RI5", "levels": "SRK2Wm" if is_watched else None}[purpose]
     return fitting_method(name, request.prepared.structure)

@@ -35,7 +35,7 @@ def with_form(request: Request, walker: Walker) -> Walker:
 def prefers_qe(request: Request) -> bool:
     """Tell whether a mean should be taken by QE: a factor reaches its wall, and nothing speaks against it."""
     model, factors = request.prepared.model, request.prepared.factors
-    if not factors.are_possible or (model.diffusion.rates and len(model.state) > 1):
+    if not factors.are_possible or model.region or (model.diffusion.rates and len(model.state) > 1):
         return False
     with suppress(Misfit):
         found = _factors(request)

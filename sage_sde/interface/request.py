@@ -15,7 +15,7 @@ from ..schemes.method import Method
 from ..simulation.ensembles.progress import Progress
 from ..simulation.ensembles.workers import Workers
 from ..simulation.grids.grid import Grid, make_grid
-from ..symbolic.equations.features import EVENTS, JUMPS, refuse_unhandled
+from ..symbolic.equations.features import EVENTS, JUMPS, PERIODS, REGION, refuse_unhandled
 from ..symbolic.equations.model import Model
 from ..symbolic.expressions.reading import as_expressions, is_sequence
 from ..symbolic.translation.programs import Observables
@@ -181,7 +181,7 @@ class Request:
         adaptive: Any = None,
     ) -> Request:
         """Check what the user typed. ``paths`` may be ``None`` for as many as ``x0`` has rows."""
-        refuse_unhandled(prepared.model, "simulation", handled=(JUMPS, EVENTS))
+        refuse_unhandled(prepared.model, "simulation", handled=(JUMPS, EVENTS, REGION, PERIODS))
         model, observed = prepared.model, prepared.observables(averaging.exprs) if averaging else None
         scheme = None if method is None or _is_gillespie(method, model) else fitting_method(method, prepared.structure)
         start = read_start(model, x0, grid.start)

@@ -25,7 +25,7 @@ def paths_frame(
     for expr, array in values:
         columns[_name(expr, columns)] = array.ravel()
     columns |= {name: column.repeat(len(t)) for name, column in own.items() if name not in columns}
-    if any("absorb" in kinds for kinds in model.boundary) or any(event.stop for event in model.events):
+    if model.can_stop:
         columns[_unused("exit_time", columns)] = exit_time.repeat(len(t))
     time = _unused(str(model.time), columns)
     names = [_unused("path", [*columns, time]), time]

@@ -46,6 +46,8 @@ def write_model(model: Model) -> dict[str, Any]:
         "defaults": {name: write(value) for name, value in model.defaults.items() if name in model.parameters},
         "domain": [[write(bound) for bound in pair] for pair in model.domain],
         "boundary": [list(pair) for pair in model.boundary],
+        **({"region": [[write(inequality), kind] for inequality, kind in model.region]} if model.region else {}),
+        **({"periods": [[r, write(low), write(high)] for r, low, high in model.periods]} if model.periods else {}),
         **write_firings(model, write),
         **({"readings": {name: write(value) for name, value in model.readings}} if model.readings else {}),
         "latex_names": write_latex_names(write.symbols.values()),
@@ -64,6 +66,11 @@ def read_model(record: dict[str, Any]) -> Model:
     state = read_state([read(place) for place in field(record, "state", list)])
     domain, boundary = field(record, "domain", list), field(record, "boundary", list)
     require(len(domain) == len(boundary) == len(state), "domain and boundary must have an entry for each state")
+    region, periods = (field(record, name, list) if name in record else [] for name in ("region", "periods"))
+    domain, boundary = list(domain), list(boundary)
+    for r, *ends in periods:
+        domain[position(r, len(state), "a periodic state")], boundary[r] = ends, "periodic"
+    bounds = {str(variable): [read(place) for place in pair] for variable, pair in zip(state, domain)}
     readings = field(record, "readings", dict) if "readings" in record else {}
     model = build_model(
         state,
@@ -72,8 +79,8 @@ def read_model(record: dict[str, Any]) -> Model:
         time=read(field(record, "time", int)),
         calculus=field(record, "calculus", str),
         params={name: read(place) for name, place in field(record, "defaults", dict).items()},
-        domain={str(variable): [read(place) for place in pair] for variable, pair in zip(state, domain)},
-        boundary=dict(zip(map(str, state), boundary)),
+        domain=[bounds, *(read(place) for place, _ in region)],
+        boundary=[dict(zip(map(str, state), boundary)), *(kind for _, kind in region)],
         jumps=read_jumps(record, read),
         events=read_events(record, read),
         readings={name: read(place) for name, place in readings.items()},

@@ -21,6 +21,7 @@ from ...codegen.program import Program
 from ...noise.samplers import joined
 from ...schemes.contract import Clock, Increments, Piece, Vector
 from ..stepping.move import Exponentials
+from ..stepping.region import NO_REGION
 from ..stepping.rules import NO_FIRINGS
 from ..stepping.system import Wall
 from ..stepping.walker import Walker
@@ -64,7 +65,7 @@ def _stepper(walker: Walker) -> tuple[Walker, Program]:
     Its walls neither absorb nor have layers: both draw numbers of their own, which would pass for an error.
     """
     walls = tuple(Wall(w.state, w.side, "clamp" if w.kind == "absorb" else w.kind) for w in walker.system.walls)
-    system = replace(walker.system, walls=walls, firings=NO_FIRINGS)
+    system = replace(walker.system, walls=walls, firings=NO_FIRINGS, region=NO_REGION)
     walker, graph, m = replace(walker, system=system), Graph(), walker.sampler.m
     t, end, h, root, *piece = graph.inputs("clock", 8, rank=2)
     clock = Clock(t, end, h, root, Piece(*piece))

@@ -57,7 +57,9 @@ class _Paired(Coupled):
 
     def observe(self, registers: Sequence[Value], t: Value, p: Vector) -> list[Value]:
         first_exit = minimum(*(self.walker.fate(path)[1] for path in self._split(registers)))
-        return [*super().observe(registers, t, p), where(equal(first_exit, math.inf), 1.0, 0.0)]
+        values, d = super().observe(registers, t, p), self.walker.outputs
+        gaps = values[:d] if self.walker.observables else self.walker.system.region.shortest(values[:d], p)
+        return [*gaps, *values[d:], where(equal(first_exit, math.inf), 1.0, 0.0)]
 
 
 @lru_cache(maxsize=32)

@@ -22,6 +22,7 @@ from ..stepping.boundaries import gap
 from ..stepping.system import BoundSystem, System
 from .driver import simulate_block
 from .memory import require_memory
+from .region_checks import require_in_region
 
 #: Takes probabilities to the values of a law. It must pickle, and hold nothing of Sage's.
 Quantile = Callable[[np.ndarray], np.ndarray]
@@ -121,6 +122,8 @@ def drawn_in_blocks(run: Run) -> Run:
 
 def require_inside(run: Run, system: System, names: Sequence[str]) -> None:
     """Refuse a path that starts beyond one of its walls."""
+    if run.grid:  # a bare sample of inputs has no time, and is checked case by case
+        require_in_region(system.region, names, run.grid.start, run.x0, run.parameters)
     with np.errstate(all="ignore"):
         levels = BoundSystem(system, run.parameters).levels
     for wall, level in levels.items():

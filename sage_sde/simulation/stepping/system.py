@@ -17,6 +17,7 @@ from ...schemes.contract import Clock, Entries, Vector
 from ...schemes.langevin import Langevin
 from ...schemes.method import Method
 from ...schemes.square_roots import SquareRoots
+from .region import NO_REGION, Region
 from .rules import NO_FIRINGS, Firings
 
 _NO_STEP = np.float64(0)
@@ -88,6 +89,7 @@ class System:
     refunds: tuple[Refund, ...] = ()
     form: Langevin | SquareRoots | None = None
     firings: Firings = NO_FIRINGS
+    region: Region = NO_REGION
 
     @property
     def d(self) -> int:

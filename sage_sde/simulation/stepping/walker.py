@@ -20,10 +20,11 @@ from .firing.cutting import cut_at_firings
 from .firing.schedule import Schedule, first_key
 from .halving import in_halves
 from .move import Exponentials, Layout, Move, Part
-from .parts.absorption import Absorption, Rest
+from .parts.absorption import Rest
 from .parts.blow_up import BlowUp
 from .parts.bulk import Bulk
 from .parts.clamps import Clamps
+from .parts.exits import Exits
 from .parts.fences import Fences
 from .parts.functionals import Functional, Functionals
 from .parts.landing import Landing
@@ -60,20 +61,21 @@ class Walker:
     def _parts(self) -> list[Part]:
         """The parts in the order in which they act. The state comes first among the registers."""
         absorbing, firings = self.absorbing_walls, self.system.firings
-        tracks = Tracks(absorbing, self.functionals)
+        faces = self.system.region.faces_that("absorb")
+        tracks = Tracks(absorbing, faces, self.functionals)
         return [
             Scheme(self.method, self.system.d),
             Fences(),
             Layers([wall for wall in self.system.walls if wall.power is not None], first=tracks.exponential_count),
             *([Landing(), Schedule(firings)] if firings else []),
             tracks,
-            *([Absorption(absorbing)] if absorbing or firings.stops else []),
+            *([Exits(absorbing, faces)] if absorbing or faces or firings.stops else []),
             Clamps(),
             Mirrors(),
             Functionals(self.functionals, tracks.of_extreme),
             BlowUp(),
             *([] if self.tuning_at is None else [Bulk(self.system.d)]),
-            *([Rest()] if absorbing or firings.stops else []),
+            *([Rest()] if absorbing or faces or firings.stops else []),
         ]
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -130,7 +132,7 @@ class Walker:
         bound = BoundSystem(self.system, p)
         x, y = bound.refunded(self.layout.read(registers, "x")), self.layout.read(registers, "y")
         if self.observables is None:
-            return visible(x, bound.levels)
+            return self.system.region.shown(visible(x, bound.levels), p)
         counts = self.layout.read(registers, "counts")
         return evaluate(self.observables, t=[t], x=x, p=p, y=y, exit=[self.fate(registers)[1]], counts=counts)
 

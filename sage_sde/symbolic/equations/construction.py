@@ -27,7 +27,7 @@ from ..lowering.to_graph import values_at
 from ..randomness.variables import random_variables, require_no_laws
 from ..tree import Expr, symbols
 from .diffusion import Diffusion, Entries, multiply
-from .domain import by_state, for_each_state, read_boundary, read_domain
+from .domain import by_state, for_each_state, read_domain, with_default_bounds
 from .firing_checks import check_firings, read_exact, read_firings
 from .firings import Event, Jump
 from .matrix_checks import is_equal_but_for_rounding, require_semidefinite, require_symmetric
@@ -68,10 +68,10 @@ def build_model(
     jumps, events = read_firings(jumps, Jump), read_firings(events, Event)
     exprs = [*terms, *diffusion.expressions(), *(expr for firing in jumps + events for expr in firing._expressions())]
     clock = _read_time(time, state, exprs)
-    bounds = read_domain(domain, state, clock)
-    require_no_laws([*terms, *diffusion.expressions(), *sum(bounds, ())], "the drift, the diffusion or the domain")
+    where = read_domain(domain, boundary, state, clock)
+    require_no_laws([*terms, *diffusion.expressions(), *where.expressions()], "the drift, the diffusion or the domain")
     calculus = choice(calculus, "calculus", ("ito", "stratonovich"))
-    model = Model(state, clock, terms, diffusion, calculus, {}, bounds, read_boundary(boundary, state, bounds))
+    model = Model(state, clock, terms, diffusion, calculus, {}, **where._asdict())
     model = replace(model, jumps=jumps, events=events, readings=tuple(readings.items()))
     check_firings(model)
     defaults = read_params(params, model.parameters)
@@ -177,10 +177,8 @@ def reaction_model(state: Any, reactions: Any, exact: Any = False, drift: Any = 
         (len(variables), len(rates) or 1), changes, "reactions" if rates else "matrix", None, (*rates,)
     )
     jumps += read_firings(options.pop("jumps", None), Jump)
-    chosen = options.pop("domain", None)
-    given = by_state({} if chosen is None else chosen, variables, "domain", "(0, 100)")
-    domain = {str(x): (0, Infinity) for x in variables} | given
-    model = build_model(variables, drift, diffusion, domain=domain, jumps=jumps, **options)
+    options |= with_default_bounds(options.get("domain"), options.get("boundary", "clamp"), variables, (0, Infinity))
+    model = build_model(variables, drift, diffusion, jumps=jumps, **options)
     return replace(model, exact_reactions=positions)
 
 

@@ -3,19 +3,34 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from sage.rings.infinity import Infinity
+from sage.symbolic.expression import Expression
 from sage.symbolic.ring import SR
 
 from ...arguments import choice, real
 from ...labels import in_order, is_keyed
 from ..expressions.reading import as_coefficient
 from ..expressions.sage_names import by_name
-from ..tree import Expr, symbols
+from ..tree import Expr, name_of, parts, symbols
 
-BOUNDARIES = ("clamp", "absorb", "reflect")
+BOUNDARIES = ("clamp", "absorb", "reflect", "periodic")
+
+
+class Domain(NamedTuple):
+    """The fields of a ``Model`` that say where its paths live."""
+
+    domain: tuple[tuple[Expr, Expr], ...]
+    boundary: tuple[tuple[str, str], ...]
+    region: tuple[tuple[Expr, str], ...]
+    periods: tuple[tuple[int, Expr, Expr], ...]
+
+    def expressions(self) -> list[Expr]:
+        """Return the bounds, and the sides of the inequalities."""
+        pairs = *self.domain, *(parts(each) for each, _ in self.region), *(ends for _, *ends in self.periods)
+        return [expr for pair in pairs for expr in pair]
 
 
 def by_state(given: Any, state: Sequence[Expr], name: str, example: str) -> dict[str, Any]:
@@ -36,7 +51,103 @@ def for_each_state(given: Any, state: Sequence[Expr], name: str) -> Any:
     return [values[str(x)] for x in state]
 
 
-def read_domain(domain: Any, state: Sequence[Expr], time: Expr) -> tuple[tuple[Expr, Expr], ...]:
+def read_domain(domain: Any, boundary: Any, state: Sequence[Expr], time: Expr) -> Domain:
+    """Read both arguments. An inequality that merely bounds one state becomes a wall, of which more is known."""
+    (box, words), inequalities = _items(domain, boundary)
+    bounds = _read_bounds(box, state, time)
+    ends, kinds = list(map(list, bounds)), list(map(list, _read_boundary(words, state, bounds)))
+    periods = tuple((r, *bounds[r]) for r, pair in enumerate(kinds) if "periodic" in pair)
+    for r, *period in periods:
+        if kinds[r] != ["periodic"] * 2 or any(end.is_infinity() for end in period):
+            raise ValueError(f"to be periodic, {state[r]} needs two finite bounds, and 'periodic' at both")
+        ends[r], kinds[r] = [SR(-Infinity), SR(Infinity)], ["clamp", "clamp"]
+    index, region = {str(x): r for r, x in enumerate(state)}, []
+    walled = {name: r for name, r in index.items() if r not in {period[0] for period in periods}}
+    for given, word in inequalities:
+        for inequality, kind in _read_inequality(given, word, index):
+            small, large = _sides(inequality)
+            for side, (own, bound) in enumerate([(large, small), (small, large)]):
+                is_plain = str(own) in walled and symbols(bound).keys().isdisjoint([*index, str(time)])
+                if is_plain and ends[r := walled[str(own)]][side].is_infinity():
+                    ends[r][side], kinds[r][side] = bound, kind
+                    break
+            else:
+                region.append((inequality, kind))
+    bounds = tuple(_bounds(pair, x, set()) for pair, x in zip(ends, state)) if inequalities or periods else bounds
+    return Domain(bounds, tuple((low, high) for low, high in kinds), tuple(region), periods)
+
+
+def with_default_bounds(domain: Any, boundary: Any, state: Sequence[Expr], default: Any) -> dict[str, Any]:
+    """Return both arguments, with ``default`` bounds that clamp each state of a region that is given none."""
+    (box, words), inequalities = _items(domain, boundary)
+    given = by_state({} if box is None else box, state, "domain", "(0, 100)")
+    if inequalities and isinstance(words, str):
+        words = dict.fromkeys(given, words)
+    items = [({str(x): default for x in state} | given, words), *inequalities]
+    return dict(zip(("domain", "boundary"), map(list, zip(*items))))
+
+
+def _items(domain: Any, boundary: Any) -> tuple[tuple[Any, Any], list[tuple[Any, Any]]]:
+    """Return the dictionary of bounds and the inequalities, each with its part of ``boundary``."""
+    if not isinstance(domain, (list, tuple, Expression)):
+        return (domain, boundary), []
+    items = [domain] if isinstance(domain, Expression) else list(domain)
+    if not items:
+        return (None, boundary), []
+    words = [boundary] * len(items) if isinstance(boundary, str) else boundary
+    if not isinstance(words, (list, tuple)) or len(words) != len(items):
+        raise ValueError(f"with a list as domain, boundary must be one word, or a list of {len(items)}, one for each")
+    boxes = [(item, word) for item, word in zip(items, words) if is_keyed(item)]
+    if len(boxes) > 1:
+        raise ValueError("domain holds more than one dictionary; join them")
+    return (boxes or [(None, {})])[0], [(item, word) for item, word in zip(items, words) if not is_keyed(item)]
+
+
+def _read_inequality(given: Any, word: Any, index: Mapping[str, int]) -> Iterator[tuple[Expr, str]]:
+    if not isinstance(given, Expression) or name_of(given) not in ("lt", "le", "gt", "ge"):
+        x = next(iter(index))
+        raise TypeError(
+            f"domain must be a dictionary such as {{{x}: (0, oo)}}, or a list of inequalities such as [{x}^2 <= 1]; "
+            f"it holds {given!r}"
+        )
+    if word not in ("absorb", "reflect"):
+        raise ValueError(f"the inequality {given} needs boundary='absorb' or boundary='reflect'; got {word!r}")
+    left, right = (as_coefficient(side, f"a side of {given}") for side in parts(given))
+    if symbols(left, right).keys().isdisjoint(index):
+        raise ValueError(f"the inequality {given} in domain holds no state; the states are {', '.join(index)}")
+    if not (left.is_infinity() or right.is_infinity()):
+        yield from ((piece, word) for piece in _smooth_pieces(given.operator()(left, right)))
+
+
+def _smooth_pieces(inequality: Expr) -> list[Expr]:
+    """Split an absolute value, a maximum or a minimum that hides a corner, where that leaves an intersection."""
+    small, large = _sides(inequality)
+    if name_of(small) == "abs":
+        pieces = [parts(small)[0] <= large, parts(small)[0] >= -large]
+    elif name_of(small) == "max":
+        pieces = [part <= large for part in parts(small)]
+    elif name_of(large) == "min":
+        pieces = [part >= small for part in parts(large)]
+    elif small.is_trivial_zero() and name_of(large) == "pow" and str(parts(large)[1]) == "1/2":
+        pieces = [parts(large)[0] >= 0]  # the root itself is infinitely steep all along the face
+    else:
+        return [inequality]
+    return [smooth for piece in pieces for smooth in _smooth_pieces(piece)]
+
+
+def _sides(inequality: Expr) -> tuple[Expr, Expr]:
+    """Return the smaller side, and the larger."""
+    left, right = parts(inequality)
+    return (left, right) if name_of(inequality) in ("lt", "le") else (right, left)
+
+
+def level_of(inequality: Expr) -> Expr:
+    """Return an expression that is positive where an inequality holds."""
+    small, large = _sides(inequality)
+    return large - small
+
+
+def _read_bounds(domain: Any, state: Sequence[Expr], time: Expr) -> tuple[tuple[Expr, Expr], ...]:
     """Return the (low, high) bounds of each state."""
     given = by_state({} if domain is None else domain, state, "domain", "(0, oo)")
     moving = {str(time), *map(str, state)}
@@ -52,7 +163,7 @@ def _bounds(pair: Any, variable: Expr, moving: set[str]) -> tuple[Expr, Expr]:
     if moving & symbols(low, high).keys():
         raise ValueError(
             f"{name} may hold numbers and parameters, but not the time or a state; "
-            "for a moving wall, make the distance to it a state"
+            f"for a moving wall, give a list of inequalities, such as domain=[{variable} <= 1 + t]"
         )
     if not (-math.inf if symbols(low) else float(low)) < (math.inf if symbols(high) else float(high)):
         raise ValueError(f"{name} is empty: ({low}, {high}); put the lower bound first")
@@ -66,7 +177,7 @@ def _bound(value: Any, name: str) -> Expr:
     return bound
 
 
-def read_boundary(
+def _read_boundary(
     boundary: Any, state: Sequence[Expr], domain: Sequence[tuple[Expr, Expr]]
 ) -> tuple[tuple[str, str], ...]:
     """Return what happens at the (low, high) bounds of each state."""

@@ -12,11 +12,14 @@ from collections.abc import Callable, Collection
 from .model import Model
 
 JUMPS, EVENTS = "jumps", "events"
+REGION, PERIODS = "a curved or moving region", "periodic states"
 
 #: What a model may hold beyond a drift, a diffusion and fixed walls: its name in a refusal, and how to find it.
 FEATURES: dict[str, Callable[[Model], object]] = {
     JUMPS: lambda model: model.jumps,
     EVENTS: lambda model: model.events,
+    REGION: lambda model: model.region,
+    PERIODS: lambda model: model.periods,
 }
 
 

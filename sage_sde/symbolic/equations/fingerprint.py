@@ -43,6 +43,8 @@ def model_fingerprint(model: Model) -> str:
     for firing in model.firings:
         exprs += firing._expressions()
         later.append((type(firing).__name__, list(firing._update), len(exprs), getattr(firing, "stop", False)))
+    exprs += [*(inequality for inequality, _ in model.region), *(end for _, *ends in model.periods for end in ends)]
+    later += [*(kind for _, kind in model.region), *(r for r, _, _ in model.periods)]
     return digest(expressions_fingerprint(exprs), layout, model.calculus, model.boundary, *later)
 
 

@@ -12,6 +12,7 @@ from ..expressions.counts import counts_in, is_count
 from ..randomness.variables import random_variables
 from ..tree import Expr, symbols
 from .diffusion import Diffusion
+from .domain import Domain
 from .firings import Event, Firing, Jump
 
 
@@ -24,6 +25,8 @@ class Model(Stored):
     hold parameters, and what happens at them. ``defaults`` maps parameters' names to numbers in ``SR``.
     The first of the ``jumps`` are the reactions that had the positions ``exact_reactions`` in the user's list.
     ``readings`` names expressions that a solution gives as it does states, such as the constant species of SBML.
+    ``region`` holds inequalities, each with what happens where it fails. ``periods`` holds the position and the two
+    ends of each periodic state, which has no bounds in ``domain``.
     """
 
     state: tuple[Expr, ...]
@@ -38,6 +41,8 @@ class Model(Stored):
     events: tuple[Event, ...] = ()
     exact_reactions: tuple[int, ...] = ()
     readings: tuple[tuple[str, Expr], ...] = ()
+    region: tuple[tuple[Expr, str], ...] = ()
+    periods: tuple[tuple[int, Expr, Expr], ...] = ()
 
     _version = 2
     _stored: ClassVar[tuple[str, ...]] = ("state", "time", "drift", "calculus", "defaults", "domain", "boundary")
@@ -46,6 +51,8 @@ class Model(Stored):
         "events",
         "exact_reactions",
         "readings",
+        "region",
+        "periods",
     )  # a field that an older pickle lacks takes its default
 
     @cached_property
@@ -56,7 +63,7 @@ class Model(Stored):
     @cached_property
     def parameters(self) -> dict[str, Expr]:
         """Every variable that is neither a state nor the time, by name, in alphabetical order."""
-        bounds = [bound for pair in self.domain for bound in pair]
+        bounds = Domain(self.domain, self.boundary, self.region, self.periods).expressions()
         fired = [expr for firing in self.firings for expr in firing._expressions()]
         found = symbols(*self.drift, *self.diffusion.expressions(), *bounds, *fired, *dict(self.readings).values())
         if any(map(is_count, found)):
@@ -69,6 +76,13 @@ class Model(Stored):
         return (*self.jumps, *self.events)
 
     @property
+    def can_stop(self) -> bool:
+        """Whether a wall, a face or an event can end a path."""
+        sides = (side for pairs in zip(self.domain, self.boundary) for side in zip(*pairs))
+        kinds = [*(kind for bound, kind in sides if not bound.is_infinity()), *(kind for _, kind in self.region)]
+        return "absorb" in kinds or any(event.stop for event in self.events)
+
+    @property
     def is_continuous_part_zero(self) -> bool:
         """Whether the state rests between firings."""
         return not self.diffusion.given and all(term.is_trivial_zero() for term in self.drift)
@@ -76,7 +90,7 @@ class Model(Stored):
     @cached_property
     def is_stepless(self) -> bool:
         """Whether nothing but its firings moves the state."""
-        return bool(self.firings) and self.is_continuous_part_zero
+        return bool(self.firings) and self.is_continuous_part_zero and not (self.region or self.periods)
 
     @cached_property
     def count_index(self) -> dict[str, int]:

@@ -76,7 +76,14 @@ def _walls(model: Model, tex: bool) -> list[str]:
         else:
             limits = f"{x_} {less} {high_}" if low.is_infinity() else f"{low_} {less} {x_} {less} {high_}"
         notes.append(rf"{limits}\ \text{{({words})}}" if tex else f"{limits} ({words})")
-    return notes
+    less = r"\le" if tex else "<="
+    later = [
+        (f"{_show(a, tex)} {less} {_show(model.state[r], tex)} < {_show(b, tex)}", "periodic")
+        for r, a, b in model.periods
+    ]
+    later += [(_show(inequality, tex), kind) for inequality, kind in model.region]
+    shown = [("...", "more") if n is None else later[n] for n in _shown(len(later))]
+    return notes + [rf"{limits}\ \text{{({word})}}" if tex else f"{limits} ({word})" for limits, word in shown]
 
 
 def _factored_form(model: Model, tex: bool) -> list[str] | None:

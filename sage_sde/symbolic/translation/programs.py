@@ -19,6 +19,7 @@ from ..tree import Expr, is_gap, name_of, parts, subexpressions, symbols
 from ..tree import replace as rewrite
 from .firings import translated_firings
 from .refunds import refunds
+from .regions import translated_region
 from .scope import Scope
 
 _JUMPS, _KINKS = {*STEPS, "cases", "frac"}, {"abs", "max", "min"}
@@ -60,6 +61,7 @@ class Translation:
             drift = Program.of(scope.lower(f) + correction.get((r,), 0.0) * 0.5 for r, f in enumerate(model.drift))
         levels = Program.of(scope.levels.values())
         system = System(model.diffusion.shape[1], drift, self.diffusion, tuple(scope.levels), levels)
+        system = replace(system, region=translated_region(model, scope))
         return replace(system, refunds=refunds(model), firings=translated_firings(model, scope))
 
     @cached_property
@@ -79,7 +81,7 @@ class Translation:
     @cached_property
     def is_smooth(self) -> bool:
         """Whether the model has no wall, no firing, and no jump or kink in a state."""
-        if (model := self._model).firings:
+        if (model := self._model).firings or model.region or model.periods:
             return False
         nodes = subexpressions(*model.drift, *model.diffusion.expressions())
         return not self._scope.levels and not any(
@@ -90,7 +92,8 @@ class Translation:
     def as_typed(self) -> tuple[Program, ...]:
         """The coefficients that hold the time, without the guards of a matrix factor, which switch on rounding."""
         programs = self.written_drift, self._scope.program(self._model.diffusion.expressions())
-        return tuple(program for program in (*programs, *self.system.firings.watched) if program.reads("t"))
+        faces = (face.level for face in self.system.region.faces)
+        return tuple(program for program in (*programs, *self.system.firings.watched, *faces) if program.reads("t"))
 
     @cached_property
     def has_gap(self) -> bool:
@@ -110,7 +113,7 @@ def observables(model: Model, exprs: Sequence[Expr], *, along_paths: bool) -> Ob
     parameters = (*model.parameters, *(name for name in own if name != str(exit_time)))
     scope = Scope(model, parameters)
     if uses_exit:
-        if not any(wall.kind == "absorb" for wall in scope.levels) and not any(event.stop for event in model.events):
+        if not model.can_stop:
             raise ValueError(
                 "exit_time needs an absorbing wall: give the model a domain and boundary='absorb', "
                 "or an Event that stops"

@@ -9,6 +9,7 @@ from ...codegen.arithmetic import equal, isfinite, logical_not, total, where
 from ...codegen.graph import Graph, Value
 from ...codegen.program import Program
 from ...simulation.stepping.boundaries import clamped
+from ...simulation.stepping.region import wrapped
 from ...simulation.stepping.system import Sparse, Wall
 from ..calculus.ito import NoiseTerm
 from ..equations.diffusion import Entries
@@ -32,7 +33,10 @@ class Scope:
         }
         self.hidden = self.graph.inputs("x", len(model.state), rank=2)
         self.variables[str(model.time)] = self.graph.input("t", rank=1)
-        self.read_at(clamped(self.hidden, self.levels))
+        x = clamped(self.hidden, self.levels)
+        for r, low, high in model.periods:
+            x[r] = wrapped(x[r], self.lower(low), self.lower(high))
+        self.read_at(x)
 
     def read_at(self, x: Sequence[Value]) -> None:
         """Let the states stand for ``x`` from now on."""

@@ -21,6 +21,7 @@ from ..equations.model import Model
 from ..feller.walls import Walls
 from ..tree import Expr, name_of, parts
 from .programs import Translation
+from .regions import continued_outside
 from .singularities import Census, Singularity, Span, singularities
 from .taming import Taming
 
@@ -107,6 +108,7 @@ class Treatment:
         system = self._translation.milstein_system if plan.has_derivatives else self._translation.system
         if plan.poles or (plan.is_rough and plan.has_derivatives):
             system = self._taming.tamed(system, plan.poles, plan.is_rough)
+        system = continued_outside(system)
         fences = self._taming.fences(plan.inner_poles)
         return replace(system, walls=plan.walls, fences=fences, is_rough=plan.is_rough, is_switched=is_switched)
 

@@ -186,6 +186,7 @@ class _Step:
     ) -> Leg:
         """It is known that no condition turned true earlier, and that no wall was hit."""
         known = len(self._firings.conditions) + len(self._walker.absorbing_walls)
+        known += len(self._walker.system.region.faces_that("absorb"))
         exponentials = Exponentials(lambda _: Lazy(lambda n: 0.0 if n < known else exponential(subkey(key, n))))
         return Leg(self._walker, old, clock, with_area(noise, self._noise, key), exponentials, self._p, landing)
 

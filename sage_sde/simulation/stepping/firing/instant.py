@@ -21,6 +21,7 @@ from ....noise.keyed import subkey
 from ....schemes.contract import Vector
 from ..boundaries import gap
 from ..move import Registers
+from ..region import pushed_inside
 from ..rules import EventRule, Times
 from ..system import BoundSystem
 from .troubles import Trouble, code_of
@@ -203,6 +204,11 @@ class Instant:
         self.registers["x"] = [
             where(when, new[r], old) if r in new else old for r, old in enumerate(self.registers["x"])
         ]
+        region, x, t, p = self.bound.system.region, self.registers["x"], self.bound.time(self.t), self.bound.p
+        for face in region.faces_that("absorb"):  # beyond a face there is no one place to land, so the path stays
+            self._end(when & logical_not(face.level_at(t, x, p) > 0.0))
+        pushed = pushed_inside(region.faces_that("reflect"), t, x, p, len(x))
+        self.registers["x"] = [old if new is old else where(when, new, old) for new, old in zip(pushed, x)]
 
     def _end(self, when: Value) -> None:
         (before,) = self.registers["exit_time"]

@@ -13,6 +13,7 @@ from ....schemes.contract import Vector
 from ..boundaries import gap
 from ..bridge import Bridge, Track, peak
 from ..move import Move, Part, Registers
+from ..region import pushed_inside
 from ..system import BoundSystem, Sparse
 
 
@@ -59,6 +60,9 @@ class Functional:
                 top = _short_of(top, gap(wall, level, bridge.start), track.rise)
         share = track.share_at(top)
         point = bridge.point(share, track.offsets(top - share * track.rise))
+        if faces := bridge.bound.system.region.faces:
+            time = bridge.bound.time(clock.t + share * clock.h)
+            point = pushed_inside(faces, time, point, bridge.bound.p, len(bridge.end))
         value = self.value(bridge.bound, clock.t + share * clock.h, point, y)
         return where(share > until, record, self.beyond(record, value))
 
