@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 from ....codegen.arithmetic import Lazy, at_least, at_most, floor, isfinite, isnan, logical_not, sqrt, total, where
 from ....codegen.bounds import Range, ranges
@@ -20,7 +21,7 @@ from ....codegen.numpy_source import evaluate
 from ....noise.keyed import exponential, subkey, uniform
 from ....schemes.contract import Vector
 from ..system import BoundSystem
-from .instant import CANDIDATES, WAITS, Instant, any_of, key_for, rounding
+from .instant import CANDIDATES, WAITS, Instant, any_of, drawn_if, key_for, rounding
 from .troubles import Trouble
 
 #: Rates are bounded over so many spreads of the noise, and this multiple of the drift's move.
@@ -74,10 +75,15 @@ def draw_waits(now: Instant, h: Value) -> None:
     registers, start = now.registers, _end_of_rest(now)
     rates = {n: evaluate(rate, p=now.bound.p)[0] for n, rate in now.firings.steady.items()}
     check_rates(now, rates, h)
-    for place, (number, rate) in enumerate(rates.items()):
-        wait = exponential(subkey(subkey(key_for(registers, WAITS), number), registers["counts"][number]))
-        known = registers["arrivals"][place]
-        registers["arrivals"][place] = where(isnan(known), start + wait / at_least(abs(rate), 1e-300), known)
+
+    def draw(number: int, path_key: Value) -> list[Value]:
+        wait = exponential(subkey(subkey(key_for({"key": [path_key]}, WAITS), number), registers["counts"][number]))
+        return [start + wait / at_least(abs(rates[number]), 1e-300)]
+
+    registers["arrivals"] = [
+        drawn_if(isnan(known), registers["key"][0], partial(draw, number), [known])[0]
+        for number, known in zip(rates, registers["arrivals"])
+    ]
 
 
 def _end_of_rest(now: Instant) -> Value:

@@ -14,7 +14,7 @@ from ....noise.keyed import normal, subkey, uniform
 from ....schemes.contract import Clock, Increments, Vector
 from ..bridge import Bridge, shared_exponentials
 from ..move import MISSED, Registers
-from .instant import any_of, rounding
+from .instant import any_of, drawn_if, rounding
 from .leftover import cut, normals_of, pushed
 from .legs import Leg, is_noisy
 from .passage import Rise, bridge_passage, newton_or_middle
@@ -63,14 +63,14 @@ def crossing_of(leg: Leg, noise: Increments, m: int, key: Value, retake: Retake,
     search, names = _Search(leg, noise, key, retake, when), list(leg.new)
     vectors = 1 if noise.I10 is None else 2
     flat = [value for name in names for value in leg.new[name]]
-    first = [*search.first_try, False, leg.clock.end, *[0.0] * (vectors * m), *flat]
+    first = [key, *search.first_try, False, leg.clock.end, *[0.0] * (vectors * m), *flat]
 
     def attempt(values: list[Value]) -> tuple[Value, list[Value]]:
-        again, onward, is_reached, shorter, unused = search.attempt(_Try(*values[:4]))
+        again, onward, is_reached, shorter, unused = search.attempt(_Try(*values[1:5]), values[0])
         noises = [vector[k] for vector in unused[1 : 1 + vectors] for k in range(m)]
-        return again, [*onward, is_reached, shorter.clock.end, *noises, *(v for n in names for v in shorter.new[n])]
+        return again, [values[0], *onward, is_reached, shorter.clock.end, *noises, *(v for n in names for v in shorter.new[n])]
 
-    is_reached, t, *rest = repeat(attempt, first, limit=_MOST_TRIES, needed=search.is_cut)[1][4:]
+    is_reached, t, *rest = repeat(attempt, first, limit=_MOST_TRIES, needed=search.is_cut)[1][5:]
     values = iter(rest[vectors * m :])
     registers = {name: [next(values) for _ in leg.new[name]] for name in names}
     unused = Increments(leg.clock.end - t, rest[:m], rest[m : 2 * m] if vectors == 2 else None)
@@ -105,31 +105,31 @@ class _Search:
         leg, numbers = self._leg, self._noisy
         tracks, hits = [leg.tracks[n] for n in numbers], [when & leg.is_bridged(n) for n in numbers]
 
-        def sample(_: list[Value]) -> tuple[Value, list[Value]]:
-            keys = [subkey(self._key, -1 - n) for n in numbers]
+        def sample(own_key: Value) -> list[Value]:
+            keys = [subkey(own_key, -1 - n) for n in numbers]
             normals = shared_exponentials(tracks, [normal(key) for key in keys])
             uniforms = shared_exponentials(tracks, [uniform(subkey(key, 0)) for key in keys])
-            return False, [
+            return [
                 where(
                     hit, bridge_passage(track.gap, abs(leg.ends[n].level), track.variance * leg.clock.h, z, u), MISSED
                 )
                 for n, track, hit, z, u in zip(numbers, tracks, hits, normals, uniforms)
             ]
 
-        return dict(zip(numbers, repeat(sample, [MISSED] * len(numbers), limit=1, needed=any_of(hits))[1]))
+        return dict(zip(numbers, drawn_if(any_of(hits), self._key, sample, [MISSED] * len(numbers))))
 
-    def attempt(self, tried: _Try) -> tuple[Value, _Try, Value, Leg, Increments]:
+    def attempt(self, tried: _Try, key: Value) -> tuple[Value, _Try, Value, Leg, Increments]:
         """Return whether and where to try again; whether the crossing is reached; the shorter leg; its leftover."""
         whole, share = self._leg.clock, at_least(tried.share, _LEAST_SHARE)
         h = share * whole.h
         clock = Clock(whole.t, where(share < 1.0, at_most(whole.t + h, whole.end), whole.end), h, sqrt(h), whole.piece)
-        first, rest = cut(self._noise, share, normals_of(self._key, 1.0))
+        first, rest = cut(self._noise, share, normals_of(key, 1.0))
         push, landing = self._push_to_edge(first, share), _Landing(self._leads, self._noisy, whole.h)
         shorter = self._retake(clock, pushed(first, push), landing)
         owed = self._along_lead({n: landing.rises[n] + self._detour(n, share, shorter) for n in self._noisy})
         rest = pushed(rest, {k: -(by + owed[k]) for k, by in push.items()})
         if self._noisy and not self._leg.sense:  # the noise that is left is not known, but does not depend on the past
-            fresh = normals_of(subkey(self._key, -0.5), 1.0)
+            fresh = normals_of(subkey(key, -0.5), 1.0)
             rest = rest._replace(dW=Lazy(lambda k: sqrt((1.0 - share) * whole.h) * fresh[k]))
         if not self._rises:
             return False, tried, True, shorter, rest

@@ -23,7 +23,7 @@ from ..parts.functionals import with_records
 from ..system import BoundSystem
 from . import arrivals
 from .crossing import Crossing, crossing_of
-from .instant import CUTS, Instant, any_of, key_for, rounding
+from .instant import CUTS, Instant, any_of, drawn_if, key_for, rounding
 from .leftover import Leftover, glued, normals_of, with_area
 from .legs import Glider, Leg, is_noisy
 from .troubles import Trouble
@@ -109,7 +109,7 @@ class _Step:
         start = Instant(self._bound, done.t, layout.unpack(values))
         target = self._plan(start, done)
         key = subkey(key_for(start.registers, CUTS), start.registers["cuts"][0])
-        noise, leftover = self._noise_until(target, self._leftover.at(done.t, noises), subkey(key, _SPLIT))
+        noise, leftover = self._noise_until(target, self._leftover.at(done.t, noises), key)
         leg = self._leg(start.registers, done, target, noise, key)
         crossing = self._crossing(leg, noise, key, target > done.t)
         now, least_cap = self._arrive(start, leg, crossing, target)
@@ -147,16 +147,16 @@ class _Step:
         m, whole, firings = self._m, leftover.whole(), self._firings
         as_leg = Leftover([whole], [target])
 
-        def divide(_: list[Value]) -> tuple[Value, list[Value]]:
-            first, rest = leftover.until(target, normals_of(key, -1.0 if self._walker.antithetic else 1.0))
-            return False, [*Leftover([first], [target]).flat(m), *rest.flat(m)]
+        def divide(own_key: Value) -> list[Value]:
+            first, rest = leftover.until(target, normals_of(subkey(own_key, _SPLIT), -1.0 if self._walker.antithetic else 1.0))
+            return [*Leftover([first], [target]).flat(m), *rest.flat(m)]
 
         size, may_stop = (
             len(as_leg.flat(m)),
             firings.jumps or firings.timed or firings.holds or self._bound.system.is_switched,
         )
         first = [*as_leg.flat(m), *(0.0 for _ in leftover.flat(m))]
-        values = repeat(divide, first, limit=1, needed=target < self._clock.end)[1] if may_stop and m else first
+        values = drawn_if(target < self._clock.end, key, divide, first) if may_stop and m else first
         return as_leg.at(target, values[:size]).pieces[0], leftover.at(target, values[size:])
 
     def _leg(self, registers: Registers, done: _Progress, target: Value, noise: Increments, key: Value) -> Leg:

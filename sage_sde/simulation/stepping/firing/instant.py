@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import reduce
@@ -57,6 +57,12 @@ def witness_now() -> Witness | None:
 def any_of(conditions: Iterable[Value]) -> Value:
     """Tell whether one of some truth values holds."""
     return reduce(operator.or_, conditions, False)
+
+
+def drawn_if(when: Value, key: Value, draw: Callable[[Value], Sequence[Value]], others: Sequence[Value]) -> list[Value]:
+    """Return ``draw(key)`` in some lanes, and ``others`` elsewhere. It is not computed if no lane needs it."""
+    # The key is carried into the branch, since what does not vary in a loop would be computed before it.
+    return repeat(lambda values: (False, [values[0], *draw(values[0])]), [key, *others], limit=1, needed=when)[1][1:]
 
 
 def key_for(registers: Registers, use: int) -> Value:
@@ -185,12 +191,11 @@ class Instant:
         if not update.is_random:
             return evaluate(update.program, **banks)
 
-        def draw(values: list[Value]) -> tuple[Value, list[Value]]:
-            key = subkey(subkey(key_for(registers, MARKS), number), values[0])
-            return False, [values[0], *evaluate(update.program, key=[key], **banks)]
+        def draw(path_key: Value) -> list[Value]:
+            key = subkey(subkey(key_for({"key": [path_key]}, MARKS), number), registers["counts"][number])
+            return evaluate(update.program, key=[key], **banks)
 
-        first = [registers["counts"][number], *(np.float64(0) for _ in update.states)]
-        return repeat(draw, first, limit=1, needed=when)[1][1:]
+        return drawn_if(when, registers["key"][0], draw, [np.float64(0)] * len(update.states))
 
     def _put(self, new: Mapping[int, Value], when: Value) -> None:
         """A state that is thrown over a wall lands on it, and is absorbed if the wall absorbs."""
