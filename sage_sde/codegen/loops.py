@@ -36,6 +36,7 @@ class Loop(Opaque):
 
     body: Program
     limit: int
+    is_seldom: bool = False
 
     @property
     def programs(self) -> tuple[Program, ...]:
@@ -66,7 +67,9 @@ def each_round(pulse: Callable[[], None]) -> Iterator[None]:
         _pulse.reset(token)
 
 
-def repeat(body: Body, first: Sequence[Value], *, limit: int, needed: Value = True) -> tuple[Value, list[Value]]:
+def repeat(
+    body: Body, first: Sequence[Value], *, limit: int, needed: Value = True, is_seldom: bool = False
+) -> tuple[Value, list[Value]]:
     """
     Run ``body`` on ``first`` where it is ``needed``, and then on its own values as long as it asks for that.
 
@@ -74,12 +77,13 @@ def repeat(body: Body, first: Sequence[Value], *, limit: int, needed: Value = Tr
 
     The body may read any outer value; what does not vary is computed once, before the loop. Nothing computed in the
     body may leave it but through its values, so beware of caches. Each value keeps the kind that it has in ``first``.
+    A loop that ``is_seldom`` entered costs compiled code less where it is not (:mod:`.shortcut`).
     If ``first`` and ``needed`` are all plain numbers, the first round is written out apart from the loop.
     """
     values, outer = list(first), running_lanes.get()
     for done in range(limit):
         if graph := next((value.graph for value in (needed, *values) if isinstance(value, Node)), None):
-            return _recorded(graph, body, values, needed, limit - done)
+            return _recorded(graph, body, values, needed, limit - done, is_seldom)
         if not np.any(needed := needed & outer):
             break
         _pulse.get()()
@@ -95,7 +99,9 @@ def repeat(body: Body, first: Sequence[Value], *, limit: int, needed: Value = Tr
     return needed, values
 
 
-def _recorded(graph: Graph, body: Body, first: list[Value], needed: Value, limit: int) -> tuple[Value, list[Value]]:
+def _recorded(
+    graph: Graph, body: Body, first: list[Value], needed: Value, limit: int, is_seldom: bool
+) -> tuple[Value, list[Value]]:
     outer, token = graph.running, graph.token
     first = [outer & needed if isinstance(needed, Node) else outer if needed else False, *first]
     rank, kinds = _OUTSIDE + graph.depth, list(map(kind_of, first))
@@ -114,7 +120,7 @@ def _recorded(graph: Graph, body: Body, first: list[Value], needed: Value, limit
     if last_token is not inner_token:
         outputs, starts = [*outputs, last_token], [*starts, token]
     program, captured = _closed([graph.node(value) for value in outputs], rank, [*carried, inner_token])
-    loop = apply("loop", Loop(program, limit), *starts, *captured)
+    loop = apply("loop", Loop(program, limit, is_seldom), *starts, *captured)
     if last_token is not inner_token:
         graph.token = apply("result", loop, len(first))
     is_unfinished, *values = (unpacked(apply("result", loop, n), kind) for n, kind in enumerate(kinds))

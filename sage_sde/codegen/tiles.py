@@ -20,6 +20,7 @@ from .operations import BOOL, LIBM, REAL, SPECIAL
 from .partition import Part, by_length, partition
 from .program import Instruction, Program
 from .sections import Section, Sections
+from .shortcut import Shortcut, shortcut
 from .stages import stages
 
 #: Long programs are cut into functions of this length: LLVM's time for one grows faster than its length.
@@ -31,6 +32,14 @@ class Tile(NamedTuple):
 
     lanes: int
     width: int
+
+    #: If it is not 0, only so many lanes at the start of each row are worked on.
+    part: int = 0
+
+    @property
+    def used(self) -> int:
+        """The lanes that are worked on."""
+        return self.part or self.lanes
 
 
 def cost(program: Program | None) -> int:
@@ -54,6 +63,9 @@ def map_tile(
     Loops and tables need the bank ``context`` (:mod:`.context`).
     """
     if any(line.op == "loop" for line in program.instructions):
+        short = shortcut(program, [bank for bank, pointer in banks.items() if pointer == out])
+        if short:
+            return _map_with_shortcut(function, program, short, tile, banks, uniform, out)
         return _map_sections(function, program, tile, banks, uniform, out)
     program = expanded(program)
     is_long = len(program.instructions) > 2 * _PART_SIZE
@@ -72,6 +84,39 @@ def map_tile(
         write(function, last, tile, banks, uniform)
         _copy_rows(function, tile, banks["scratch"], out, len(program.outputs))
     return 1 + max(slot for part in parts for slot in part.destinations)
+
+
+def _map_with_shortcut(
+    function: Function,
+    program: Program,
+    short: Shortcut,
+    tile: Tile,
+    banks: Mapping[str, str],
+    uniform: Collection[str],
+    out: str,
+) -> int:
+    """Only the vectors that need a loop are run in full."""
+    kind, found, size = Register("", REAL, tile.width).type, banks["scratch"], 1 + len(short.rows)
+    beyond = {**banks, "scratch": function.offset(found, size * tile.lanes)}
+    rows, vector = (
+        size + map_tile(function, short.program, tile, beyond, uniform, found),
+        tile._replace(part=tile.width),
+    )
+    with function.loop(tile.used, tile.width) as lane:
+        own = {bank: at if bank in {*uniform, "context"} else function.offset(at, lane) for bank, at in banks.items()}
+        is_needed, target = _any_lane(function, vector, own["scratch"]), function.offset(out, lane)
+        with function.when(function.let(f"xor i1 {is_needed}, true")):
+            for n, row in enumerate(short.rows, 1):
+                function.store(kind, function.load(kind, own["scratch"], n * tile.lanes), target, row * tile.lanes)
+        with function.when(is_needed, rarely=True):
+            return max(rows, _map_sections(function, program, vector, own, uniform, target))
+
+
+def _any_lane(function: Function, tile: Tile, flags: str) -> str:
+    kind, lanes = Register("", REAL, tile.used).type, tile.used
+    mask = function.let(f"fcmp ogt {kind} {function.load(kind, flags)}, zeroinitializer")
+    bits = function.let(f"bitcast {Register(mask, BOOL, lanes)} to i{lanes}")
+    return function.let(f"icmp ne i{lanes} {bits}, 0")
 
 
 def _map_sections(
@@ -93,11 +138,9 @@ def _map_sections(
 def _while_any_lane(
     function: Function, section: Section, tile: Tile, banks: Mapping[str, str], flags: str
 ) -> Iterator[None]:
-    kind, lanes, context = Register("", REAL, tile.lanes).type, tile.lanes, banks["context"]
+    lanes, context = tile.used, banks["context"]
     with function.repeat("0") as turn:
-        mask = function.let(f"fcmp ogt {kind} {function.load(kind, flags)}, zeroinitializer")
-        bits = function.let(f"bitcast {Register(mask, BOOL, lanes)} to i{lanes}")
-        goes_on = function.let(f"icmp ne i{lanes} {bits}, 0")
+        goes_on = _any_lane(function, tile, flags)
         for condition in (function.integer("icmp slt", turn.value, section.limit or 0), may_go_on(function, context)):
             goes_on = function.let(f"and i1 {goes_on}, {condition}")
         with function.when(goes_on):
@@ -107,7 +150,7 @@ def _while_any_lane(
 
 
 def _copy_rows(function: Function, tile: Tile, source: str, target: str, rows: int) -> None:
-    kind = Register("", REAL, tile.lanes).type
+    kind = Register("", REAL, tile.used).type
     with function.loop(rows * tile.lanes, tile.lanes) as index:
         function.store(kind, function.load(kind, source, index), target, index)
 
@@ -160,7 +203,7 @@ def _loop(
 
     printer = Printer(function, program, read, tile.width, indexed)
     printer.compute(position for position, shared in enumerate(program.depends_only_on(uniform)) if shared)
-    with function.loop(tile.lanes, tile.width) as lane:
+    with function.loop(tile.used, tile.width) as lane:
         if in_place:  # every input is read before the first output is written
             printer.compute(range(len(program.instructions)))
             for position in program.outputs:

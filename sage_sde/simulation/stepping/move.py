@@ -25,6 +25,9 @@ class Exponentials(NamedTuple):
     given: Callable[[Sequence[Track]], Vector]
     are_drawn: bool = True
 
+    #: Where they are at hand: uniform variables no greater than exp(-exponential), which take no logarithm.
+    uniforms: Vector = None
+
     def from_position(self, first: int) -> Vector:
         """Return those from ``first`` on, which must belong to no track."""
         values = self.given([])

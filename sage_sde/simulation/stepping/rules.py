@@ -105,7 +105,9 @@ class Firings:
     @property
     def cost(self) -> int:
         """Roughly, the operations that they add to a step."""
-        return 200 * bool(self) + 20 * len(self) + 4 * sum(len(program.instructions) for program in self.watched)
+        return (
+            10 * len(self) + 100 * bool(self.varying) + 4 * sum(len(program.instructions) for program in self.watched)
+        )
 
     @property
     def stops(self) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -148,7 +149,7 @@ class BoundSystem:
     """A system with values for its parameters, within one step if there is a ``clock``: the ``Coefficients``."""
 
     def __init__(self, system: System, p: Vector, clock: Clock | None = None, counts: Vector = None) -> None:
-        self.counts = counts or [0.0] * len(system.firings)
+        self.counts = counts or defaultdict(float)
         self.system, self.p, self.rows, self.m = system, p, system.rows, system.m
         self._clock, self._h = clock, clock.h if clock else _NO_STEP
 

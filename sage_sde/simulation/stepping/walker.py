@@ -8,9 +8,11 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
+from ...codegen.arithmetic import Lazy
 from ...codegen.graph import Value
 from ...codegen.numpy_source import evaluate
 from ...codegen.program import Program
+from ...noise.laws import exponential, uniform
 from ...noise.samplers import BrownianSampler, WeakSampler, mirrored
 from ...noise.streams import BRIDGE, Draws
 from ...schemes.contract import Clock, Increments, Vector
@@ -151,10 +153,15 @@ class Walker:
     def step(self, registers: Sequence[Value], clock: Clock, draws: Draws, p: Vector) -> list[Value]:
         """Return the registers after one step."""
         registers = self.keyed(registers, draws)
-        noise, drawn = self.sampler.increments(draws, clock), draws.take(BRIDGE, self.exponential_count)
-        return self.cross(
-            registers, clock, mirrored(noise) if self.antithetic else noise, Exponentials(lambda _: drawn), draws, p
-        )
+        noise, exponentials = self.sampler.increments(draws, clock), self._exponentials(draws)
+        return self.cross(registers, clock, mirrored(noise) if self.antithetic else noise, exponentials, draws, p)
+
+    def _exponentials(self, draws: Draws) -> Exponentials:
+        if self.halves or not self.system.firings.conditions:
+            drawn = draws.take(BRIDGE, self.exponential_count)
+            return Exponentials(lambda _: drawn)
+        words = draws.take(BRIDGE._replace(law="word"), self.exponential_count)
+        return Exponentials(lambda _: Lazy(lambda n: exponential(words[n])), True, Lazy(lambda n: uniform(words[n])))
 
     @property
     def halves(self) -> bool:

@@ -68,7 +68,14 @@ def crossing_of(leg: Leg, noise: Increments, m: int, key: Value, retake: Retake,
     def attempt(values: list[Value]) -> tuple[Value, list[Value]]:
         again, onward, is_reached, shorter, unused = search.attempt(_Try(*values[1:5]), values[0])
         noises = [vector[k] for vector in unused[1 : 1 + vectors] for k in range(m)]
-        return again, [values[0], *onward, is_reached, shorter.clock.end, *noises, *(v for n in names for v in shorter.new[n])]
+        return again, [
+            values[0],
+            *onward,
+            is_reached,
+            shorter.clock.end,
+            *noises,
+            *(v for n in names for v in shorter.new[n]),
+        ]
 
     is_reached, t, *rest = repeat(attempt, first, limit=_MOST_TRIES, needed=search.is_cut)[1][5:]
     values = iter(rest[vectors * m :])
@@ -182,7 +189,7 @@ def _next_try(tried: _Try, level: Value, slope: Value) -> tuple[Value, _Try, Val
     share, holds = tried.share, level >= 0.0
     low, high, is_sure = where(holds, tried.low, share), where(holds, share, tried.high), tried.is_sure | holds
     is_narrow = high - low <= _CLOSE
-    is_reached = (abs(level) <= _CLOSE * slope) | (is_narrow & holds)
+    is_reached = (abs(level) < _CLOSE * slope) | (is_narrow & holds)
     is_missed = logical_not(is_sure) & (is_narrow | logical_not(slope * (high - share) > -level))
     onward = where(is_narrow, high, newton_or_middle(share, level, slope, low, high))
     is_over = is_reached | is_missed | (share >= 1.0) & logical_not(holds)

@@ -46,7 +46,7 @@ def cut_at_firings(
     needed = _is_going(leg.old) & logical_not(_is_quiet(leg, step.horizon))
     quiet = layout.pack(leg.new | {"levels": leg.last_levels()})
     first = [*(where(needed, old, new) for old, new in zip(registers, quiet)), *step.first_values()]
-    return repeat(step.take_leg, first, limit=_MOST_LEGS + 1, needed=needed)[1][: layout.size]
+    return repeat(step.take_leg, first, limit=_MOST_LEGS + 1, needed=needed, is_seldom=True)[1][: layout.size]
 
 
 def _is_going(registers: Registers) -> Value:
@@ -148,7 +148,9 @@ class _Step:
         as_leg = Leftover([whole], [target])
 
         def divide(own_key: Value) -> list[Value]:
-            first, rest = leftover.until(target, normals_of(subkey(own_key, _SPLIT), -1.0 if self._walker.antithetic else 1.0))
+            first, rest = leftover.until(
+                target, normals_of(subkey(own_key, _SPLIT), -1.0 if self._walker.antithetic else 1.0)
+            )
             return [*Leftover([first], [target]).flat(m), *rest.flat(m)]
 
         size, may_stop = (

@@ -66,7 +66,7 @@ def drawn_if(when: Value, key: Value, draw: Callable[[Value], Sequence[Value]], 
 
 
 def key_for(registers: Registers, use: int) -> Value:
-    """Return a key that depends on the path alone, and not on its grid. The register ``key`` is a uniform variable."""
+    """Return a key that depends on the path alone, and not on its grid. The register ``key`` holds its bits."""
     return subkey(to_bits(registers["key"][0]), use)
 
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
-from ....codegen.arithmetic import Lazy, equal, logical_not, total, where
+from ....codegen.arithmetic import Lazy, at_least, equal, logical_not, total, where
 from ....codegen.graph import Value
 from ....codegen.numpy_source import evaluate
 from ....noise.samplers import BrownianSampler, WeakSampler
@@ -100,6 +100,7 @@ class Leg:
     ) -> None:
         self.old, self.clock, self.bound = old, clock, BoundSystem(walker.system, p, clock)
         self.conditions, self._given, self._landing = walker.system.firings.conditions, exponentials.given, landing
+        self._uniforms = exponentials.uniforms
         self.sense = _sense(walker.method)
         self.is_resting: Value = old["rest"][0] > clock.t if old["rest"] else False
         self.motion = where(self.is_resting, 0.0, 1.0) if old["rest"] else 1.0
@@ -148,6 +149,17 @@ class Leg:
         first, last = self.firsts[number], self.ends[number].level
         return (first < 0.0) & ((first * last < self.tracks[number].reach(self.exponentials[number])) | (last >= 0.0))
 
+    def _may_be_bridged(self, number: int) -> Value:
+        """As (1 + y/8)^8 < exp(y), a uniform variable can rule a crossing out with no logarithm. Few more pass."""
+        if self._uniforms is None:
+            return self.is_bridged(number)
+        first, tracks = self.firsts[number], list(self.tracks.values())
+        uniform = dict(zip(self.tracks, shared_exponentials(tracks, self._uniforms)))[number]
+        odds = 1.0 + first * self.ends[number].level * (1.0 / at_least(self.tracks[number].reach(8.0), 1e-300))
+        for _ in range(3):
+            odds = odds * odds
+        return (first < 0.0) & ((uniform * odds <= 1.0) | (self.ends[number].level >= 0.0))
+
     def cubic(self, number: int) -> Cubic:
         """Return the course of a condition with no noise."""
         start, end, h = self.starts[number], self.ends[number], self.clock.h
@@ -163,7 +175,7 @@ class Leg:
         for (number, condition), kept, last in zip(self.conditions.items(), self.old["levels"], self.last_levels()):
             is_smooth = not is_noisy(condition, self.bound)
             is_calm = is_calm & (
-                self.cubic(number).keeps_its_side if is_smooth else logical_not(self.is_bridged(number))
+                self.cubic(number).keeps_its_side if is_smooth else logical_not(self._may_be_bridged(number))
             )
             is_calm = is_calm & (((last < 0.0) & (self.firsts[number] < 0.0)) | ((kept >= 0.0) & equal(last, last)))
         return is_calm

@@ -6,10 +6,9 @@ import math
 
 import numpy as np
 
-from ....codegen.arithmetic import equal, where
+from ....codegen.arithmetic import equal, from_bits, where
 from ....codegen.graph import Value
 from ....codegen.numpy_source import evaluate
-from ....noise.keyed import open_uniform, subkey
 from ....noise.streams import FIRINGS, Draws
 from ....schemes.contract import Vector
 from ..move import Move, Part, Registers
@@ -68,5 +67,5 @@ class Schedule(Part):
 
 def first_key(key: Value, draws: Draws, is_twin: bool = False) -> Value:
     """Return a path's key, which it takes in its first step. An antithetic twin gains most from jumps of its own."""
-    word = draws.take(FIRINGS, 1)[0]
-    return where(equal(key, 0.0), open_uniform(subkey(word, 1) if is_twin else word), key)
+    word = draws.take(FIRINGS, 1)[0]  # without its top bits, it is a positive number
+    return where(equal(key, 0.0), from_bits(((word >> 2) | 1 << 60) ^ int(is_twin) << 32), key)
