@@ -33,8 +33,8 @@ pictures: $(VENV)/.ready
 notebook: $(VENV)/.ready
 	$(BIN)/jupyter notebook notebooks
 
-bench: $(VENV)/.peers
-	for name in speed first_result growth monte_carlo tolerances square_root tables step_check accuracy symbolic plotting; do \
+bench: $(VENV)/.peers $(VENV)/old-numpy/.ready
+	for name in speed jumps first_result growth monte_carlo tolerances square_root tables step_check accuracy symbolic plotting; do \
 	    $(BIN)/sage -python benchmarks/$$name.py || exit 1; \
 	done
 
@@ -62,4 +62,10 @@ $(VENV)/.ready: pyproject.toml
 
 $(VENV)/.peers: $(VENV)/.ready
 	$(call add,.[bench])
+	touch $@
+
+# For the peers that need an older NumPy. Brian2 also needs a C++ compiler.
+$(VENV)/old-numpy/.ready: $(VENV)/.ready
+	$(PYTHON) -m venv $(VENV)/old-numpy
+	$(VENV)/old-numpy/bin/pip install --quiet 'numpy<2.3' brian2 cython setuptools
 	touch $@

@@ -127,7 +127,7 @@ def test_count_of_crossings_by_noise_is_warned_of_but_a_flag_is_not():
     model, options = SDE([x, y], [0, 0], column_matrix([1, 0]), events=[flag]), {"steps": 3, "paths": 20_000, **QUICK}
     assert_estimate(model.expectation(y, [0, 0], (0, 1), **options), math.erfc(math.sqrt(0.5)))
     with pytest.warns(RuntimeWarning, match="grows as the step shrinks"):
-        model.expectation(flag.count, [0, 0], (0, 1), **options)
+        model.expectation(flag.count, [0, 0], (0, 1), check=False, **options)
 
 
 def test_condition_that_holds_at_the_start_is_warned_of():
