@@ -21,9 +21,10 @@ from ..schemes.method import Method
 from ..simulation.engines.run import Run
 from ..simulation.ensembles.drawing import require_inside
 from ..simulation.grids.grid import Grid
-from ..simulation.stepping.system import System, Wall
+from ..simulation.stepping.system import System
 from ..simulation.stepping.walker import Walker
 from .inputs import Inputs
+from .path_kinds import marks, with_shared_walls
 from .preparation import Prepared
 
 _APART = "Use sweep, or run the groups of paths in separate calls"
@@ -55,13 +56,15 @@ def confined_for_all(prepared: Prepared, inputs: Inputs, interval: tuple[float, 
     return found[0]
 
 
-def plan_for_all(inputs: Inputs, prepared: Prepared, plan: _Planner) -> tuple[Run, Walker]:
+def plan_for_all(
+    inputs: Inputs, prepared: Prepared, interval: tuple[float, float], plan: _Planner
+) -> tuple[Run, Walker]:
     """Return the run and its process, given what plans them for one vector of parameters, by a method or by default."""
     system, names = prepared.translation.system, list(prepared.model.index)
     require_inside(inputs.cases.sample, system, names)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        plans = _by_one_method(inputs, plan)
+        plans = _by_one_method(inputs, inputs.cases.spread(marks(prepared, inputs.cases.sample, interval)), plan)
         told, unlikely = list(caught), []
         for corner in inputs.cases.corners():
             with suppress(ValueError):
@@ -84,9 +87,8 @@ def without_numbers(message: str) -> str:
     return re.sub(r"-?\d[\d.,]*(e[-+]?\d+)?", "", message)
 
 
-def _by_one_method(inputs: Inputs, plan: _Planner) -> list[_Plan]:
+def _by_one_method(inputs: Inputs, cases: Sequence[Run], plan: _Planner) -> list[_Plan]:
     """Where some paths have a default method that is made for the model, such as QE, all take it if they can."""
-    cases = inputs.cases.spread()
     plans = [_planned(plan, inputs, case, None) for case in cases]
     special_first = sorted(plans, key=lambda each: each.walker.system.form is None)
     *others, last = dict.fromkeys(each.walker.method for each in special_first)
@@ -137,6 +139,7 @@ def _serves(grid: Grid, other: Grid) -> bool:
 
 def _common_walker(inputs: Inputs, prepared: Prepared, plans: Sequence[_Plan], unlikely: Sequence[_Plan]) -> Walker:
     """Return the walker that is right for all ``plans``, and if possible for the ``unlikely`` ones too."""
+    plans, unlikely = _sharing_walls(inputs, prepared, plans, unlikely)
     needed = list(dict.fromkeys(plan.walker for plan in plans))
     is_switched = any(walker.system.is_switched for walker in needed)
     others = [plan.walker for plan in unlikely if plan.walker.system.is_switched == is_switched]
@@ -148,7 +151,7 @@ def _common_walker(inputs: Inputs, prepared: Prepared, plans: Sequence[_Plan], u
         (plans[0], plans[-1]),
     )
     pairs = zip(first.walker.system.walls, second.walker.system.walls)
-    if wall := next((a for a, b in pairs if not (_covers_wall(a, b) or _covers_wall(b, a))), None):
+    if wall := next((a for a, b in pairs if a != b), None):
         bound = prepared.model.domain[wall.state][wall.side > 0]
         cause = f"the wall at {prepared.model.state[wall.state]} = {bound} is reached or met differently by"
     else:
@@ -157,6 +160,21 @@ def _common_walker(inputs: Inputs, prepared: Prepared, plans: Sequence[_Plan], u
         f"{cause} paths with {_values(inputs, first.run.p)} and paths with {_values(inputs, second.run.p)}, and no one "
         f"kind of step is right for both. {_APART}"
     )
+
+
+def _sharing_walls(inputs: Inputs, prepared: Prepared, *groups: Sequence[_Plan]) -> list[Sequence[_Plan]]:
+    """Return the plans with each wall treated in the most general of their ways, where that is right for them."""
+    walls = dict.fromkeys(wall for plans in groups for plan in plans for wall in plan.walker.system.walls)
+    if len(walls) == len(groups[0][0].walker.system.walls):
+        return list(groups)
+    walls |= {w._replace(kind="absorb", keeps_starts=False): None for w in walls if w.keeps_starts and w.power}
+    offered = sorted(walls, key=lambda wall: (wall.power is None, wall.kind != "absorb", wall.kind != "clamp"))
+
+    def shared(plan: _Plan) -> _Plan:
+        values = dict(zip(inputs.names, plan.run.p.tolist()))
+        return plan._replace(walker=with_shared_walls(prepared, plan.walker, values, offered))
+
+    return [list(map(shared, plans)) for plans in groups]
 
 
 def _covers(walker: Walker, other: Walker) -> bool:
@@ -171,18 +189,11 @@ def _covers(walker: Walker, other: Walker) -> bool:
 def _covers_system(system: System, other: System) -> bool:
     """Taming a pole, fencing it and minding a root do no harm where they are not needed."""
     programs = ("drift", "diffusion", "noise_derivatives", "untamed")
-    more = (*programs, "walls", "fences", "is_rough", "is_switched")
+    more = (*programs, "fences", "is_rough", "is_switched")
     return (
         replace(other, **{name: getattr(system, name) for name in more}) == system
         and (other.untamed is None or all(getattr(system, name) == getattr(other, name) for name in programs))
         and set(system.fences) >= set(other.fences)
         and system.is_rough >= other.is_rough
         and system.is_switched >= other.is_switched
-        and all(map(_covers_wall, system.walls, other.walls))
     )
-
-
-def _covers_wall(wall: Wall, other: Wall) -> bool:
-    """The layer of an absorbing wall reads the Bessel dimension on each path, and stops none that cannot arrive."""
-    is_layer = wall.kind == "absorb" and wall.power is not None and wall.is_exact
-    return wall == other or (is_layer and other.keeps_starts and wall.power == other.power)

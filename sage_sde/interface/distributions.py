@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -17,8 +18,8 @@ from ..symbolic.tree import Expr
 # isort: split
 from sage.symbolic.ring import SR
 
-#: Sage's distributions are tabulated at these normal scores, which leave out 1e-12 of each tail.
-_SCORES = np.linspace(-7, 7, 3501)
+#: Sage's distributions are tabulated at these normal scores, which leave out 1e-12 of each tail, and between them.
+_SCORES, _PARTS = np.linspace(-7, 7, 141), 32
 
 
 def is_distribution(value: Any) -> bool:
@@ -71,11 +72,28 @@ def _tabulated(distribution: Any, name: str) -> Quantile:
     """A ``RealDistribution`` neither pickles nor tells its arguments, so workers get a table of it."""
     from scipy.interpolate import PchipInterpolator
 
-    try:
-        values = np.array([float(distribution.cum_distribution_function_inv(u)) for u in special.ndtr(_SCORES)])
-    except (NotImplementedError, RuntimeError, TypeError, ValueError):
-        values = np.full(len(_SCORES), np.nan)
-    is_known = np.isfinite(values)
-    if not is_known[abs(_SCORES) < 5].all():
+    rough = np.array([_quantile(distribution, u) for u in special.ndtr(_SCORES).tolist()])
+    if not np.isfinite(rough[abs(_SCORES) < 5]).all():
         raise ValueError(f"Sage cannot find the quantiles of {name}; use the same law from scipy.stats, or from laws")
-    return partial(by_normal_score, PchipInterpolator(_SCORES[is_known], values[is_known]))
+    rough = rough[np.isfinite(rough)]
+    values = np.unique(np.linspace(rough[:-1], rough[1:], _PARTS + 1))
+    scores = special.ndtri([float(distribution.cum_distribution_function(value)) for value in values.tolist()])
+    scores, rows = np.unique(scores, return_index=True)
+    is_finite = np.isfinite(scores)
+    if is_finite.sum() < 2:
+        raise ValueError(f"{name} is a distribution without any spread; give the number itself")
+    return partial(by_normal_score, PchipInterpolator(scores[is_finite], values[rows[is_finite]]))
+
+
+def _quantile(distribution: Any, probability: float) -> float:
+    """Return NaN where Sage fails. For one of its laws it knows only the distribution function."""
+    from scipy.optimize import brentq
+
+    def excess(size: float) -> float:
+        return float(distribution.cum_distribution_function(1e-30 * np.sinh(size))) - probability
+
+    with suppress(NotImplementedError, RuntimeError, TypeError, ValueError):
+        return float(distribution.cum_distribution_function_inv(probability))
+    with suppress(NotImplementedError, RuntimeError, TypeError, ValueError):
+        return float(1e-30 * np.sinh(brentq(excess, -140, 140)))
+    return np.nan

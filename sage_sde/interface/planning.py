@@ -44,6 +44,7 @@ def _on_grid(request: Request, purpose: Purpose, *, allow_lattice: bool) -> tupl
         return plan_for_all(
             inputs,
             request.prepared,
+            (request.grid.start, request.grid.end),
             lambda case, method: _on_grid(
                 replace(request, inputs=case, method=method or request.method), purpose, allow_lattice=allow_lattice
             ),

@@ -15,6 +15,7 @@ from typing import NamedTuple
 from ..codegen.arithmetic import at_least, equal, floor, isfinite, logical_not, minimum, polynomial, ratio, sqrt, where
 from ..codegen.graph import Value, apply
 from ..codegen.loops import repeat
+from ..codegen.tables import Table, lookup
 from . import keyed
 from .keyed import subkey
 
@@ -29,6 +30,9 @@ _MAX_TRIALS = 200
 
 #: How far from 1 the probabilities of a choice may sum.
 SUM_TOLERANCE = 1e-9
+
+#: A longer choice among numbers is looked up in tables.
+_MAX_WRITTEN_OUT = 16
 
 _SERIES_RADIUS = 0.05
 _LOG_SERIES = [(-1.0) ** (n + 1) / n for n in range(4, 16)]
@@ -70,9 +74,19 @@ def choice(word: Value, *args: Value) -> Value:
         is_valid = is_valid & (probability >= 0.0)
     # The scale keeps a last value of probability 0 from taking what rounding leaves of 1.
     mark, chosen = keyed.uniform(word) * edges[-1], values[-1]
+    if len(values) > _MAX_WRITTEN_OUT and all(isinstance(arg, float) for arg in args):
+        return _only_if(is_valid, lookup(Table(values), _place_among(Table(edges), len(edges), mark)))
     for edge, value in zip(edges[-2::-1], values[-2::-1]):
         chosen = where(mark < edge, value, chosen)
     return _only_if(is_valid, chosen)
+
+
+def _place_among(edges: Table, count: int, mark: Value) -> Value:
+    """Return how many of the increasing ``edges`` are at most ``mark``, by bisection."""
+    place: Value = 0.0
+    for bit in reversed(range(count.bit_length())):
+        place = where(lookup(edges, place + (2.0**bit - 1.0)) <= mark, place + 2.0**bit, place)
+    return place
 
 
 def gamma(word: Value, shape: Value, rate: Value) -> Value:

@@ -39,6 +39,8 @@ HARSH = [
     *(("poisson", (mean,), stats.poisson(mean)) for mean in (0.01, 9.99, 10, 37.3, 1e5)),
     *(("binomial", args, stats.binom(*args)) for args in ((1, 0.5), (19, 0.5), (20, 0.5), (200, 0.93), (10**6, 0.2))),
     *(("binomial", (1e12, mean / 1e12), stats.poisson(mean)) for mean in (2, 15)),
+    ("choice", (range(100), stats.binom(99, 0.3).pmf(range(100))), stats.binom(99, 0.3)),
+    ("choice", (range(32),), stats.randint(0, 32)),
     ("poisson", (1e12,), stats.norm(1e12, 1e6)),
     ("binomial", (1e12, 0.5), stats.norm(5e11, 5e5)),
     ("geometric", (1e-17,), stats.expon(scale=1e17)),

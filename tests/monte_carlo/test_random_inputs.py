@@ -95,6 +95,7 @@ def test_one_variable_is_one_draw_and_one_distribution_is_not():
         (stats.beta(2, 5), stats.beta(2, 5)),
         (RealDistribution("gaussian", 2), stats.norm(0, 2)),
         (RealDistribution("beta", [2, 3]), stats.beta(2, 3)),
+        (RealDistribution("exppow", [2, 3]), stats.gennorm(3, scale=2)),
         (RealDistribution("t", 1), stats.cauchy()),
         (stats.multivariate_normal([1], [[4]]), stats.norm(1, 2)),
     ],
@@ -192,6 +193,30 @@ def test_a_wall_that_only_some_paths_can_reach():
     assert not has_left[sol.params["a"] > 0.5].any()
 
 
+def test_a_mirror_that_only_some_paths_can_reach():
+    bessel = SDE(x, a / x, 1, domain={x: (0, oo)}, boundary="reflect")
+    estimate = bessel.expectation(
+        x**2, 0.2, (0, 1), steps=40, paths=20_000, params={a: laws.uniform(-0.3, 1.5)}, seed=1
+    )
+    assert_near(estimate, 0.04 + 1 + 2 * 0.6)
+
+
+@pytest.mark.parametrize("boundary", ["clamp", "reflect", "absorb"])
+def test_parameters_that_are_zero_on_some_paths(boundary):
+    model = SDE(x, a - x, s * sqrt(x), domain={x: (0, oo)}, boundary=boundary)
+    params = {a: np.repeat([0, 0, 0.6, 0.6], 3000), s: np.repeat([0, 1, 0, 1], 3000)}
+    means = model.solve(0.3, (0, 1), steps=50, params=params, seed=1, save="end").x.reshape(4, -1).mean(axis=1)
+    assert means == pytest.approx(np.repeat([0.3 / np.e, 0.6 - 0.3 / np.e], 2), abs=0.02)
+    assert means[[0, 2]] == pytest.approx([0.3 / np.e, 0.6 - 0.3 / np.e], rel=1e-3)
+
+
+def test_a_pole_that_lies_in_the_domain_of_a_few_paths_only():
+    model = SDE(x, 1 / (x - a), 1, domain={x: (0, 1)}, boundary="reflect")
+    places = np.r_[np.linspace(-50, -5, 420), [0.4] * 20, np.linspace(5, 50, 560)]
+    sol = model.solve(0.5, (0, 1), steps=50, params={a: places}, seed=1, check=False)
+    assert sol.x[420:440].min() > 0.4
+
+
 def test_a_wall_at_a_random_place():
     model = SDE(x, 0, 1, domain={x: (-oo, a)}, boundary="absorb")
     estimate = model.expectation(exit_time < 1, 0, (0, 1), params={a: laws.exponential(1)}, tol=0.005, seed=1)
@@ -250,6 +275,7 @@ def test_the_step_check_sees_the_stiffest_path():
     [
         (SDE(x, heaviside(t - a), 1), 0, {a: laws.uniform(0, 1)}, "switch.*differs by path"),
         (SDE(x, heaviside(t - a), 1), 0, {a: laws.uniform(0.9, 9)}, "switch.*differs by path"),
+        (SDE(x, heaviside(t - a), 1), 0, {a: laws.uniform(-300, 200)}, "switch.*differs by path"),
         (SDE(x, 1e3 * exp(-1e6 * (t - a) ** 2), 1), 0, {a: [0.33, 0.77]}, "pulse.*differs by path"),
         (SDE(x, 0, x**a, domain={x: (0, oo)}, boundary="absorb"), 1, {a: [0.5, 1]}, "the wall at x = 0"),
         (SDE(x, a, sqrt(abs(x))), 1, {a: [-1, 1]}, "same side of a zero"),

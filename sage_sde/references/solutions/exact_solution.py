@@ -155,9 +155,9 @@ class ExactSolution(Typeset, Stored):
         values = {name: _as_term(name, value) for name, value in sol.params.items()}
         for name, value in self._values.items():
             if name in values and value.is_number and not _is_close(float(value), sol.params[name]):
+                found = "a value for each path" if np.ndim(sol.params[name]) else sol.params[name]
                 raise ValueError(
-                    f"this solution is for {name} = {value}, but sol has {sol.params[name]}; "
-                    "call exact_solution without params"
+                    f"this solution is for {name} = {value}, but sol has {found}; call exact_solution without params"
                 )
         values |= {name: value for name, value in self._values.items() if value.is_number}
         missing = [name for name in self._model.parameters if name not in values]

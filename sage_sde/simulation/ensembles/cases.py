@@ -71,8 +71,12 @@ class Cases:
             return np.array(list(product((-1, 1), repeat=count)))
         return np.random.default_rng(0).choice([-1, 1], (2**_FEW, count))
 
-    def spread(self) -> list[Run]:
-        """Return the typical case, those along the range of each parameter, and those nearest to the corners."""
+    def spread(self, marks: Iterable[np.ndarray] = ()) -> list[Run]:
+        """
+        Return the typical case, those along the range of each parameter, and those nearest to the corners.
+
+        Each of ``marks`` divides the :attr:`sample` in two, and adds cases from both parts.
+        """
         if not self._places:
             return [self.typical]
         levels = np.linspace(-0.5, 0.5, max(2, 16 // len(self._places)))
@@ -80,6 +84,9 @@ class Cases:
         # What changes only in a tail, as a switch that is mostly out of the interval does, shows between two values.
         ends = [np.unique(column, return_index=True)[1] for column in self._values.T]
         inner = [row for rows in ends for row in (*rows[1:2], *rows[-2:-1])]
+        for mark in marks:
+            parts = [np.flatnonzero(mark), np.flatnonzero(np.logical_not(mark))]
+            inner += [row for rows in parts for row in (*rows[:2], *rows[-1:])] if all(map(len, parts)) else []
         return self._cases([self._middle, *np.ravel(along), *inner, *(self._ranks @ self._signs.T).argmax(axis=0)])
 
     def corners(self) -> list[Run]:

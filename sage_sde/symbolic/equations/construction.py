@@ -8,10 +8,9 @@ from itertools import count
 from typing import Any
 
 from sage.rings.infinity import Infinity
-from sage.symbolic.expression import Expression
 from sage.symbolic.ring import SR
 
-from ...arguments import choice, real
+from ...arguments import choice
 from ...labels import is_frame, is_series, rows_in_order, square_in_order
 from ..expressions.reading import (
     as_coefficient,
@@ -24,7 +23,7 @@ from ..expressions.reading import (
     without_zeros,
 )
 from ..lowering.to_graph import values_at
-from ..randomness.variables import random_variables, require_no_laws
+from ..randomness.variables import require_no_laws
 from ..tree import Expr, symbols
 from .diffusion import Diffusion, Entries, multiply
 from .domain import by_state, for_each_state, read_domain, with_default_bounds
@@ -32,7 +31,7 @@ from .firing_checks import check_firings, read_exact, read_firings
 from .firings import Event, Jump
 from .matrix_checks import is_equal_but_for_rounding, require_semidefinite, require_symmetric
 from .model import Model
-from .parameters import read_params
+from .parameters import check_default, read_params
 
 MAX_STATES = 10_000
 
@@ -76,8 +75,7 @@ def build_model(
     check_firings(model)
     defaults = read_params(params, model.parameters)
     for name, value in defaults.items():
-        if not (isinstance(value, Expression) and random_variables(value) and not symbols(value)):
-            real(value, f"the parameter {name}")
+        check_default(value, name)
     return replace(model, defaults={name: as_expression(value, name) for name, value in defaults.items()})
 
 

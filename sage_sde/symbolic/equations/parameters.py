@@ -14,6 +14,7 @@ from ...labels import aligned, is_keyed
 from ..expressions.reading import is_sequence
 from ..expressions.sage_names import by_name
 from ..randomness.variables import random_variables
+from ..tree import symbols
 from .domain import for_each_state
 from .model import Model
 
@@ -32,6 +33,18 @@ def read_params(params: Any, known: Collection[str]) -> dict[str, Any]:
         return f"params has the unknown parameter {name}{hint} {listed}"
 
     return by_name(params, "params", list(known), unknown)
+
+
+def check_default(value: Any, name: str) -> None:
+    """Refuse a default that is neither a number nor made of laws and numbers."""
+    is_random = isinstance(value, Expression) and random_variables(value)
+    if (is_random and symbols(value)) or is_sequence(value) or hasattr(value, "ppf"):
+        raise TypeError(
+            f"the default of the parameter {name} must be a real number, or one of laws with numbers as its arguments; "
+            "give anything else in the params of solve(), expectation() or statistics()"
+        )
+    if not is_random:
+        real(value, f"the parameter {name}")
 
 
 def parameter_values(model: Model, params: Any, names: Collection[str]) -> dict[str, float]:

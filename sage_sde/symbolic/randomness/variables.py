@@ -184,6 +184,8 @@ def check_arguments(exprs: Iterable[Expr], values: Mapping[str, Any]) -> None:
 
 def _check(law: Law, values: Mapping[str, Any]) -> None:
     for name, expr, holds, wanted in law.demands():
+        if expr.is_numeric() and holds(float(expr)):  # a choice may have thousands of these
+            continue
         held = symbols(expr)
         if held.keys() <= values.keys() and not any(map(is_random, subexpressions(expr))):
             numbers = np.ravel(values_at([expr], {key: values[key] for key in held})[0])
