@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from contextlib import suppress
-from functools import partial
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
@@ -24,8 +25,12 @@ _SCORES, _PARTS = np.linspace(-7, 7, 141), 32
 
 def is_distribution(value: Any) -> bool:
     """Tell a distribution of SciPy's or Sage's, whether or not it can be used."""
-    homes = "scipy.stats.", "sage.probability."
-    return any(cls.__module__.startswith(homes) for cls in type(value).__mro__)
+    return _is_distribution_class(cast(Hashable, type(value)))
+
+
+@lru_cache(maxsize=64)
+def _is_distribution_class(cls: Any) -> bool:
+    return any(base.__module__.startswith(("scipy.stats.", "sage.probability.")) for base in cls.__mro__)
 
 
 def is_multivariate_normal(value: Any) -> bool:

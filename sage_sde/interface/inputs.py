@@ -20,7 +20,7 @@ from ..simulation.ensembles.drawing import Drawing, Quantile
 from ..symbolic.equations.domain import for_each_state
 from ..symbolic.equations.fingerprint import digest, exact_fingerprint, expressions_fingerprint
 from ..symbolic.equations.model import Model
-from ..symbolic.equations.parameters import initial_values, read_params, require_values
+from ..symbolic.equations.parameters import initial_values, parameter_values, read_params, require_values
 from ..symbolic.expressions.reading import as_coefficient, is_sequence
 from ..symbolic.lowering.to_graph import values_at
 from ..symbolic.randomness.drawing import key_input, lower_with_laws
@@ -41,6 +41,8 @@ _HIDDEN = "sage_sde_start_"
 _MARKS = np.array([1e-4, 0.01, 0.1, 0.27, 0.5, 0.73, 0.9, 0.99, 1 - 1e-4])
 
 _MAX_LABEL = 80
+
+_PLAIN = frozenset({"int", "float", "float64", "Integer", "Rational", "RealLiteral", "RealNumber"})
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +101,9 @@ def read_inputs(
     model: Model, start: Start, params: Any, names: Collection[str], time: float, swept: Mapping[str, float]
 ) -> Inputs:
     """Return the inputs of a run from ``time`` that needs the parameters ``names``. ``swept`` goes before all else."""
+    if not (swept or start.params) and _are_plain(model, start.x0, params):
+        p = np.array(list(parameter_values(model, params, names).values()))
+        return Inputs(tuple(names), p, initial_values(model, start.x0))
     x0, starts = _split_start(model, start.x0)
     given = _ungrouped(params)
     held = [name for value in (*_values(given), *starts.values()) for name in _held(value)]
@@ -114,6 +119,14 @@ def read_inputs(
     inputs = reader.inputs(names, initial_values(model, x0), starts)
     kept = {name: origin for name, origin in start.origins.items() if values.get(name) is start.params.get(name)}
     return replace(inputs, origins={**inputs.origins, **kept})
+
+
+def _are_plain(model: Model, x0: Any, params: Any) -> bool:
+    """Tell the usual call, with nothing but numbers, by their types alone. Calls in a loop feel anything more."""
+    if not (params is None or type(params) is dict) or len(model.fixed_defaults) < len(model.defaults):
+        return False
+    entries = x0 if type(x0) in (list, tuple) and len(x0) == len(model.state) else [x0]
+    return all(type(value).__name__ in _PLAIN for value in (*entries, *(params or {}).values()))
 
 
 def _require_sweepable(model: Model, swept: Collection[str], known: Sequence[str], start: Start) -> None:

@@ -23,6 +23,7 @@ from ..storage.histories import history_arrays
 from ..symbolic.equations.printing import Typeset
 from ..symbolic.equations.readings import read_observable
 from ..symbolic.expressions.reading import as_rows, is_sequence
+from ..symbolic.randomness.variables import random_variables
 from ..symbolic.translation.evaluation import values_along
 from ..symbolic.translation.programs import Translation
 from ..symbolic.tree import Expr
@@ -175,7 +176,10 @@ class Solution(Typeset, Stored):
         return self._values(self._expression(expr))
 
     def _expression(self, expr: Any) -> Expr:
-        return read_observable(self.model._model, expr, "the expression")
+        expr = read_observable(self.model._model, expr, "the expression")
+        if random_variables(expr):
+            raise ValueError(f"{expr} holds a law; write the parameter that was drawn from it, or read sol.x0")
+        return expr
 
     def _expressions(self, expr: Any) -> list[Expr]:
         """Return one expression or several as a list; for ``None``, the states."""

@@ -51,6 +51,7 @@ class _Swept(Typeset, Stored):
             values = [getattr(part, name) for part in self._parts]
             vars(self)[name] = None if values[0] is None else self._with_axes(values)
         self.paths = max(part.paths for part in self._parts)
+        self.cost = sum(part.cost for part in self._parts)
         self.method = ", ".join(dict.fromkeys(part.method for part in self._parts))
 
     def _restore(self, fields: dict[str, Any]) -> None:
@@ -173,7 +174,6 @@ class SweptEstimate(_Swept):
 
     def _gather(self) -> None:
         super()._gather()
-        self.cost = sum(part.cost for part in self._parts)
         self.converged = None if self.bias is None else all(part.converged for part in self._parts)
 
     def _footnote(self) -> str:
@@ -250,7 +250,7 @@ class SweptStatistics(_Swept):
 
     _stacked = ("mean", "variance", "stderr", "quantiles", "survival")
     _shared = (*_Swept._shared, "t", "probabilities")
-    _derived = (*_stacked, *_shared, "paths", "method", "quantile_error", "tail_error")
+    _derived = (*_stacked, *_shared, "paths", "method", "cost", "quantile_error", "tail_error")
 
     t: np.ndarray
 

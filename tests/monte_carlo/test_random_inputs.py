@@ -255,6 +255,39 @@ def test_paths_to_a_tolerance():
     assert stiff.x.ravel() == pytest.approx(-np.expm1(-rates), abs=0.005)
 
 
+def test_adaptive_steps():
+    model, rates = SDE(x, -a * x**3, 0.001), np.array([1, 30, 1000])
+    sol = model.solve(2, (0, 1), steps=10, adaptive=True, params={a: rates}, seed=1, save="end")
+    assert sol.x.ravel() == pytest.approx(1 / np.sqrt(2 * rates + 1 / 4), abs=0.003)
+    swept = GBM.expectation(
+        x,
+        laws.uniform(0, 2),
+        (0, 1),
+        steps=8,
+        paths=4000,
+        adaptive=True,
+        params={s: laws.uniform(0, 0.5)},
+        sweep={a: [0, 1]},
+        seed=1,
+    )
+    assert_near(swept, [1, np.e])
+
+
+def test_a_worker_needs_no_sage():
+    model, params = SDE(x, a, 0, domain={x: (0, oo)}), {a: RealDistribution("uniform", [0, 1])}
+
+    class Recording(ThreadPoolExecutor):
+        def submit(self, *task):
+            sent.append(pickle.dumps(task))
+            return super().submit(*task)
+
+    sent = []
+    with Recording(1) as pool:
+        model.expectation(x, stats.expon(), (0, 1), steps=1, paths=99, params=params, executor=pool)
+    assert b"Drawing" in b"".join(sent)
+    assert b"sage." not in b"".join(sent)
+
+
 def test_implicit_steps():
     sol = OU.solve(1, (0, 1), steps=10, params={a: [1, 1e6], s: 0}, method="ImplicitEuler", check=False)
     assert sol.x[:, -1, 0] == pytest.approx([1.1**-10, 0], abs=1e-9)

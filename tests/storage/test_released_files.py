@@ -49,3 +49,12 @@ def test_version_2_with_breaks_and_an_earlier_leg():
     sol = Solution.load(HERE / "version_2.npz")
     assert sol.seed == 11 and sol.t.tolist() == [1, 1.25, 1.5, 1.75, 2]
     np.testing.assert_allclose((sol.x - sol.x[:, :1] - sol.W)[..., 0], [[0, 0, 1, 1, 1]] * 3, atol=1e-12)
+
+
+def test_version_3_with_a_parameter_for_each_path():
+    sol = Solution.load(HERE / "version_3_random_inputs.npz")
+    assert sol.params["a"].shape == (3,) and sol.params["b"] == 2
+    np.testing.assert_allclose(sol.x[:, -1, 0], sol.x0[:, 0] + sol.params["a"] + 2 * sol.W[:, -1, 0], atol=1e-12)
+    # The law is the model's default, so its identity has to survive the file for the paths to keep their values.
+    later = sol.model.solve(sol, (1, 2), steps=1, params={"a": sol.model._model.defaults["a"]})
+    assert later.params["a"].tolist() == sol.params["a"].tolist()
