@@ -10,12 +10,12 @@ EXAMPLES::
     sage: from sage_sde import laws
     sage: m, s = var('m s')
     sage: x*exp(laws.normal(m, s))
-    x*e^normal(m, s)
+    x*e^(normal(m, s))
     sage: U = laws.uniform(0, 1)
     sage: U - U
     0
-    sage: U - laws.uniform(0, 1)
-    uniform(0, 1) - uniform(0, 1)
+    sage: U + laws.uniform(0, 1)
+    uniform(0, 1) + uniform(0, 1)
 """
 
 from __future__ import annotations

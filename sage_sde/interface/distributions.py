@@ -10,7 +10,8 @@ from typing import Any, cast
 import numpy as np
 from scipy import special
 
-from ..simulation.ensembles.drawing import Quantile, by_normal_score
+from ..arguments import real_array
+from ..simulation.ensembles.drawing import Quantile, by_method, by_normal_score
 from ..symbolic.equations.fingerprint import digest
 from ..symbolic.randomness.families import Normal
 from ..symbolic.randomness.variables import tagged_variable
@@ -58,11 +59,13 @@ def quantile_function(distribution: Any, name: str) -> Quantile:
     """Return the inverse distribution function of a law of one number."""
     if hasattr(distribution, "cum_distribution_function_inv"):
         return _tabulated(distribution, name)
-    if (function := getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)) is None:
+    distribution = _in_floats(distribution, name)
+    if (method := next((each for each in ("ppf", "icdf") if hasattr(distribution, each)), None)) is None:
         raise TypeError(
             f"{name} is a {type(distribution).__name__}, which has no quantile function. Write it with laws, such as "
             "laws.choice(values, probabilities), or draw from it yourself and pass an array with a value for each path"
         )
+    function = partial(by_method, distribution, method)
     try:
         median = function(0.5)
     except TypeError as error:
@@ -71,6 +74,17 @@ def quantile_function(distribution: Any, name: str) -> Quantile:
         fault = "holds several laws; give each one by itself" if np.ndim(median) else "has an argument out of range"
         raise ValueError(f"{name} is a distribution that {fault}")
     return function
+
+
+def _in_floats(distribution: Any, name: str) -> Any:
+    """A frozen distribution keeps its arguments as they were typed, and Sage's numbers must not reach a worker."""
+    if not (hasattr(distribution, "dist") and hasattr(distribution, "kwds")):
+        return distribution
+
+    def plain(value: Any) -> Any:
+        return real_array(value, f"each argument of the distribution of {name}", finite=False)[()]
+
+    return distribution.dist(*map(plain, distribution.args), **{key: plain(v) for key, v in distribution.kwds.items()})
 
 
 def _tabulated(distribution: Any, name: str) -> Quantile:

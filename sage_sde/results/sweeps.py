@@ -158,9 +158,9 @@ class SweptEstimate(_Swept):
         sage: a = var('a')
         sage: means = SDE(x, a, 1).expectation(x, 0, (0, 1), steps=1, paths=10^4, sweep={a: [1, 2, 4]}, seed=1); means
         a  E[x]
-        1  ... +- 0.010
-        2  ... +- 0.010
-        4  ... +- 0.010
+        1  0.9957 +- 0.0100
+        2  1.9957 +- 0.0100
+        4  3.9957 +- 0.0100
         10,000 paths for each value by RI5, seed 1
         sage: (means.mean - means.mean[0]).round(12)
         array([0., 1., 3.])

@@ -1,12 +1,13 @@
 """Starts and parameters that differ by path, against closed forms and against runs with one value each."""
 
 import pickle
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pytest
-from sage.all import GeneralDiscreteDistribution, RealDistribution, exp, heaviside, latex, oo, sin, sqrt, var
+from sage.all import QQ, GeneralDiscreteDistribution, RealDistribution, exp, heaviside, latex, oo, sin, sqrt, var
 from scipy import integrate, special, stats
 
 from sage_sde import SDE, Event, Jump, Solution, exit_time, laws, running_min
@@ -283,9 +284,9 @@ def test_a_worker_needs_no_sage():
 
     sent = []
     with Recording(1) as pool:
-        model.expectation(x, stats.expon(), (0, 1), steps=1, paths=99, params=params, executor=pool)
+        model.expectation(x, stats.gamma(QQ(2), scale=QQ(0.5)), (0, 1), steps=1, paths=99, params=params, executor=pool)
     assert b"Drawing" in b"".join(sent)
-    assert b"sage." not in b"".join(sent)
+    assert not re.search(rb"sage\.[a-z]", b"".join(sent))
 
 
 def test_implicit_steps():

@@ -137,6 +137,11 @@ def require_inside(run: Run, system: System, names: Sequence[str]) -> None:
             )
 
 
+def by_method(distribution: Any, name: str, probabilities: Any) -> np.ndarray:
+    """Return quantiles by a method of a distribution. Once Sage is loaded, a bound method would pickle through it."""
+    return getattr(distribution, name)(probabilities)
+
+
 def by_normal_score(curve: Any, probabilities: np.ndarray) -> np.ndarray:
     """Return quantiles from a spline of them against the normal quantiles, which is constant beyond its knots."""
     return curve(np.clip(special.ndtri(probabilities), curve.x[0], curve.x[-1]))
