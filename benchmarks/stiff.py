@@ -74,8 +74,8 @@ def robertson() -> None:
 def van_der_pol() -> None:
     """The mean of x at the time 6.3, after seven jumps, to 0.02. The truth is that without noise, by SciPy's Radau."""
     run, check = partial(ends, VAN_DER_POL, [2, 0], end=6.3), within(-1.432, 0.02, 0)
-    ours, explicit = {"method": "ISRA", "steps": 1000}, {"method": "SRA1", "steps": 10**7}
-    against_explicit("van der Pol at mu = 1e5, to 0.02", run, check, ours, explicit, 32)
+    ours, explicit = {"method": "ISRA", "steps": 1, "adaptive": True}, {"method": "SRA3", "steps": 2_500_000}
+    against_explicit("van der Pol at mu = 1e5, to 0.02", run, check, ours, explicit, 64)
 
 
 def implicit_euler() -> None:

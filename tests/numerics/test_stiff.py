@@ -183,3 +183,10 @@ def test_an_explosion_is_reported():
 def test_van_der_pol_at_its_stiffest():
     model = SDE([x, y], [y, 1e5 * ((1 - x**2) * y - x)], [[0], [0.1]])
     assert last(model, [2, 0], 6.3, 10, "ISRA", 32, adaptive=True)[:, 0] == pytest.approx(-1.432, abs=0.02)
+
+
+@pytest.mark.parametrize("name", ["Milstein", "ImplicitMilstein"])
+def test_milsteins_terms_where_one_reactant_is_absent(name):
+    """The slope of sqrt(x y) along x is 0/0 at y = 0. With no y to react with, x is a pure birth process."""
+    model = SDE.from_reactions([x, y], [((1, 0), 50), ((-1, -1), x * y)])
+    assert_estimate(mean(model, x, [100, 0], 1, 10, name, 1000), 150)

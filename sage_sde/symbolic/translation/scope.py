@@ -64,7 +64,8 @@ class Scope:
         value = self.lower(term.value)
         if not may_be_infinite(term.value):
             return value
-        is_edge = equal(self.lower(self._model.diffusion.guarded[term.via, term.inner]), 0.0)
+        G = self._model.diffusion.guarded
+        is_edge = equal(self.lower(G[term.via, term.inner]), 0.0) | equal(self.lower(G[term.row, term.outer]), 0.0)
         for wall, level in self.levels.items():
             if wall.state == term.via:
                 is_edge = is_edge | equal(self.x[term.via], level)
