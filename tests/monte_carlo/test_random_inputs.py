@@ -238,6 +238,12 @@ def test_jumps_and_events_read_each_paths_values():
         assert_near(model.expectation([x, y], [0, 0], (0, 1), params=params, seed=1, **how), [6, 3])
 
 
+def test_exact_reactions_with_a_random_rate_and_start():
+    model = SDE.from_reactions(x, [(1, a), (-1, x)], exact=True)
+    estimate = model.expectation([x, x**2], laws.poisson(a), (0, 2), paths=8000, params={a: laws.gamma(3, 0.5)}, seed=1)
+    assert_near(estimate, [6, 6 + 48])
+
+
 def test_paths_to_a_tolerance():
     sol = GBM.solve(
         laws.lognormal(0, 1),
