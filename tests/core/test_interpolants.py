@@ -121,6 +121,17 @@ def test_a_long_table_adds_steps_only_where_it_jumps():
     assert smooth._source.grid.steps == 100
 
 
+@pytest.mark.parametrize("kind", ["linear", "cubic"])
+def test_a_ragged_table_is_not_left_to_a_sample(kind):
+    rng, days = np.random.default_rng(0), np.linspace(0, 1, 365)
+    rain = rng.exponential(1, 365) * (rng.random(365) < 0.3)
+    total = CubicSpline(days, rain).integrate(0, 1) if kind == "cubic" else np.mean(rain[1:] + rain[:-1]) / 2
+    model = SDE(x, interpolant(days, rain, kind)(t), 0.01)
+    bias = 0.002 if kind == "cubic" else 0  # RI5 is exact on lines, but not on cubics; a sample is off by 0.03
+    assert_estimate(model.expectation(x, 0, (0, 1), steps=100, paths=1000, **QUIET), total, bias)
+    assert model.expectation(x, 0, (0, 1), tol=0.002, seed=1, threads=1).mean == pytest.approx(total, abs=0.004)
+
+
 def test_a_term_structure_of_volatility():
     days, sigmas = np.arange(365) / 365, np.random.default_rng(1).uniform(0.1, 0.5, 365)
     model = SDE(x, 0, interpolant(days, sigmas, "previous")(t) * x)

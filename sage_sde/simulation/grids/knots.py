@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ...codegen.graph import Opaque
@@ -11,15 +13,34 @@ from ...codegen.splines import Spline
 
 _ROUNDING = 2 * np.finfo(float).eps
 
+#: So many knots are cheap to step onto: this number, or this share of the steps.
+_FEW_KNOTS, _CHEAP_SHARE = 64, 0.25
+
+#: The error in the mean of a table, against its size, that is not left to chance.
+_SAMPLING_ERROR = 0.03
+
+#: What so many samples resolve is a curve, and its error falls fast with the step.
+_LEAST_SAMPLES = 512
+
+_PROBES = 1009
+
 
 class Knots(Opaque):
     """Those at which a spline jumps in one argument. The operation ``passed`` counts the knots up to a value."""
 
     def __init__(self, spline: Spline, position: int) -> None:
         self.places, self._name = spline.jumps(position), f"Knots({spline}, {position})"
+        self._values, self._position = spline.values, position
 
     def __call__(self, value: np.ndarray) -> np.ndarray:
         return self.places.searchsorted(value, "right") * 1.0
+
+    def roughness(self, stride: float) -> float:
+        """Return how far the data stray from a line over a ``stride`` of these knots, against their size."""
+        values = np.moveaxis(self._values, self._position, 0)
+        lag = min(math.ceil(stride * len(values) / len(self.places)), (len(values) - 1) // 2)
+        bends = values[: len(values) - 2 * lag] - 2 * values[lag : len(values) - lag] + values[2 * lag :]
+        return float(np.sqrt(np.mean(bends**2) / 6 / np.mean(values**2)))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Knots) and self._name == other._name
@@ -62,7 +83,15 @@ def _is_linear(argument: Program) -> bool:
     )
 
 
-def count_passed(side: Program, p: np.ndarray, start: float, end: float) -> float:
-    """Return roughly how many knots are passed in the interval."""
+def is_worth_steps(side: Program, p: np.ndarray, start: float, end: float, steps: int) -> bool:
+    """
+    Tell whether steps should end on the knots that ``side`` counts, though the spline is continuous there.
+
+    They should if that costs little, or if the data are so rough that a sample of them would miss their mean.
+    """
     with np.errstate(all="ignore"):
-        return float(abs(np.diff(evaluate(side, t=[np.linspace(start, end, 1009)], p=p)[0])).sum())
+        passed = abs(np.diff(evaluate(side, t=[np.linspace(start, end, _PROBES)], p=p)[0])).sum()
+    if passed <= max(_FEW_KNOTS, _CHEAP_SHARE * steps):
+        return True
+    knots = side.instructions[side.instructions[side.outputs[0]].args[0]].data
+    return knots.roughness(passed / max(steps, _LEAST_SAMPLES)) > _SAMPLING_ERROR * math.sqrt(steps)

@@ -18,7 +18,7 @@ from ...codegen.arithmetic import equal, floor, where
 from ...codegen.graph import Graph, Node, Value, apply
 from ...codegen.intervals import Interval, enclose
 from ...codegen.program import Instruction, Program
-from .knots import Knots, count_passed, direct_changes
+from .knots import Knots, direct_changes, is_worth_steps
 
 _MAX_SWITCHES = 2**20
 
@@ -27,9 +27,6 @@ _PARTS_AT_ONCE = 512
 
 #: So many stretches that cannot be ruled out, with so few true changes, mean that intervals overestimate.
 _FEW_CHANGES = 256
-
-#: So many kinks of a table are stepped onto, however few the steps.
-_FEW_KINKS = 64
 
 _EPS = np.finfo(float).eps
 
@@ -94,8 +91,11 @@ def sides_of(programs: Sequence[Program]) -> Sides:
                 sides[side] = None
         for n, arg in enumerate(args[1:] if op == "interpolate" else ()):
             if isinstance(arg, Node) and arg.rank == 1:
-                for knots, sides in ((Knots(args[0], n), found[0]), (Knots(args[0].derivative(n), n), found[2])):
-                    sides |= {apply("passed", knots, arg): None} if len(knots.places) else {}
+                spline = args[0]
+                for order in range(spline.degree(n) + 1):
+                    if len((knots := Knots(spline, n)).places):
+                        found[2 if order else 0][apply("passed", knots, arg)] = None
+                    spline = spline.derivative(n)
         return apply(op, *args)
 
     for program in programs:
@@ -108,9 +108,9 @@ def find_breaks(sides: Sides, p: np.ndarray, start: float, end: float, steps: in
     """
     Return the times at which a side changes, and how far each may be off; that is infinite for a pole.
 
-    The kinks of a table count only if they add little to the ``steps``. A dense table is just a curve.
+    Whether the kinks of a table count depends on the number of ``steps``.
     """
-    kinks = [side for side in sides.kinks if count_passed(side, p, start, end) <= max(_FEW_KINKS, steps / 2)]
+    kinks = [side for side in sides.kinks if is_worth_steps(side, p, start, end, steps)]
     sides = sides._replace(switches=(*sides.switches, *kinks))
     if not (sides.switches or sides.poles):
         return np.empty(0), np.empty(0)
