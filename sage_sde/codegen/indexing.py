@@ -36,6 +36,18 @@ def put(function: Function, memory: str, lanes: int, row: Register, value: Regis
         function.call(name, str(value), places, "i32 8", f"<{width} x i1> {mask}")
 
 
+def in_one_row(function: Function, row: str, width: int, args: list[Register]) -> str:
+    """Carry out a ``fetch`` or a ``put`` whose lanes all have the same row, which needs no gathering."""
+    kind = vector_type("double", width)
+    old = function.load(kind, row)
+    if len(args) == 2:
+        return old
+    value, when = (spread(function, arg, width) for arg in args[2:])
+    mask = function.let(f"fcmp ogt {when}, zeroinitializer")
+    function.store(kind, function.let(f"select {vector_type('i1', width)} {mask}, {value}, {kind} {old}"), row)
+    return args[0].name
+
+
 def _integers(function: Function, index: Register) -> str:
     return function.let(f"fptosi {index} to {vector_type('i32', index.width)}")
 

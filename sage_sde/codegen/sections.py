@@ -21,7 +21,8 @@ class Section(NamedTuple):
 class Sections:
     """``early`` holds each loop, after the work that it needs. ``last`` makes the outputs. They use ``rows`` rows."""
 
-    def __init__(self, program: Program, bank: str) -> None:
+    def __init__(self, program: Program, bank: str, is_one_lane: bool = False) -> None:
+        self._is_one_lane = is_one_lane
         self._program, self._lines, self._bank = program, program.instructions, bank
         self._row_of: dict[int, int] = {}
         self.early: list[Section] = []
@@ -60,10 +61,12 @@ class Sections:
         self.early.append(Section(Program.of([*(packed(values[own]) for own in stored), *first]), self.rows))
         self._row_of |= {own: row for row, own in enumerate([*stored, position], self.rows)}
         row, graph = self._row_of[position], Graph()
-        banks = {
+        banks: dict[str, list[Value]] = {
             "carried": [graph.input(self._bank, row + n) for n in range(size)],
             "captured": [self._value(graph, {}, arg) for arg in line.args[1 + size :]],
         }
+        if self._is_one_lane:  # it runs if the body does, so a round need not wait for the verdict of the last
+            banks["carried"][0] = 1.0
         body = Program.of(loop.body.replay(lambda read: banks[read.data[0]][read.data[1]]))
         self.early.append(Section(body, row, loop.limit))
         self.rows = row + size

@@ -124,7 +124,7 @@ def _map_sections(
 ) -> int:
     """The first rows of ``scratch`` become a bank of their own, named apart from those of outer loops."""
     bank = f"kept{len(banks)}"
-    sections = Sections(program, bank)
+    sections = Sections(program, bank, tile.lanes == 1)
     banks = {**banks, bank: banks["scratch"], "scratch": function.offset(banks["scratch"], sections.rows * tile.lanes)}
     needed = []
     for section in sections.early:
@@ -196,6 +196,8 @@ def _loop(
         if line.op == "lookup":
             return indexing.look_up(function, banks["context"], int(program.instructions[line.args[0]].data), args[1])
         memory = function.offset(banks["memory"], lane)
+        if (row := program.instructions[line.args[1]]).op == "const":
+            return indexing.in_one_row(function, function.offset(memory, int(row.data) * tile.lanes), tile.width, args)
         if line.op == "fetch":
             return indexing.fetch(function, memory, tile.lanes, args[1])
         indexing.put(function, memory, tile.lanes, *args[1:])

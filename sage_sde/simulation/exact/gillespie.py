@@ -42,6 +42,7 @@ class _Registers(Part):
     ``now``      The time up to which the path is known.
     ``next``     The time of its next round. It is NaN if a rate is not sound.
     ``round``    The rounds so far, which number its random variables.
+    ``drawn``    The random variables that are made ahead.
     ``sums``     The partial sums of the rates that rest with the state.
     ``outlook``  The bound and the window of :mod:`.windows`, if the model holds the time.
     ``network``  The sums of :mod:`.network`, if there is one.
@@ -113,6 +114,7 @@ class Gillespie(Walker):
             "sums": len(channels.steady) + bool(channels.network),
             "outlook": 2 * holds_time,
             "network": len(Sums()) * bool(channels.network),
+            "drawn": 3,
             "pace": 5,
         }
         return [_Registers(sizes)]
@@ -127,7 +129,7 @@ class Gillespie(Walker):
         """Return the first registers."""
         bound, places = BoundSystem(self.system, p), self.layout.places
         path: Registers = Schedule(self.system.firings).start(bound, t, x)
-        path |= {name: [np.float64(0)] * len(places[name]) for name in ("round", "counts", "sums", "network")}
+        path |= {name: [np.float64(0)] * len(places[name]) for name in ("round", "drawn", "counts", "sums", "network")}
         path |= Functionals(self.functionals, {}).start(bound, t, x)
         exit_time: Value = np.float64(math.inf)
         for wall in self.absorbing_walls:

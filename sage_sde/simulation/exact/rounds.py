@@ -17,14 +17,16 @@ from typing import Protocol
 
 import numpy as np
 
-from ...codegen.arithmetic import Lazy, at_least, at_most, equal, logical_not, total, where
+from ...codegen.arithmetic import Lazy, at_least, at_most, equal, logical_not, to_bits, total, where
 from ...codegen.graph import Value, apply
 from ...codegen.numpy_source import evaluate
-from ...noise.keyed import exponential, subkey, uniform
+from ...codegen.vector_math import log_normal_range
+from ...noise.keyed import exponential, open_uniform, uniform
 from ...noise.streams import Draws
+from ...noise.xoshiro import splitmix
 from ...schemes.contract import Clock, Vector
 from ..stepping.boundaries import gap
-from ..stepping.firing.instant import CANDIDATES, WAITS, any_of, key_for, rounding, witness_now, witnessed
+from ..stepping.firing.instant import CANDIDATES, CUTS, WAITS, any_of, key_for, rounding, witness_now, witnessed
 from ..stepping.firing.troubles import Trouble, code_of
 from ..stepping.move import Registers
 from ..stepping.parts.functionals import Functional, with_records
@@ -59,6 +61,21 @@ class Process(Protocol):
 
     @property
     def absorbing_walls(self) -> Sequence[Wall]: ...
+
+
+def _word(path: Registers, use: int) -> Value:
+    """Return a random word for this round. The sum has the number of the round in its last bits."""
+    return splitmix(key_for(path, use), to_bits(path["round"][0] + 2.0**52))
+
+
+def _draw_ahead(path: Registers) -> None:
+    """
+    Make the uniform and the exponential variable of the next round, and the uniform one behind the wait after that.
+
+    A processor overlaps these three short chains of operations, where it would wait on one long chain.
+    """
+    path["round"], behind_wait = [path["round"][0] + 1.0], path["drawn"][2]
+    path["drawn"] = [uniform(_word(path, CANDIDATES)), -log_normal_range(behind_wait), open_uniform(_word(path, WAITS))]
 
 
 class Rounds:
@@ -116,7 +133,7 @@ class Rounds:
 
     def _places_of_round(self, path: Registers) -> list[Place]:
         """Return what a round may change."""
-        names = ["now", "next", "round", "sums", "outlook", "network", "y", "levels"]
+        names = ["now", "next", "round", "drawn", "sums", "outlook", "network", "y", "levels"]
         names += ["exit_time"] * bool(self._process.absorbing_walls) + ["alarm"] * bool(path["levels"])
         names += ["blow_up", "trouble"] * bool(self._general)
         counts = [("counts", number) for number in self._process.counted]
@@ -169,7 +186,9 @@ class Rounds:
             path |= instant.registers
             self._note_changes(path, before, sorted({r for each in self._firings.events for r in each.update.states}))
         path |= {"alarm": [False], "round": [path["round"][0] + _ROUNDS_PER_EVENT]}
+        path["drawn"][1:] = exponential(_word(path, CUTS)), open_uniform(_word(path, WAITS))
         self._plan(path, reduce(at_least, path["rest"], now))
+        _draw_ahead(path)
         return False
 
     def _round(self, path: Registers) -> None:
@@ -180,8 +199,8 @@ class Rounds:
             new = [evaluate(each.level, t=path["now"], x=path["x"], p=self._p)[0] for each in conditions]
             has_turned = [(old < 0.0) & (level >= 0.0) for old, level in zip(path["levels"], new)]
             path |= {"levels": list(map(where, has_turned, path["levels"], new)), "alarm": [any_of(has_turned)]}
-        path["round"] = [path["round"][0] + 1.0]
         self._plan(path, path["now"][0])
+        _draw_ahead(path)
 
     def _rest(self, path: Registers, until: Value) -> None:
         bound = BoundSystem(self._process.system, self._p, self._clock, path["counts"])
@@ -199,7 +218,7 @@ class Rounds:
         if not sums:
             return
         bound = path["outlook"][0] if path["outlook"] else sums[-1]
-        share = uniform(subkey(key_for(path, CANDIDATES), path["round"][0])) * bound
+        share = path["drawn"][0] * bound
         is_within = [share < each for each in sums]
         is_chosen = [is_within[0], *(now & logical_not(before) for before, now in pairwise(is_within))]
         if varying:  # the state that a jump leaves could hide the fault
@@ -275,7 +294,7 @@ class Rounds:
             rates, is_sound = [sums.total, *rates], is_sound & equal(sums.fault, 0.0)
         path["sums"] = list(accumulate(rates))
         rate = path["sums"][-1] if rates else np.float64(0)
-        wait = exponential(subkey(key_for(path, WAITS), path["round"][0]))
+        wait = path["drawn"][1]
         is_sound, rate = is_sound & (rate < math.inf), where(rate > 0.0, rate, 0.0)
         if path["outlook"]:
             levels = zip((each.level for each in self._firings.conditions.values()), path["levels"])
