@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from .llvm_text import Function
+from .llvm_text import Function, Operand
 from .tables import Table
 
 # The words of the bank ``context``. The address and the last index of each table follow.
@@ -56,7 +56,7 @@ def may_go_on(function: Function, context: str) -> str:
     return function.integer("icmp eq", function.load("i64", context, _STOP), 0)
 
 
-def spend(function: Function, context: str, fuel: int) -> None:
+def spend(function: Function, context: str, fuel: Operand) -> None:
     """Write code that spends fuel, and asks the caller when none is left."""
     left = function.integer("sub", function.load("i64", context, _FUEL), fuel)
     function.store("i64", left, context, _FUEL)

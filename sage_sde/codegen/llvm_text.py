@@ -102,8 +102,14 @@ class Function:
             yield index
 
     @contextmanager
-    def carrying_loop(self, stop: Operand, step: int, kind: str, first: list[str]) -> Iterator[tuple[str, list[str]]]:
-        """Like :meth:`loop`, with a list of values that the body replaces, in place, for the next round."""
+    def carrying_loop(
+        self, stop: Operand, step: int, kind: str, first: list[str], *, while_positive: bool = False
+    ) -> Iterator[tuple[str, list[str]]]:
+        """
+        Like :meth:`loop`, with a list of values that the body replaces, in place, for the next round.
+
+        ``while_positive`` also ends it once the first of them is not.
+        """
         before, body, after = self.block, self._label(), self._label()
         self.do(f"br label %{body}")
         self._enter(body)
@@ -113,7 +119,10 @@ class Function:
         following = self.integer("add", index, step)
         for n, (initial, final) in enumerate(zip(["0", *first], [following, *carried])):
             self._lines[phis + n] += f"phi {kind if n else 'i64'} [{initial}, %{before}], [{final}, %{self.block}]"
-        self.do(f"br i1 {self.integer('icmp slt', following, stop)}, label %{body}, label %{after}")
+        goes_on = self.integer("icmp slt", following, stop)
+        if while_positive:
+            goes_on = self.let(f"and i1 {goes_on}, {self.let(f'fcmp ogt {kind} {carried[0]}, 0.0')}")
+        self.do(f"br i1 {goes_on}, label %{body}, label %{after}")
         self._enter(after)
 
     @contextmanager

@@ -26,6 +26,9 @@ from .stages import stages
 #: Long programs are cut into functions of this length: LLVM's time for one grows faster than its length.
 _PART_SIZE = 1200
 
+#: The rounds that a single path takes between two looks at whether to stop.
+_ROUNDS = 256
+
 
 class Tile(NamedTuple):
     """The number of paths that advance together, and how many of them one instruction handles."""
@@ -129,9 +132,37 @@ def _map_sections(
     needed = []
     for section in sections.early:
         rows = function.offset(banks[bank], section.row * tile.lanes)
+        if tile.lanes == 1 and _fits_registers(section):
+            with _while_any_lane(function, section._replace(limit=(section.limit or 0) // _ROUNDS), tile, banks, rows):
+                _rounds_in_registers(function, section, banks, bank, rows)
+            continue
         with nullcontext() if section.limit is None else _while_any_lane(function, section, tile, banks, rows):
             needed.append(map_tile(function, section.program, tile, banks, uniform, rows))
     return sections.rows + max(*needed, map_tile(function, sections.last, tile, banks, uniform, out))
+
+
+def _fits_registers(section: Section) -> bool:
+    lines = section.program.instructions
+    is_long = section.limit and section.limit % _ROUNDS == 0
+    return bool(is_long) and len(lines) < _PART_SIZE and all(line.op not in ("loop", "fetch", "put", "lookup") for line in lines)
+
+
+def _rounds_in_registers(function: Function, section: Section, banks: Mapping[str, str], bank: str, rows: str) -> None:
+    """Run some rounds of a loop on one lane. With nothing to overlap, it would wait for each store and load."""
+    program = expanded(section.program)
+    first = [function.load("double", rows, n) for n in range(len(program.outputs))]
+    with function.carrying_loop(_ROUNDS, 1, "double", first, while_positive=True) as (done, values):
+        held = {(bank, section.row + n): name for n, name in enumerate(values)}
+
+        def read(line: Instruction) -> Register:
+            return Register(held.get(line.data) or function.load("double", banks[line.data[0]], line.data[1]), REAL, 1)
+
+        printer = Printer(function, program, read, 1)
+        printer.compute(range(len(program.instructions)))
+        values[:] = [printer.value(position).name for position in program.outputs]
+    for n, name in enumerate(values):
+        function.store("double", name, rows, n)
+    spend(function, banks["context"], function.integer("mul", done, 4 * cost(program)))
 
 
 @contextmanager
