@@ -249,12 +249,13 @@ class Rounds:
 
     def _move(self, path: Registers, before: list[Value], number: int, when: Value) -> Value:
         """Return where the jump is made."""
-        new = {}
+        new, is_possible = {}, True
         for move in self._channels.moves[number]:
             new[move.state], is_allowed = moved(before[move.state], move.by, move.limit)
-            when = when & is_allowed
-        for r, value in new.items():
-            path["x"][r] = where(when, value, path["x"][r])
+            is_possible = is_possible & is_allowed
+        for r, value in new.items():  # the inner choice need not wait for the rates
+            path["x"][r] = where(when, where(is_possible, value, before[r]), path["x"][r])
+        when = when & is_possible
         if number in self._process.counted:
             path["counts"][number] = path["counts"][number] + where(when, 1.0, 0.0)
         return when
