@@ -17,6 +17,7 @@ from .arithmetic import at_least, at_most, equal, floor, logical_not, where
 from .graph import Value, apply
 from .operations import BOOL, result_kind
 from .program import Program
+from .spline_ranges import range_in_kernel
 
 
 class Range(NamedTuple):
@@ -99,6 +100,19 @@ def _wave(op: str, crest: float, a: Range) -> Range:
     return Range(where(has_trough, -1.0, low), where(has_crest, 1.0, high))
 
 
+def _tangent(a: Range) -> Range:
+    has_pole = floor(a.low * (1 / math.pi) + 0.5) < floor(a.high * (1 / math.pi) + 0.5)
+    low, high = _hull(apply("tan", a.low), apply("tan", a.high))
+    return Range(where(has_pole, -math.inf, low), where(has_pole, math.inf, high))
+
+
+def _oscillation(op: str, *args: Range) -> Range:
+    """Its crests lie about 3 or more apart and are at most about 1 high, so three values can miss them all."""
+    (low, high), is_wide = _sampled(op, *args), args[-1].high - args[-1].low > 0.25
+    margin = high - low + where(is_wide, 1.0, 0.0)
+    return Range(low - margin, high + margin)
+
+
 def _choice(condition: Range, a: Range, b: Range) -> Range:
     either = at_most(a.low, b.low), at_least(a.high, b.high)
     return Range(*(where(condition.low, x, where(condition.high, z, y)) for x, y, z in zip(a, b, either)))
@@ -117,6 +131,7 @@ def _negation(a: Range) -> Range:
 
 
 _RISING = ("exp", "tanh", "sinh", "arctan", "arcsinh", "erf", "cbrt", "floor", "ceil", "sign", "heaviside")
+_OSCILLATING = ("jv", "yv", "struve", "airy_ai", "airy_bi", "si", "ci", "fresnel_sin", "fresnel_cos")
 
 _RULES: dict[str, Callable[..., Range]] = {
     **{op: partial(_rising, op) for op in (*_RISING, "maximum", "minimum", "and_", "or_")},
@@ -133,6 +148,9 @@ _RULES: dict[str, Callable[..., Range]] = {
     "log": lambda a: _rising("log", _from_zero(a)),
     "sin": partial(_wave, "sin", math.pi / 2),
     "cos": partial(_wave, "cos", 0.0),
+    "tan": _tangent,
+    **{op: partial(_oscillation, op) for op in _OSCILLATING},
+    "interpolate": lambda spline, *args: Range(*range_in_kernel(spline.low, args)),
     "lt": lambda a, b: Range(a.high < b.low, a.low < b.high),
     "le": lambda a, b: Range(a.high <= b.low, a.low <= b.high),
     "eq": _equality,

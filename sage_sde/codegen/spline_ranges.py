@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import itertools
 import math
+import operator
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
 
+from .arithmetic import at_least, at_most, where
 from .splines import Spline
+from .tables import Table, lookup
 
 Ends = tuple[Any, Any]
 
@@ -44,6 +47,33 @@ def _with_turns(spline: Spline, first: np.ndarray, last: np.ndarray, low: np.nda
         low[holding] = np.minimum(low[holding], np.minimum.reduceat(values, cuts)[::2])
         high[holding] = np.maximum(high[holding], np.maximum.reduceat(values, cuts)[::2])
     return low.reshape(first.shape)[()], high.reshape(first.shape)[()]
+
+
+def range_in_kernel(spline: Spline, ends: Sequence[Ends]) -> Ends:
+    """Return a range in plain arithmetic, which runs on graph nodes too. It closes in as the box shrinks."""
+    values = [spline(*corner) for corner in itertools.product(*ends)]
+    if len(ends) > 1:
+        values.append(spline(*((first + last) * 0.5 for first, last in ends)))
+        gaps = [float(np.diff(knots).min(initial=math.inf)) for knots in spline.points]
+        is_narrow = reduce(operator.and_, (last - first <= gap / 4 for (first, last), gap in zip(ends, gaps)))
+        low, high, (least, greatest) = reduce(at_most, values), reduce(at_least, values), _whole_range(spline)
+        return where(is_narrow, low - (high - low), least), where(is_narrow, high + (high - low), greatest)
+    # Between two turns, it cannot stray further than its variation there allows it to go and come back.
+    passed, heights, variation = _variation(spline)
+    first, last = passed(ends[0][0]), passed(ends[0][1]) - 1.0
+    middle = (lookup(heights, first) + lookup(heights, last)) * 0.5
+    reach = (lookup(variation, last) - lookup(variation, first)) * 0.5
+    values += [where(first <= last, middle + sign * reach, values[0]) for sign in (-1.0, 1.0)]
+    return reduce(at_most, values), reduce(at_least, values)
+
+
+@lru_cache(maxsize=32)
+def _variation(spline: Spline) -> tuple[Spline, Table, Table]:
+    """Return the number of turns up to a point, the value at each, and the total variation up to each."""
+    places = np.unique(_turns(spline)[0])
+    points, heights = np.append(places[0] - max(1.0, abs(places[0])), places), spline(places)
+    passed = Spline([points], np.arange(len(points), dtype=float), ["previous"])
+    return passed, Table(heights), Table(np.append(0.0, abs(np.diff(heights)).cumsum()))
 
 
 @lru_cache(maxsize=32)

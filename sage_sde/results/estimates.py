@@ -144,7 +144,7 @@ class Estimate(_Means):
 
     def _footnote(self) -> str:
         note = f"{self.paths:,} paths by {self.method}, seed {self.seed}"
-        if self.levels:
+        if len(self.levels or ()) > 1:
             note += f"; {len(self.levels)} levels, bias about {np.max(self.bias):.2g}"
             return note if self.converged else f"{note}; TOLERANCE NOT REACHED"
         return note if self.survival == 1 else f"{note}; survival {self.survival:.4g}"

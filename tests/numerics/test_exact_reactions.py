@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sage.all import SR, cases, exp, max_symbolic, sin, sqrt
+from sage.all import SR, bessel_J, cases, exp, max_symbolic, sin, sqrt, tan
 from scipy import integrate, linalg, stats
 from support import BACKENDS, assert_estimate
 
-from sage_sde import SDE, Event, Jump, Solution, exit_time, laws, running_max, running_min, time_integral
+from sage_sde import SDE, Event, Jump, Solution, exit_time, interpolant, laws, running_max, running_min, time_integral
 from sage_sde.interface import stepless
 
 x, y, z, t, b, g = SR.var("x y z t b g")
@@ -117,6 +117,11 @@ def test_seasons_give_poissons_law(way):
         (cases([(abs(t - 3) < 1e-9, 2e9), (True, 0)]), 10, 4),
         (max_symbolic(sin(t), 0), 2 * math.pi, 2),
         (1 - t, 1, 0.5),
+        (sqrt(abs(tan(t))), 2 * math.pi, 2 * math.pi * math.sqrt(2)),
+        (bessel_J(0, t) ** 2, 100, 2.31074855),
+        (interpolant([0, 5, 5.001, 5.002, 10], [0, 0, 3000, 0, 0])(t), 10, 3),
+        (interpolant([0, 5, 5.001, 9], [0, 2000, 0, 1], kind="previous")(t), 10, 3),
+        (interpolant(([0, 1], [0, 5, 5.1, 5.2, 10]), [[0, 0, 30, 0, 0]] * 2)(x, t), 10, 3),
         (3e9 * (1e9 * t) ** 2, 2e-9, 8),
         (1e-9 * exp(-t / 1e9), 1e11, 1),
     ],
