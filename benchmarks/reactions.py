@@ -176,8 +176,12 @@ def network(size: int, paths: int = 256, end: float = 20.0) -> tuple[float, floa
     """Molecules hop both ways round a ring. Return the time to the first result, and the nanoseconds of an event."""
     count, molecules = size // 2, 1000
     sites, speeds = [SR.symbol(f"u{n}") for n in range(count)], 1 + np.arange(count) / count
-    hops = [({sites[n]: -1, sites[(n + way) % count]: 1}, speeds[n] * sites[n]) for n in range(count) for way in (-1, 1)]
-    generator = speeds[:, None] * (np.eye(count)[np.arange(count) - 1] + np.roll(np.eye(count), 1, 1) - 2 * np.eye(count))
+    hops = [
+        ({sites[n]: -1, sites[(n + way) % count]: 1}, speeds[n] * sites[n]) for n in range(count) for way in (-1, 1)
+    ]
+    generator = speeds[:, None] * (
+        np.eye(count)[np.arange(count) - 1] + np.roll(np.eye(count), 1, 1) - 2 * np.eye(count)
+    )
     x0 = np.full(count, molecules // count)
     course = np.array([x0 @ linalg.expm(generator * time) for time in np.linspace(0, end, 11)])
     events = paths * integrate.simpson(course @ (2 * speeds), dx=end / 10)

@@ -144,7 +144,11 @@ def _map_sections(
 def _fits_registers(section: Section) -> bool:
     lines = section.program.instructions
     is_long = section.limit and section.limit % _ROUNDS == 0
-    return bool(is_long) and len(lines) < _PART_SIZE and all(line.op not in ("loop", "fetch", "put", "lookup") for line in lines)
+    return (
+        bool(is_long)
+        and len(lines) < _PART_SIZE
+        and all(line.op not in ("loop", "fetch", "put", "lookup") for line in lines)
+    )
 
 
 def _rounds_in_registers(function: Function, section: Section, banks: Mapping[str, str], bank: str, rows: str) -> None:

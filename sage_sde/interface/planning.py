@@ -49,6 +49,10 @@ def _on_grid(request: Request, purpose: Purpose, *, allow_lattice: bool) -> tupl
                 replace(request, inputs=case, method=method or request.method), purpose, allow_lattice=allow_lattice
             ),
         )
+    stopped = request.start.exit_time < math.inf  # a face may have moved on since it absorbed them
+    starts = request.x0[~stopped] if len(stopped) == len(request.x0) else request.x0
+    region, names = request.prepared.translation.system.region, list(request.prepared.model.index)
+    require_in_region(region, names, request.grid.start, starts, request.p)
     if request.prepared.model.is_stepless:
         return plan_stepless(request)
     prepared, observed, method = request.prepared, request.observed, request.method or _default_method(request, purpose)
@@ -58,9 +62,6 @@ def _on_grid(request: Request, purpose: Purpose, *, allow_lattice: bool) -> tupl
         walker = replace(walker, functionals=observed.functionals, observables=observed.program)
     h = min(request.grid.h, request.grid.span / _LEVELS_SEE) if purpose == "levels" else request.grid.h
     grid = _fitted_grid(request, walker, h)
-    stopped = request.start.exit_time < math.inf  # a face may have moved on since it absorbed them
-    starts = request.x0[~stopped] if len(stopped) == len(request.x0) else request.x0
-    require_in_region(walker.system.region, list(prepared.model.index), grid.start, starts, request.p)
     check_start(prepared.model, prepared.translation, request.p, grid.first_time, request.x0)
     walker = _treated(request, walker, grid, h)
     return Run(walker, grid, request.p, request.x0, 0, range(request.paths), "auto"), walker

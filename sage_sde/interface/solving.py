@@ -95,7 +95,7 @@ def _carry_out(
         accuracy,
         request.inputs.origins,
         History(start.resumed(run), start.rest) if model.firings else None,
-        result.steps,
+        None if model.is_stepless else result.steps,
     )
 
 

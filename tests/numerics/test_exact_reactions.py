@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sage.all import SR, bessel_J, cases, exp, max_symbolic, sin, sqrt, tan
+from sage.all import SR, bessel_J, cases, exp, max_symbolic, oo, sin, sqrt, tan
 from scipy import integrate, linalg, stats
 from support import BACKENDS, assert_estimate
 
@@ -184,6 +184,23 @@ def test_a_hold_pauses_the_jumps(way):
     model = SDE.from_reactions(x, [(1, 1)], exact=True, events=[spike])
     truth = sum(stats.gamma.cdf(5 - (n - 1), n) for n in range(1, 6))
     assert_near(model.expectation(spike.count, 0, (0, 5), paths=3000, **way), truth)
+
+
+def test_periodic_states_and_curved_regions(way):
+    ring = SDE.from_reactions(x, [(1, 1)], exact=True, domain={x: (0, 3)}, boundary="periodic")
+    ends = ring.solve(0, (0, 2), paths=1000, save="end", **way)[x][:, 0]
+    assert_law(ends, stats.poisson.pmf(range(30), 2).reshape(-1, 3).sum(axis=0))
+    both = SDE(
+        [x, y], [0, 0], jumps=[Jump(1, {x: x + 1}), Jump(1, {y: y + 1})], domain=[x + y < 2.5], boundary="absorb"
+    )
+    assert_near(both.expectation([exit_time, x], [0, 0], (0, 50), paths=1000, **way), [1.5, 1.5])
+
+
+def test_an_interval_with_no_end():
+    dying = SDE.from_reactions(x, [(1, b), (-1, x)], exact=True, boundary="absorb")
+    assert_near(dying.expectation(exit_time, 3, (0, oo), params={b: 0}, paths=4000, seed=1), 1 + 1 / 2 + 1 / 3)
+    with pytest.raises(ValueError, match="never stop"):
+        dying.expectation(exit_time, 100, (0, oo), params={b: 100}, paths=4000, budget=10**8, seed=1)
 
 
 def ring(size):

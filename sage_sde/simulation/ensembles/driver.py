@@ -131,7 +131,7 @@ def simulate_block(run: Run, out: np.ndarray | None, pulse: Pulse) -> Paths:
     first = float(np.min(blow_up))
     count = int(np.count_nonzero(blow_up < math.inf)) if first < math.inf else 0
     blow_ups = BlowUps(count, first, cause_of_loss(run.process, registers) or cause_of_halt(registers) if count else "")
-    ends = _overshoot(run, registers), steps_taken(registers)
+    ends = _overshoot(run, registers), getattr(run.process, "rounds", steps_taken)(registers)
     return Paths(values, np.broadcast_to(exit_time, len(values)), blow_ups, fallback, *ends)
 
 
@@ -148,7 +148,8 @@ def simulate(run: Run, what: str, alternatives: str, workers: Workers | None = N
     workers = workers or Workers(None, None, Progress(False))
     values, exit_time, blow_ups = np.empty(run.shape), np.empty(paths), BlowUps()
     overshoot: np.ndarray | None = None
-    steps = None if getattr(run.process, "tuning_at", None) is None else np.zeros(paths, np.int64)
+    is_uneven = getattr(run.process, "tuning_at", None) is not None or hasattr(run.process, "rounds")
+    steps = np.zeros(paths, np.int64) if is_uneven else None
     is_local = workers.executor is None
     size = block_size(run, _BLOCKS_PER_THREAD * workers.threads if is_local else _BLOCKS)
     blocks = [slice(start, min(start + size, paths)) for start in range(0, paths, size)]

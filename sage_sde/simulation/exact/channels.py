@@ -56,11 +56,17 @@ def channels_of(system: System, reactions: int, most_written_out: int) -> Channe
     return Channels(others, moves, Network.of(list(fitting.values()), system.d), tuple(fitting), Program.of(values))
 
 
+def states_on_faces(system: System) -> set[int]:
+    """Return the states that the curved faces of the region read, and may push."""
+    return {r for face in system.region.faces for r in face.states}
+
+
 class _Inside:
     """Reads a model's programs for a state that never leaves the domain, so that they need not move it back."""
 
     def __init__(self, system: System) -> None:
         self._graph = graph = Graph()
+        self._on_faces = states_on_faces(system)
         self._x = graph.inputs("x", system.d, rank=2)
         levels = evaluate(system.levels, p=Lazy(lambda index: graph.input("p", index)))
         self._walls: dict[tuple[int, int], tuple[Wall, Value]] = {
@@ -83,7 +89,7 @@ class _Inside:
 
     def moves(self, update: Update, is_reaction: bool) -> tuple[Move, ...] | None:
         """A reaction that lacks its reactants does not happen; any other jump lands on the wall, and is no move."""
-        if update.is_random:
+        if update.is_random or self._on_faces.intersection(update.states):
             return None
         moves = []
         for r, new in zip(update.states, self.values(update.program)):

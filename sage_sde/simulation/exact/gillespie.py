@@ -16,10 +16,10 @@ from ...codegen.numpy_source import evaluate
 from ...noise.streams import Draws
 from ...schemes.contract import Clock, Vector
 from ...schemes.method import Method
-from ..stepping.boundaries import gap
 from ..stepping.firing.schedule import Schedule, first_key
 from ..stepping.firing.troubles import Trouble, code_of
 from ..stepping.move import Part, Registers
+from ..stepping.parts.exits import Exits
 from ..stepping.parts.functionals import Functionals
 from ..stepping.system import BoundSystem
 from ..stepping.walker import Walker
@@ -108,7 +108,7 @@ class Gillespie(Walker):
             "x": self.system.d,
             **{name: scheduled[name] for name in ("key", "trouble", "levels", "passed", "due", "rest")},
             **dict.fromkeys(("blow_up", "now", "next", "round"), 1),
-            "exit_time": int(bool(self.absorbing_walls or firings.stops)),
+            "exit_time": int(bool(self.absorbing_walls or firings.stops or self.system.region.faces_that("absorb"))),
             "y": len(self.functionals),
             "counts": len(self.counted),
             "sums": len(channels.steady) + bool(channels.network),
@@ -131,10 +131,8 @@ class Gillespie(Walker):
         path: Registers = Schedule(self.system.firings).start(bound, t, x)
         path |= {name: [np.float64(0)] * len(places[name]) for name in ("round", "drawn", "counts", "sums", "network")}
         path |= Functionals(self.functionals, {}).start(bound, t, x)
-        exit_time: Value = np.float64(math.inf)
-        for wall in self.absorbing_walls:
-            exit_time = where(gap(wall, bound.levels[wall], x) <= 0.0, t, exit_time)
-        path |= {"x": list(x), "now": [t], "next": [t], "blow_up": [np.float64(math.inf)], "exit_time": [exit_time]}
+        path |= Exits(self.absorbing_walls, self.system.region.faces_that("absorb")).start(bound, t, x)
+        path |= {"x": list(x), "now": [t], "next": [t], "blow_up": [np.float64(math.inf)]}
         path["outlook"] = [np.float64(math.inf), np.float64(1)]
         path["pace"] = [np.float64(0), t, self.horizon, self.grace, self.budget]
         return [path[name][index] for name in places for index in range(len(places[name]))]
@@ -155,11 +153,15 @@ class Gillespie(Walker):
         (blow_up, exit_time), y = self.fate(registers), self.layout.read(registers, "y")
         x = [where(blow_up < math.inf, math.nan, value) for value in self.layout.read(registers, "x")]
         if self.observables is None:
-            return x
+            return self.system.region.shown(x, p)
         return evaluate(self.observables, t=[t], x=x, p=p, y=y, exit=[exit_time], counts=self._all_counts(registers))
 
     def overshoot(self, registers: Vector, p: Vector) -> None:
         """No state hides beyond a clamp."""
+
+    def rounds(self, registers: Vector) -> np.ndarray:
+        """Return the work that each path has taken: about its number of firings."""
+        return np.asarray(self.layout.read(registers, "round")[0], dtype=np.int64)
 
     def require_hope(self, registers: Vector) -> None:
         """End the run if some path has too many firings ahead, since all the others might take as long to tell."""

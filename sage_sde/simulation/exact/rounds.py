@@ -9,7 +9,7 @@ trace, so a path is the same whichever times are saved.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 from functools import reduce
 from itertools import accumulate, pairwise
@@ -31,7 +31,7 @@ from ..stepping.firing.troubles import Trouble, code_of
 from ..stepping.move import Registers
 from ..stepping.parts.functionals import Functional, with_records
 from ..stepping.system import BoundSystem, System, Wall
-from .channels import Channels
+from .channels import Channels, states_on_faces
 from .network import NEGLIGIBLE, PathNetwork, Sums, moved
 from .path import Place, SparseInstant, looped, places_of
 from .resting import after_rest
@@ -93,6 +93,7 @@ class Rounds:
         self._bound = BoundSystem(process.system, p)
         self._network = PathNetwork(network, draws) if (network := self._channels.network) else None
         self._general = [number for number in self._channels.rates if number not in self._channels.moves]
+        self._pushed = states_on_faces(process.system)
         self._watched = self._watched_states() if self._network else list(range(process.system.d))
 
     def _watched_states(self) -> list[int]:
@@ -101,7 +102,7 @@ class Rounds:
         programs = [*self._channels.rates.values(), *(each.level for each in firings.conditions.values())]
         programs += [each.program for each in updates] + [each.program for each in process.functionals]
         states = {r for update in updates for r in update.states} | {wall.state for wall in process.absorbing_walls}
-        return sorted(states.union(*(program.reads("x") for program in programs)))
+        return sorted(states.union(self._pushed, *(program.reads("x") for program in programs)))
 
     def run(self, path: Registers) -> None:
         """Take ``path`` to the end of the step."""
@@ -134,10 +135,14 @@ class Rounds:
     def _places_of_round(self, path: Registers) -> list[Place]:
         """Return what a round may change."""
         names = ["now", "next", "round", "drawn", "sums", "outlook", "network", "y", "levels"]
-        names += ["exit_time"] * bool(self._process.absorbing_walls) + ["alarm"] * bool(path["levels"])
+        names += ["exit_time"] * bool(self._process.absorbing_walls or self._pushed) + ["alarm"] * bool(path["levels"])
         names += ["blow_up", "trouble"] * bool(self._general)
         counts = [("counts", number) for number in self._process.counted]
-        return [*(("x", r) for r in self._watched if r in self._firings.moved), *counts, *places_of(path, *names)]
+        return [
+            *(("x", r) for r in self._watched if r in self._firings.moved or r in self._pushed),
+            *counts,
+            *places_of(path, *names),
+        ]
 
     def _all_places(self, path: Registers) -> list[Place]:
         others = places_of(path, "exit_time", "alarm", "blow_up", "trouble", "passed", "due", "rest")
@@ -184,7 +189,7 @@ class Rounds:
                 instant.look(number)
             instant.settle(now + rounding(now))
             path |= instant.registers
-            self._note_changes(path, before, sorted({r for each in self._firings.events for r in each.update.states}))
+            self._note_changes(path, before, (r for each in self._firings.events for r in each.update.states))
         path |= {"alarm": [False], "round": [path["round"][0] + _ROUNDS_PER_EVENT]}
         path["drawn"][1:] = exponential(_word(path, CUTS)), open_uniform(_word(path, WAITS))
         self._plan(path, reduce(at_least, path["rest"], now))
@@ -241,7 +246,7 @@ class Rounds:
             for number in self._general:
                 instant.fire(number, chosen[number])
             path |= instant.registers | {"levels": path["levels"]}
-        self._note_changes(path, before, sorted({r for n in chosen for r in self._firings.jumps[n].update.states}))
+        self._note_changes(path, before, (r for n in chosen for r in self._firings.jumps[n].update.states))
 
     def _landed(self, wall: Wall, x: Vector) -> Value:
         level = self._bound.levels[wall]
@@ -275,11 +280,11 @@ class Rounds:
             if number in self._process.counted:
                 path["counts"][number] = path["counts"][number] + where(when & equal(reaction, float(index)), 1.0, 0.0)
 
-    def _note_changes(self, path: Registers, before: list[Value], states: Sequence[int]) -> None:
+    def _note_changes(self, path: Registers, before: list[Value], states: Iterable[int]) -> None:
         """Tell the extremes and the network of a new state."""
         bound = BoundSystem(self._process.system, self._p, self._clock, path["counts"])
         path["y"] = with_records(self._process.functionals, bound, path["now"][0], path["x"], path["y"])
-        for r in states if self._network else ():
+        for r in sorted({*states, *self._pushed}) if self._network else ():
             assert self._network
             is_new = apply("ne", path["x"][r], before[r])
             path["network"] = list(self._network.set_state(Sums(*path["network"]), r, path["x"][r], is_new))

@@ -90,7 +90,8 @@ class Model(Stored):
     @cached_property
     def is_stepless(self) -> bool:
         """Whether nothing but its firings moves the state."""
-        return bool(self.firings) and self.is_continuous_part_zero and not (self.region or self.periods)
+        has_moving_face = str(self.time) in symbols(*(face for face, _ in self.region))
+        return bool(self.firings) and self.is_continuous_part_zero and not has_moving_face
 
     @cached_property
     def count_index(self) -> dict[str, int]:
