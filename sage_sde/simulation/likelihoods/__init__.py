@@ -1,0 +1,1 @@
+"""Likelihoods of readings under a model, and the search for their maximum."""
