@@ -28,6 +28,7 @@ from ..symbolic.tree import Expr, name_of
 from ..symbolic.tree import replace as rewrite
 from .planning import plan
 from .request import DEFAULT_BUDGET, Request, Times
+from .stepless import with_budget
 
 Task = Callable[[Request], Any]
 
@@ -196,10 +197,15 @@ class End:
             warnings.simplefilter("ignore")
             run = plan(scouts, "means" if request.averaging and dt else "paths")[0]
         run = request.start.resumed(request.start.seeded(run, request.seed or 0 if is_own else _SCOUT_SEED))
+        run, is_stepless = run.part(0, count), request.prepared.model.is_stepless
+        if is_stepless:  # its work is its firings, which it holds to a budget itself
+            run = with_budget(run, self.limit * len(run.paths) // max(request.paths, _PATHS_FOR_TOL))
         with request.execution.workers() as workers:
-            ends = simulate(ready(run.part(0, count), request.execution.backend), "the scouts", "", workers)
+            ends = simulate(ready(run, request.execution.backend), "the scouts", "", workers)
         lives = np.clip(ends.exit_time - start, 0.0, span)
         steps = lives.mean() / grid.h if ends.steps is None else ends.steps.mean()
+        if is_stepless and ends.blow_ups.paths:
+            return _Lives(span, span, steps, math.inf, False)
         # The run itself reports paths that blow up.
         left = int(np.count_nonzero(ends.exit_time == math.inf)) - ends.blow_ups.paths
         work = grid.steps * min(len(lives), _LANES * left)

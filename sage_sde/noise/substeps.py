@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from ..codegen.arithmetic import Lazy, where
+from ..codegen.arithmetic import Lazy, polynomial, sqrt
 from ..codegen.graph import Value
 from ..codegen.memory import Memory
 from ..schemes.contract import Clock, Increments, Vector
@@ -24,26 +25,23 @@ _LAWS: dict[str, Callable[[Value], Value]] = {
 #: The terms of a series for areas. Its Gaussian tail makes the second moments exact with any number.
 _TERMS = 2
 
+_COSINE, _SINE = ([(-1) ** n / math.factorial(2 * n + odd) for n in range(8)] for odd in (0, 1))
+
 
 class KeyedDraws(NamedTuple):
-    """The ``Draws`` of a part of a step, made from its ``key``. Where it ``is_whole``, they are the step's own."""
+    """The ``Draws`` of a part of a step, made from its ``key``."""
 
     key: Value
     whole: Draws
-    is_whole: Value = False
 
     def take(self, stream: Stream, count: int) -> Vector:
         """Return ``count`` numbers of a stream's law."""
         key = keyed.subkey(self.key, stream.number)
-        fresh = Lazy(lambda n: _LAWS[stream.law](keyed.subkey(key, n)))
-        if self.is_whole is False:
-            return fresh
-        own = self.whole.take(stream, count)
-        return Lazy(lambda n: where(self.is_whole, own[n], fresh[n]))
+        return Lazy(lambda n: _LAWS[stream.law](keyed.subkey(key, n)))
 
     def summed(self, series: Series) -> Sequence[Value]:
         """Return the sums of a short series."""
-        normals = KeyedDraws(self.key, self.whole).take(AREA_SERIES, _TERMS * series.normals)
+        normals = self.take(AREA_SERIES, _TERMS * series.normals)
         sums: Sequence[Value] = [0.0] * series.size
         for term in range(_TERMS):
             own = [normals[term * series.normals + n] for n in range(series.normals)]
@@ -53,6 +51,17 @@ class KeyedDraws(NamedTuple):
     def memory(self, name: str, size: int) -> Memory:
         """Return an array that lasts for the run."""
         return self.whole.memory(name, size)
+
+
+def normal_pair(key: Value, index: int) -> tuple[Value, Value]:
+    """Return two standard normals by the method of Box and Muller, which takes a third of the work of two inversions."""
+    radius, word = sqrt(2.0 * keyed.exponential(keyed.subkey(key, -1 - 2 * index))), keyed.subkey(key, -2 - 2 * index)
+    # A quarter of the angle lies within pi/4 of 0, where short series serve.
+    angle = (keyed.uniform(word) - 0.5) * (math.pi / 2)
+    cosine, sine = polynomial(_COSINE, angle * angle), angle * polynomial(_SINE, angle * angle)
+    for _ in range(2):
+        cosine, sine = (cosine - sine) * (cosine + sine), 2.0 * cosine * sine
+    return radius * cosine, radius * sine
 
 
 def with_areas(sampler: BrownianSampler | WeakSampler, draws: Draws, clock: Clock, part: Increments) -> Increments:

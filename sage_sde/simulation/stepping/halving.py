@@ -15,15 +15,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
-from ...codegen.arithmetic import Lazy, at_least, at_most, equal, sqrt, where
-from ...codegen.graph import Value, apply
+from ...codegen.arithmetic import Lazy, at_least, at_most, equal, from_bits, sqrt, to_bits, where
+from ...codegen.graph import ALL_BITS, Value, apply
 from ...codegen.loops import repeat
 from ...codegen.memory import Memory
 from ...codegen.seldom import seldom
 from ...noise.keyed import subkey
 from ...noise.splitting import split
 from ...noise.streams import BRIDGE, HALVES, MIDPOINTS, Draws
-from ...noise.substeps import KeyedDraws, with_areas
+from ...noise.substeps import KeyedDraws, normal_pair, with_areas
 from ...schemes.contract import Clock, Increments, Vector
 from .move import Exponentials
 from .step_rules import StepRule
@@ -87,23 +87,24 @@ class _Tree:
         h, end = whole.h * node.share, where(after < 1.0, at_most(whole.t + after * whole.h, whole.end), whole.end)
         return Clock(whole.t + node.start * whole.h, end, h, sqrt(h), whole.piece)
 
-    def cut_down(self, node: _Node, longest: Value) -> _Node:
+    def cut_down(self, node: _Node, longest: Value, cuts: int) -> _Node:
         """Return the first leaf of ``node`` that is short enough, and let the right halves wait."""
 
         def halve(values: list[Value]) -> tuple[Value, list[Value]]:
             left = self._halved(_Node.of(values))
             return left.share > longest, left.flat()
 
-        return _Node.of(repeat(halve, node.flat(), limit=self.depth, needed=node.share > longest)[1])
+        return _Node.of(repeat(halve, node.flat(), limit=cuts, needed=node.share > longest)[1])
 
     def _halved(self, node: _Node) -> _Node:
-        normals, half = self.draws_of(node).take(MIDPOINTS, 2 * self.m), node.share * 0.5
+        key, half = self.draws_of(node).key, node.share * 0.5
+        normals = [normal for k in range(self.m) for normal in normal_pair(key, k)]
         whole = Increments(self.clock.h * node.share, node.dW, node.I10)
         left, right = (
             [vector[k] for vector in (part.dW, part.I10) for k in range(self.m)]
             for part in split(whole, 0.5, Lazy(lambda n: self.sign * normals[n]))
         )
-        for place, value in zip(self._places(node.waiting), [half, *right]):
+        for place, value in zip(self._places(node.waiting), right):
             self._stack.put(place, value)
         return _Node.of([node.start, half, node.waiting + 1.0, *left])
 
@@ -112,17 +113,19 @@ class _Tree:
 
         def pop(values: list[Value]) -> tuple[Value, list[Value]]:
             start, share, waiting = values[:3]
-            share_next, *noise = (self._stack.get(place) for place in self._places(waiting - 1.0))
-            return False, [start + share, share_next, waiting - 1.0, *noise]
+            # The next node is as long as the lowest bit of its start.
+            after = 1.0 + (start + share)
+            share_next = after - from_bits(to_bits(after) & (to_bits(after) + ALL_BITS))
+            return False, [start + share, share_next, waiting - 1.0, *map(self._stack.get, self._places(waiting - 1.0))]
 
         return _Node.of(repeat(pop, node.flat(), limit=1, needed=needed)[1])
 
     @property
     def _stack(self) -> Memory:
-        return self.draws.memory("right halves", self.depth * (1 + 2 * self.m))
+        return self.draws.memory("right halves", self.depth * 2 * self.m or 1)
 
     def _places(self, height: Value) -> list[Value]:
-        return [height * (1.0 + 2 * self.m) + float(n) for n in range(1 + 2 * self.m)]
+        return [height * (2.0 * self.m) + float(n) for n in range(2 * self.m)]
 
 
 @dataclass(frozen=True)
@@ -172,10 +175,15 @@ class _Walk:
         """The values are the steps that are left, the longest share to try, the registers, and the node."""
         (left, longest, *rest), size = values, self.walker.layout.size
         before, node = rest[:size], _Node.of(rest[size:])
-        node = self.tree.cut_down(node, self.longest_share(before, node, longest) if self.tuning else longest)
+        import os
+        cuts=int(os.environ.get('CUTS',50))
+        target = self.longest_share(before, node, longest) if self.tuning else longest
+        node = self.tree.cut_down(node, target, cuts)
         after, was_moving = self.leaf_step(before, node), self.is_moving(before)
-        goes_on = (node.waiting > 0.0) & self.is_moving(after)
-        again, left = goes_on, left - where(was_moving, 1.0, 0.0)
+        is_ready = node.share <= target
+        after = [where(is_ready, new, old) for old, new in zip(before, after)]
+        goes_on = is_ready & (node.waiting > 0.0) & self.is_moving(after)
+        again, left = goes_on | (node.share > target), left - where(was_moving & is_ready, 1.0, 0.0)
         if self.walker.method._is_implicit:
             is_retried = was_moving & (self.walker.fate(after)[0] < math.inf) & (node.share > 2.0**-self.tree.depth)
             after = [where(is_retried, old, new) for old, new in zip(before, after)]

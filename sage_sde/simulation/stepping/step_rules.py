@@ -14,11 +14,14 @@ import math
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache, reduce
+from typing import NamedTuple
 
 import numpy as np
 
-from ...codegen.arithmetic import at_least, isfinite, logical_not, ratio, sqrt, total, where
-from ...codegen.graph import Value
+from ...codegen.arithmetic import at_least, isfinite, logical_not, sqrt, total, where
+from ...codegen.graph import Graph, Node, Value
+from ...codegen.numpy_source import evaluate
+from ...codegen.program import Program
 from ...codegen.tangents import Dual, tangents
 from ...schemes.contract import Clock, Vector
 from ...schemes.elimination import Place, solve
@@ -53,15 +56,16 @@ class StepRule:
         margins = {wall: 0.0 if wall.power is None else threshold * sizes[wall.state] for wall in levels}
         self._x = clamped(x, {wall: level - wall.side * margins[wall] for wall, level in levels.items()})
         self._scales = [size + abs(value) for size, value in zip(sizes, self._x)]
-        self._f, self._jacobian = _linearized(self._bound, self._time(0.0), self._x)
+        self._shape = _linearized(self._bound.system.drift)
+        values = evaluate(self._shape.program, t=[self._time(0.0)], x=self._x, p=p)
+        self._f, self._jacobian = values[: system.d], dict(zip(self._shape.places, values[system.d :]))
         self._G = self._bound.diffusion(self._time(0.0), self._x)
         self._spreads = self._row_norms(self._G)
 
     def rejects_explicit(self, h: Value) -> Value:
         """Tell whether an explicit step of this length is too long."""
-        loops = _feedback(tuple(self._jacobian), len(self._x))
-        rate = _spectral_radius({place: abs(self._jacobian[place]) for place in loops}, self._sizes)
-        faults = [h * rate > self._threshold, self._misses_noise(h), self._misses_bend(h, list)]
+        loops = {place: abs(self._jacobian[place]) for place in self._shape.feedback}
+        faults = [_is_faster(loops, self._sizes, h, self._threshold), self._misses_noise(h), self._misses_bend(h, list)]
         # What no loop of feedback drives, such as a forcing, has no rate. There Euler's error tells.
         if len(loops) < len(self._jacobian) or self._bound.system.drift.reads("t"):
             later = self._drift(h, [h * f for f in self._f])
@@ -110,7 +114,7 @@ class StepRule:
     def _misses_bend(self, h: Value, damped: _Damping) -> Value:
         """Tell whether the noise reaches places where the drift is far from its tangent, as at the foot of a wall."""
         noisy = {r for r, noises in enumerate(self._bound.rows) if noises}
-        if not (rows := {r for r, j in self._jacobian if j in noisy}):
+        if not (rows := {r for r, j in self._shape.curved if j in noisy}):
             return False
         kicks, faults = damped([sqrt(h) * spread for spread in self._spreads]), []
         slopes = _product(self._jacobian, kicks)
@@ -160,36 +164,52 @@ class StepRule:
         return self._clock.inside(self._start + delay) if self._clock else self._start + delay
 
 
-def _linearized(bound: BoundSystem, t: Value, x: Vector) -> tuple[list[Value], dict[Place, Value]]:
-    """Return f and its Jacobian. An infinite slope, as of a root at 0, would stop the path, and counts as none."""
+class _Linearized(NamedTuple):
+    """
+    The outputs of ``program`` are the drift, and then the entries of its Jacobian at ``places``.
 
-    def read(bank: str, index: int) -> Dual:
-        return Dual(x[index], {index: 1.0}) if bank == "x" else Dual(t if bank == "t" else bound.p[index])
+    Those of ``feedback`` lie on a cycle, and the others move no eigenvalue. The ``curved`` ones depend on the state.
+    """
 
-    rows = tangents(bound.system.drift, read)
-    slopes: Iterable = ((r, j, slope) for r, row in enumerate(rows) for j, slope in row.slopes.items())
-    return [row.value for row in rows], {(r, j): _finite(slope) for r, j, slope in slopes}
+    program: Program
+    places: tuple[Place, ...]
+    feedback: tuple[Place, ...]
+    curved: tuple[Place, ...]
 
 
 @lru_cache(maxsize=32)
-def _feedback(places: tuple[Place, ...], size: int) -> list[Place]:
-    """Return the entries of a Jacobian that lie on a cycle. The others move no eigenvalue."""
+def _linearized(drift: Program) -> _Linearized:
+    """An infinite slope, as of a root at 0, would stop the path, and counts as none."""
     from scipy.sparse import csgraph, csr_matrix  # slow to import
 
-    if not places:
-        return []
-    pattern = csr_matrix((np.ones(len(places)), tuple(zip(*places))), shape=(size, size))
+    graph, d = Graph(), len(drift.outputs)
+
+    def read(bank: str, index: int) -> Dual:
+        return Dual(graph.input(bank, index, rank=2), {index: 1.0}) if bank == "x" else Dual(graph.input(bank, index))
+
+    rows = tangents(drift, read)
+    slopes: dict = {(r, j): _finite(slope) for r, row in enumerate(rows) for j, slope in row.slopes.items()}
+    pattern = csr_matrix((np.ones(len(slopes)), ([r for r, _ in slopes], [j for _, j in slopes])), shape=(d, d))
     groups = csgraph.connected_components(pattern, connection="strong")[1]
-    return [(r, j) for r, j in places if groups[r] == groups[j]]
+    return _Linearized(
+        Program.of([*(row.value for row in rows), *slopes.values()]),
+        tuple(slopes),
+        tuple((r, j) for r, j in slopes if groups[r] == groups[j]),
+        tuple(place for place, slope in slopes.items() if isinstance(slope, Node) and slope.rank),
+    )
 
 
-def _spectral_radius(matrix: Mapping[Place, Value], guess: Sequence[Value]) -> Value:
-    """Return the upper bound of Collatz and Wielandt for a matrix of no negative entry. Units hardly change it."""
+def _is_faster(matrix: Mapping[Place, Value], guess: Sequence[Value], h: Value, threshold: Value) -> Value:
+    """
+    Tell whether h times the spectral radius of a matrix with no negative entry may pass the threshold.
+
+    The bound is that of Collatz and Wielandt, after two rounds of the power method, so that units hardly change it.
+    """
     if all(r == j for r, j in matrix):
-        return reduce(at_least, matrix.values(), 0.0)
+        return h * reduce(at_least, matrix.values(), 0.0) > threshold
     twice = _product(matrix, _product(matrix, guess))
     again = _product(matrix, _product(matrix, twice))
-    return sqrt(reduce(at_least, (ratio(again[r], twice[r]) for r in sorted({r for r, _ in matrix}))))
+    return _any(h * h * again[r] > threshold * threshold * twice[r] for r in sorted({r for r, _ in matrix}))
 
 
 def _product(matrix: Mapping[Place, Value], vector: Sequence[Value]) -> list[Value]:
