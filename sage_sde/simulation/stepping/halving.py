@@ -15,7 +15,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
-from ...codegen.arithmetic import Lazy, at_least, at_most, equal, from_bits, sqrt, to_bits, where
+from ...codegen.arithmetic import Lazy, at_least, at_most, equal, from_bits, logical_not, sqrt, to_bits, where
 from ...codegen.graph import ALL_BITS, Value, apply
 from ...codegen.loops import repeat
 from ...codegen.memory import Memory
@@ -38,6 +38,9 @@ _ADAPTIVE_DEPTH, _FALLBACK_DEPTH = 50, 30
 
 #: The most tries within one step of the grid. An adaptive path has an allowance for its whole run instead.
 _FALLBACK_STEPS = 2.0**12
+
+#: A run has 2 to this power steps. They are written out, so it is only for a cheap step; and for a low threshold.
+_RUN_DEPTH, _MOST_COST_IN_RUNS, _RUN_THRESHOLD = 3, 200, 1 / 48
 
 
 class _Node(NamedTuple):
@@ -80,33 +83,38 @@ class _Tree:
 
     def draws_of(self, node: _Node) -> KeyedDraws:
         """The root has the number 1, and the halves of node n have the numbers 2n and 2n + 1."""
-        return KeyedDraws(subkey(self.key, (1.0 + node.start) / node.share), self.draws)
+        return KeyedDraws(subkey(self.key, (1.0 + node.start) * (1.0 / node.share)), self.draws)
 
     def clock_of(self, node: _Node) -> Clock:
         whole, after = self.clock, node.start + node.share
         h, end = whole.h * node.share, where(after < 1.0, at_most(whole.t + after * whole.h, whole.end), whole.end)
         return Clock(whole.t + node.start * whole.h, end, h, sqrt(h), whole.piece)
 
-    def cut_down(self, node: _Node, longest: Value, cuts: int) -> _Node:
-        """Return the first leaf of ``node`` that is short enough, and let the right halves wait."""
+    def halves(self, node: _Node) -> tuple[_Node, _Node]:
+        """Return the two halves of a node."""
+        key, half = self.draws_of(node).key, node.share * 0.5
+        normals = [self.sign * normal for k in range(self.m) for normal in normal_pair(key, k)]
+        parts = split(Increments(self.clock.h * node.share, node.dW, node.I10), 0.5, normals)
+        left, right = (
+            _Node(start, half, node.waiting, *([vector[k] for k in range(self.m)] for vector in (part.dW, part.I10)))
+            for start, part in zip((node.start, node.start + half), parts)
+        )
+        return left, right
+
+    def leaves(self, node: _Node, depth: int) -> list[_Node]:
+        """Return the nodes so many halvings below one, in their order."""
+        return [leaf for half in self.halves(node) for leaf in self.leaves(half, depth - 1)] if depth else [node]
+
+    def cut_down(self, node: _Node, longest: Value) -> _Node:
+        """Return the first node within ``node`` that is short enough, and let the right halves wait."""
 
         def halve(values: list[Value]) -> tuple[Value, list[Value]]:
-            left = self._halved(_Node.of(values))
-            return left.share > longest, left.flat()
+            left, right = self.halves(_Node.of(values))
+            for place, value in zip(self._places(left.waiting), [*right.dW, *right.I10]):
+                self._stack.put(place, value)
+            return left.share > longest, left._replace(waiting=left.waiting + 1.0).flat()
 
-        return _Node.of(repeat(halve, node.flat(), limit=cuts, needed=node.share > longest)[1])
-
-    def _halved(self, node: _Node) -> _Node:
-        key, half = self.draws_of(node).key, node.share * 0.5
-        normals = [normal for k in range(self.m) for normal in normal_pair(key, k)]
-        whole = Increments(self.clock.h * node.share, node.dW, node.I10)
-        left, right = (
-            [vector[k] for vector in (part.dW, part.I10) for k in range(self.m)]
-            for part in split(whole, 0.5, Lazy(lambda n: self.sign * normals[n]))
-        )
-        for place, value in zip(self._places(node.waiting), right):
-            self._stack.put(place, value)
-        return _Node.of([node.start, half, node.waiting + 1.0, *left])
+        return _Node.of(repeat(halve, node.flat(), limit=self.depth, needed=node.share > longest)[1])
 
     def after(self, node: _Node, needed: Value) -> _Node:
         """Return the node that follows a leaf."""
@@ -158,10 +166,10 @@ class _Walk:
         first = at_most(at_most(node.share, most), at_least(apply("power", 0.5, tuning.least_depth), shortest))
         return repeat(try_share, [first], limit=self.tree.depth + 1, needed=self.is_moving(registers))[1][0]
 
-    def leaf_step(self, registers: Sequence[Value], node: _Node) -> list[Value]:
+    def leaf_step(self, registers: Sequence[Value], node: _Node, *, may_be_root: bool) -> list[Value]:
         """Return the registers after a leaf. A step that was not halved has just the values of a fixed one."""
         walker, whole, clock = self.walker, self.noise, self.tree.clock_of(node)
-        draws, is_root = self.tree.draws_of(node), node.share >= 1.0 if self.tuning else False
+        draws, is_root = self.tree.draws_of(node), node.share >= 1.0 if may_be_root and self.tuning else False
         noise = with_areas(walker.sampler, draws, clock, Increments(clock.h, node.dW, node.I10))
         if (fresh_area := noise.area) is not None:
             noise = noise._replace(area=_either(is_root, whole.area, fresh_area))
@@ -171,19 +179,46 @@ class _Walk:
         )
         return walker.advance(registers, clock, noise, exponentials, self.p)
 
+    def begins_run(self, node: _Node, target: Value) -> Value:
+        """
+        Tell whether to take a run of equal steps, with no look at the rule between them.
+
+        Under a low threshold the rate hardly changes from step to step, and a cheap step costs less than choosing it.
+        """
+        walker, tuning = self.walker, self.tuning
+        if not tuning or walker.method._is_implicit or walker.system.firings or walker.cost > _MOST_COST_IN_RUNS:
+            return False
+        is_deep = target <= apply("power", 0.5, tuning.least_depth + _RUN_DEPTH)
+        is_fine = tuning.threshold_at(self.tree.clock.h) <= _RUN_THRESHOLD
+        return is_fine & is_deep & (target < node.share) & (target > 2.0 ** (_RUN_DEPTH - self.tree.depth))
+
+    def leaf_or_run(self, registers: Sequence[Value], node: _Node, is_run: Value) -> list[Value]:
+        """The node is carried into each branch, or else all work on it would be done ahead of the branch."""
+        size = len(registers)
+
+        def one(values: list[Value]) -> tuple[Value, list[Value]]:
+            return False, [*self.leaf_step(values[:size], _Node.of(values[size:]), may_be_root=True), *values[size:]]
+
+        def run(values: list[Value]) -> tuple[Value, list[Value]]:
+            after = values[:size]
+            for leaf in self.tree.leaves(_Node.of(values[size:]), _RUN_DEPTH):
+                after = self.leaf_step(after, leaf, may_be_root=False)
+            return False, [*after, *values[size:]]
+
+        values = repeat(one, [*registers, *node.flat()], limit=1, needed=logical_not(is_run))[1]
+        return repeat(run, values, limit=1, needed=is_run)[1][:size]
+
     def take_leaf(self, values: list[Value]) -> tuple[Value, list[Value]]:
         """The values are the steps that are left, the longest share to try, the registers, and the node."""
         (left, longest, *rest), size = values, self.walker.layout.size
         before, node = rest[:size], _Node.of(rest[size:])
-        import os
-        cuts=int(os.environ.get('CUTS',50))
+        was_moving = self.is_moving(before)
         target = self.longest_share(before, node, longest) if self.tuning else longest
-        node = self.tree.cut_down(node, target, cuts)
-        after, was_moving = self.leaf_step(before, node), self.is_moving(before)
-        is_ready = node.share <= target
-        after = [where(is_ready, new, old) for old, new in zip(before, after)]
-        goes_on = is_ready & (node.waiting > 0.0) & self.is_moving(after)
-        again, left = goes_on | (node.share > target), left - where(was_moving & is_ready, 1.0, 0.0)
+        is_run = self.begins_run(node, target)
+        node = self.tree.cut_down(node, where(is_run, target * 2.0**_RUN_DEPTH, target))
+        after = self.leaf_step(before, node, may_be_root=True) if is_run is False else self.leaf_or_run(before, node, is_run)
+        goes_on = (node.waiting > 0.0) & self.is_moving(after)
+        again, left = goes_on, left - where(was_moving, where(is_run, 2.0**_RUN_DEPTH, 1.0), 0.0)
         if self.walker.method._is_implicit:
             is_retried = was_moving & (self.walker.fate(after)[0] < math.inf) & (node.share > 2.0**-self.tree.depth)
             after = [where(is_retried, old, new) for old, new in zip(before, after)]
@@ -203,7 +238,13 @@ class _Walk:
         named["x"] = [where(is_exhausted, math.nan, x) for x in named["x"]]
         named["blow_up"] = [where(is_exhausted, self.tree.clock.end, time) for time in named["blow_up"]]
         has_failed = was_moving & (named["blow_up"][0] < math.inf) if walker.method._is_implicit else is_exhausted
-        self.tally.put(where(is_exhausted, EXHAUSTED, UNSOLVED) if self.tuning else UNSOLVED, 1.0, when=has_failed)
+
+        def note(entries: list[Value]) -> tuple[Value, list[Value]]:
+            self.tally.put(entries[0], 1.0)
+            return False, entries
+
+        entry = where(is_exhausted, float(EXHAUSTED), float(UNSOLVED)) if self.tuning else float(UNSOLVED)
+        repeat(note, [entry], limit=1, needed=has_failed)
         return walker.layout.pack(named)
 
     @property
