@@ -54,7 +54,7 @@ class KeyedDraws(NamedTuple):
 
 
 def normal_pair(key: Value, index: int) -> tuple[Value, Value]:
-    """Return two standard normals by the method of Box and Muller, which takes a third of the work of two inversions."""
+    """Return two standard normals by the method of Box and Muller, which is much less work than two inversions."""
     radius, word = sqrt(2.0 * keyed.exponential(keyed.subkey(key, -1 - 2 * index))), keyed.subkey(key, -2 - 2 * index)
     # A quarter of the angle lies within pi/4 of 0, where short series serve.
     angle = (keyed.uniform(word) - 0.5) * (math.pi / 2)

@@ -78,8 +78,8 @@ def test_w_at_grid_points_is_the_seeds(backend):
 
 
 def test_every_tuning_walks_the_same_path():
-    ends = [with_tuning(WELL, 2, 1, 200, threshold=2.0**-n).values[:, -1, 0] for n in (3, 4, 5, 9)]
-    assert slope([8, 16, 32], [np.sqrt(np.mean((own - ends[-1]) ** 2)) for own in ends[:-1]]) > 1.3
+    ends = [with_tuning(WELL, 2, 1, 200, threshold=2.0**-n).values[:, -1, 0] for n in (3, 5, 7, 10)]
+    assert slope([8, 32, 128], [np.sqrt(np.mean((own - ends[-1]) ** 2)) for own in ends[:-1]]) > 1.3
     even = with_tuning(WELL, 2, 1, 200, threshold=1e9, least_depth=11)
     assert np.all(even.steps == 2**11) and np.allclose(even.values[:, -1, 0], ends[-1], atol=3e-4)
 

@@ -3,10 +3,19 @@
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 from sage_sde.noise.samplers import joined
 from sage_sde.noise.splitting import split
+from sage_sde.noise.substeps import normal_pair
 from sage_sde.schemes.contract import Increments
+
+
+def test_the_normals_of_a_key_are_independent():
+    keys = np.random.default_rng(1).integers(0, 2**64, 100_000, np.uint64)
+    normals = np.array([*normal_pair(keys, 0), *normal_pair(keys, 1)])
+    assert min(stats.kstest(row, "norm").pvalue for row in normals) > 1e-3
+    assert np.allclose(np.corrcoef([*normals, *normals**2]), np.eye(8), atol=0.02)
 
 
 @given(st.floats(0, 1), st.floats(-20, 20))

@@ -1,37 +1,33 @@
 """
 Take a step of the grid in halves, quarters and so on, as the state requires or because an implicit solve has failed.
 
-The parts of a step form a binary tree. Each node is cut by the exact Brownian bridge, with normals that depend on the
-path, the step and the node alone. So W at the grid's points stays the seed's, and every rule walks the same path.
-
-A rule never sees the noise: then each leaf has the law of a fresh step, and the method keeps its order with no bias.
+A rule never sees the noise: then each leaf of the :mod:`.tree` has the law of a fresh step, and no bias enters.
 Only a failed solve is judged after the fact, and it is tried again on the same path, of which nothing is discarded.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Protocol
 
-from ...codegen.arithmetic import Lazy, at_least, at_most, equal, from_bits, logical_not, sqrt, to_bits, where
-from ...codegen.graph import ALL_BITS, Value, apply
+from ...codegen.arithmetic import Lazy, at_least, at_most, equal, logical_not, where
+from ...codegen.graph import Value, apply
 from ...codegen.loops import repeat
 from ...codegen.memory import Memory
 from ...codegen.seldom import seldom
-from ...noise.keyed import subkey
-from ...noise.splitting import split
-from ...noise.streams import BRIDGE, HALVES, MIDPOINTS, Draws
-from ...noise.substeps import KeyedDraws, normal_pair, with_areas
+from ...noise.samplers import BrownianSampler, WeakSampler
+from ...noise.streams import BRIDGE, HALVES, Draws
+from ...noise.substeps import with_areas
 from ...schemes.contract import Clock, Increments, Vector
-from .move import Exponentials
+from ...schemes.method import Method
+from .move import Exponentials, Layout
 from .step_rules import StepRule
+from .system import System
 from .tally import ENTRIES, EXHAUSTED, STEPS, TALLY, UNSOLVED
+from .tree import Node, Tree
 from .tuning import Tuning
-
-if TYPE_CHECKING:
-    from .walker import Walker
 
 #: The most halvings. With more than the first number, a double could not name the nodes.
 _ADAPTIVE_DEPTH, _FALLBACK_DEPTH = 50, 30
@@ -43,105 +39,46 @@ _FALLBACK_STEPS = 2.0**12
 _RUN_DEPTH, _MOST_COST_IN_RUNS, _RUN_THRESHOLD = 3, 200, 1 / 48
 
 
-class _Node(NamedTuple):
-    """A ``share`` of the step that begins at the share ``start``, its noise, and the right halves that wait."""
-
-    start: Value
-    share: Value
-    waiting: Value
-    dW: Sequence[Value]
-    I10: Sequence[Value]
-
-    def flat(self) -> list[Value]:
-        return [self.start, self.share, self.waiting, *self.dW, *self.I10]
-
-    @classmethod
-    def of(cls, values: Sequence[Value]) -> _Node:
-        (start, share, waiting, *noise), m = values, (len(values) - 3) // 2
-        return cls(start, share, waiting, noise[:m], noise[m:])
-
-
-@dataclass(frozen=True)
-class _Tree:
-    """The Brownian path within one step. ``sign`` is -1 for an antithetic path."""
-
-    clock: Clock
-    draws: Draws
-    key: Value
-    m: int
-    depth: int
-    sign: float
-
-    def root(self, noise: Increments, has_I10: bool) -> _Node:
-        """Where the method has no use for I10, it comes from the key, so that only a halved step pays for it."""
-        dW, h = [noise.dW[k] for k in range(self.m)], self.clock.h
-        if has_I10:
-            return _Node(0.0, 1.0, 0.0, dW, [noise.I10[k] for k in range(self.m)])
-        normals = KeyedDraws(subkey(self.key, 0), self.draws).take(MIDPOINTS, self.m)
-        bulge = self.sign * h * self.clock.root / math.sqrt(12)
-        return _Node(0.0, 1.0, 0.0, dW, [h / 2 * dW[k] + bulge * normals[k] for k in range(self.m)])
-
-    def draws_of(self, node: _Node) -> KeyedDraws:
-        """The root has the number 1, and the halves of node n have the numbers 2n and 2n + 1."""
-        return KeyedDraws(subkey(self.key, (1.0 + node.start) * (1.0 / node.share)), self.draws)
-
-    def clock_of(self, node: _Node) -> Clock:
-        whole, after = self.clock, node.start + node.share
-        h, end = whole.h * node.share, where(after < 1.0, at_most(whole.t + after * whole.h, whole.end), whole.end)
-        return Clock(whole.t + node.start * whole.h, end, h, sqrt(h), whole.piece)
-
-    def halves(self, node: _Node) -> tuple[_Node, _Node]:
-        """Return the two halves of a node."""
-        key, half = self.draws_of(node).key, node.share * 0.5
-        normals = [self.sign * normal for k in range(self.m) for normal in normal_pair(key, k)]
-        parts = split(Increments(self.clock.h * node.share, node.dW, node.I10), 0.5, normals)
-        left, right = (
-            _Node(start, half, node.waiting, *([vector[k] for k in range(self.m)] for vector in (part.dW, part.I10)))
-            for start, part in zip((node.start, node.start + half), parts)
-        )
-        return left, right
-
-    def leaves(self, node: _Node, depth: int) -> list[_Node]:
-        """Return the nodes so many halvings below one, in their order."""
-        return [leaf for half in self.halves(node) for leaf in self.leaves(half, depth - 1)] if depth else [node]
-
-    def cut_down(self, node: _Node, longest: Value) -> _Node:
-        """Return the first node within ``node`` that is short enough, and let the right halves wait."""
-
-        def halve(values: list[Value]) -> tuple[Value, list[Value]]:
-            left, right = self.halves(_Node.of(values))
-            for place, value in zip(self._places(left.waiting), [*right.dW, *right.I10]):
-                self._stack.put(place, value)
-            return left.share > longest, left._replace(waiting=left.waiting + 1.0).flat()
-
-        return _Node.of(repeat(halve, node.flat(), limit=self.depth, needed=node.share > longest)[1])
-
-    def after(self, node: _Node, needed: Value) -> _Node:
-        """Return the node that follows a leaf."""
-
-        def pop(values: list[Value]) -> tuple[Value, list[Value]]:
-            start, share, waiting = values[:3]
-            # The next node is as long as the lowest bit of its start.
-            after = 1.0 + (start + share)
-            share_next = after - from_bits(to_bits(after) & (to_bits(after) + ALL_BITS))
-            return False, [start + share, share_next, waiting - 1.0, *map(self._stack.get, self._places(waiting - 1.0))]
-
-        return _Node.of(repeat(pop, node.flat(), limit=1, needed=needed)[1])
+class Stepper(Protocol):
+    """What is needed here of a ``Walker``."""
 
     @property
-    def _stack(self) -> Memory:
-        return self.draws.memory("right halves", self.depth * 2 * self.m or 1)
+    def system(self) -> System: ...
 
-    def _places(self, height: Value) -> list[Value]:
-        return [height * (2.0 * self.m) + float(n) for n in range(2 * self.m)]
+    @property
+    def method(self) -> Method: ...
+
+    @property
+    def sampler(self) -> BrownianSampler | WeakSampler: ...
+
+    @property
+    def antithetic(self) -> bool: ...
+
+    @property
+    def tuning_at(self) -> int | None: ...
+
+    @property
+    def layout(self) -> Layout: ...
+
+    @property
+    def exponential_count(self) -> int: ...
+
+    @property
+    def cost(self) -> int: ...
+
+    @property
+    def fate(self) -> Callable[[Vector], tuple[Value, Value]]: ...
+
+    @property
+    def advance(self) -> Callable[..., list[Value]]: ...
 
 
 @dataclass(frozen=True)
 class _Walk:
     """One path on its way through a tree. ``noise`` and ``exponentials`` are those of the root."""
 
-    walker: Walker
-    tree: _Tree
+    walker: Stepper
+    tree: Tree
     noise: Increments
     exponentials: Exponentials
     p: Vector
@@ -150,7 +87,7 @@ class _Walk:
     def is_moving(self, registers: Vector) -> Value:
         return equal(at_most(*self.walker.fate(registers)), math.inf)
 
-    def longest_share(self, registers: Vector, node: _Node, most: Value) -> Value:
+    def longest_share(self, registers: Vector, node: Node, most: Value) -> Value:
         """Return the first share, from ``most`` down, that the rule allows."""
         walker, clock, tuning, shortest = self.walker, self.tree.clock, self.tuning, 2.0**-self.tree.depth
         assert tuning
@@ -166,7 +103,7 @@ class _Walk:
         first = at_most(at_most(node.share, most), at_least(apply("power", 0.5, tuning.least_depth), shortest))
         return repeat(try_share, [first], limit=self.tree.depth + 1, needed=self.is_moving(registers))[1][0]
 
-    def leaf_step(self, registers: Sequence[Value], node: _Node, *, may_be_root: bool) -> list[Value]:
+    def leaf_step(self, registers: Sequence[Value], node: Node, *, may_be_root: bool) -> list[Value]:
         """Return the registers after a leaf. A step that was not halved has just the values of a fixed one."""
         walker, whole, clock = self.walker, self.noise, self.tree.clock_of(node)
         draws, is_root = self.tree.draws_of(node), node.share >= 1.0 if may_be_root and self.tuning else False
@@ -179,29 +116,29 @@ class _Walk:
         )
         return walker.advance(registers, clock, noise, exponentials, self.p)
 
-    def begins_run(self, node: _Node, target: Value) -> Value:
+    def begins_run(self, node: Node, target: Value) -> Value:
         """
         Tell whether to take a run of equal steps, with no look at the rule between them.
 
         Under a low threshold the rate hardly changes from step to step, and a cheap step costs less than choosing it.
         """
         walker, tuning = self.walker, self.tuning
-        if not tuning or walker.method._is_implicit or walker.system.firings or walker.cost > _MOST_COST_IN_RUNS:
+        if not (tuning and _is_cheap(walker)):
             return False
         is_deep = target <= apply("power", 0.5, tuning.least_depth + _RUN_DEPTH)
         is_fine = tuning.threshold_at(self.tree.clock.h) <= _RUN_THRESHOLD
         return is_fine & is_deep & (target < node.share) & (target > 2.0 ** (_RUN_DEPTH - self.tree.depth))
 
-    def leaf_or_run(self, registers: Sequence[Value], node: _Node, is_run: Value) -> list[Value]:
+    def leaf_or_run(self, registers: Sequence[Value], node: Node, is_run: Value) -> list[Value]:
         """The node is carried into each branch, or else all work on it would be done ahead of the branch."""
         size = len(registers)
 
         def one(values: list[Value]) -> tuple[Value, list[Value]]:
-            return False, [*self.leaf_step(values[:size], _Node.of(values[size:]), may_be_root=True), *values[size:]]
+            return False, [*self.leaf_step(values[:size], Node.of(values[size:]), may_be_root=True), *values[size:]]
 
         def run(values: list[Value]) -> tuple[Value, list[Value]]:
             after = values[:size]
-            for leaf in self.tree.leaves(_Node.of(values[size:]), _RUN_DEPTH):
+            for leaf in self.tree.leaves(Node.of(values[size:]), _RUN_DEPTH):
                 after = self.leaf_step(after, leaf, may_be_root=False)
             return False, [*after, *values[size:]]
 
@@ -211,12 +148,16 @@ class _Walk:
     def take_leaf(self, values: list[Value]) -> tuple[Value, list[Value]]:
         """The values are the steps that are left, the longest share to try, the registers, and the node."""
         (left, longest, *rest), size = values, self.walker.layout.size
-        before, node = rest[:size], _Node.of(rest[size:])
+        before, node = rest[:size], Node.of(rest[size:])
         was_moving = self.is_moving(before)
         target = self.longest_share(before, node, longest) if self.tuning else longest
         is_run = self.begins_run(node, target)
         node = self.tree.cut_down(node, where(is_run, target * 2.0**_RUN_DEPTH, target))
-        after = self.leaf_step(before, node, may_be_root=True) if is_run is False else self.leaf_or_run(before, node, is_run)
+        after = (
+            self.leaf_step(before, node, may_be_root=True)
+            if is_run is False
+            else self.leaf_or_run(before, node, is_run)
+        )
         goes_on = (node.waiting > 0.0) & self.is_moving(after)
         again, left = goes_on, left - where(was_moving, where(is_run, 2.0**_RUN_DEPTH, 1.0), 0.0)
         if self.walker.method._is_implicit:
@@ -252,12 +193,19 @@ class _Walk:
         return self.tree.draws.memory(TALLY, len(ENTRIES))
 
 
+def _is_cheap(walker: Stepper) -> bool:
+    """Tell whether a step is a short formula, with no loop and no random numbers beside dW and I10."""
+    system, has_areas = walker.system, getattr(walker.sampler, "pairs", ())
+    has_more = system.firings or system.region.faces or system.fences or walker.exponential_count or has_areas
+    return not (walker.method._is_implicit or has_more) and walker.cost <= _MOST_COST_IN_RUNS
+
+
 def _either(condition: Value, chosen: Vector, other: Vector) -> Vector:
     return other if condition is False else Lazy(lambda index: where(condition, chosen[index], other[index]))
 
 
 def in_halves(
-    walker: Walker,
+    walker: Stepper,
     registers: Sequence[Value],
     clock: Clock,
     noise: Increments,
@@ -268,7 +216,7 @@ def in_halves(
     """Return the registers after a step of the grid, as ``Walker.advance`` does."""
     tuning = None if walker.tuning_at is None else Tuning.read(p, walker.tuning_at, walker.system.d)
     depth, sign = _ADAPTIVE_DEPTH if tuning else _FALLBACK_DEPTH, -1.0 if walker.antithetic else 1.0
-    tree = _Tree(clock, draws, draws.take(HALVES, 1)[0], walker.sampler.m, depth, sign)
+    tree = Tree(clock, draws, draws.take(HALVES, 1)[0], walker.sampler.m, depth, sign)
     walk = _Walk(walker, tree, noise, exponentials, p, tuning)
     tally = walk.tally
     if tuning:
