@@ -88,7 +88,7 @@ class Chooser:
     def run_of(self, way: Way, fineness: int) -> Run:
         """Plan the run of a way."""
         run, _ = plan(replace(self._request, method=way.method, grid=self._grid_of(fineness)), "paths")
-        run = replace(run, grid=eased_in(run.grid)) if way.rings and not way.is_adaptive else run
+        run = replace(run, grid=eased_in(run.grid)) if way.method._rings and not way.is_adaptive else run
         return replace(run, backend=self._request.execution.backend)
 
     def _ways(self) -> list[Way]:

@@ -67,6 +67,8 @@ def _describe(model: Model, run: Run, finding: Finding) -> str:
     choice = f"noise with {steps} steps" if run.given else f"steps={steps} (dt={grid.span / steps:.3g})"
     mend = f"Take {choice} or finer" if finding.is_enough else f"Even {choice} is too coarse; go finer still"
     assert isinstance(run.process, Walker)
+    if finding.fault.kind == "ringing":
+        mend = "Take a method that damps it, such as ISRA or ImplicitMilstein"
     if run.process.method.deterministic_order == 1 and steps >= _MANY_TIMES * grid.steps:
         mend += "; a method of higher order, such as the default, may need far fewer"
     return f"the step {grid.h:.3g} is too long: {_cause(model, run, finding.fault)}. {mend}{_other_mend(run)}"
@@ -84,6 +86,8 @@ def _other_mend(run: Run) -> str:
 def _cause(model: Model, run: Run, fault: Fault) -> str:
     assert isinstance(run.process, Walker)
     method = run.process.method.name
+    if fault.kind == "ringing":
+        return f"with {method}, {model.state[fault.output]} flips about its resting point in every step"
     if fault.kind != "inaccurate":
         return f"{method} is unstable with it along these paths" + ", and trial paths blew up" * fault.has_blown_up
     if run.process.observables is None:

@@ -190,6 +190,11 @@ class Method(Stored):
         return bool(FAMILIES[self.family].implicit_times)
 
     @property
+    def _rings(self) -> bool:
+        """Whether a stiff mode changes its sign in each step and hardly decays. That is what keeps its variance."""
+        return self.family == "Trapezoid"
+
+    @property
     def _reads_derivatives(self) -> bool:
         return FAMILIES[self.family].reads_derivatives
 

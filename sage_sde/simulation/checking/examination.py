@@ -13,6 +13,7 @@ from ..engines.run import Run
 from .course import Stretch
 from .doubling import doubling_seconds
 from .pilots import Pilots
+from .ringing import ringing_state
 from .survey import GROSS, MANY_PARTS, Survey
 from .trial import Trial, lost_paths
 
@@ -34,7 +35,7 @@ _SLOWER = 3.0
 class Fault(NamedTuple):
     """``move`` is how far value number ``output`` moves, against its size, when the step is cut into ``parts``."""
 
-    kind: Literal["unstable", "blow-up", "inaccurate"]
+    kind: Literal["unstable", "blow-up", "inaccurate", "ringing"]
     move: float = math.inf
     output: int = 0
     parts: int = 2
@@ -71,6 +72,8 @@ class Examination:
     def fault(self) -> Fault | None:
         """Return the first fault that is proved."""
         seconds, survey = self._pilot_seconds(), self._survey
+        if self._pilots.walker.method._rings and (state := ringing_state(self._pilots)) is not None:
+            return Fault("ringing", output=state)
         if seconds < _LEAST_PILOTS and survey.doubt <= 1 and survey.errors:
             return None
         if survey.is_unstable(math.log(2) * (self._limit / TOO_FAR) ** 2):

@@ -17,7 +17,7 @@ from . import chaos
 from .errors import law_error, path_error, relative, sizes_of
 from .pairs import Pair, pair
 from .stiffness import Modes, modes_at
-from .ways import Way, step_seconds
+from .ways import step_seconds
 
 #: The paths of a pilot, and the values that it may save.
 LEAST_PATHS, _MOST_PATHS, _MOST_VALUES = 32, 4096, 2**18
@@ -61,12 +61,17 @@ class Trial:
         if _SUSPECT < self.error < math.inf and not self.is_rough and (window := self._window()):
             self.error, self.window = self._error_in_windows(window), window
 
+    @property
+    def path_seconds(self) -> float:
+        """The nominal time of one path of the run."""
+        return self.steps * step_seconds(self.run)
+
     @cached_property
     def law_error(self) -> float:
         """The error that is proved in the means and the spreads."""
         if self.window is not None or not math.isfinite(self.error):
             return self.error
-        lost = 0.0 if Way(self._walker.method).rings else self._unresolved
+        lost = 0.0 if self._walker.method._rings else self._unresolved
         return min(self.error, max(law_error(self._whole, self._weights, self._sizes), lost))
 
     @cached_property
@@ -107,7 +112,7 @@ class Trial:
         others = np.append(np.ceil(evenly_scattered(_OTHER_TIMES) * steps).astype(int), steps)
         if "exit_time" in self._walker.layout.places:  # by the saved times, every path may have stopped
             saved = np.union1d(saved, [*others, *_spread(steps, _OTHER_TIMES)])
-        if Way(self._walker.method).rings:  # after an even number of steps, both of a pair may ring alike
+        if self._walker.method._rings:  # after an even number of steps, both of a pair may ring alike
             saved = np.union1d(saved, saved[saved > 1] - 1)
         places = np.arange(len(saved))
         if len(saved) > _JUDGED_TIMES:  # closely at first, where transients are

@@ -31,11 +31,6 @@ class Way(NamedTuple):
     method: Method
     is_adaptive: bool = False
 
-    @property
-    def rings(self) -> bool:
-        """Whether a stiff mode changes its sign in each step and hardly decays. That is what keeps its variance."""
-        return self.method.family == "Trapezoid"
-
 
 class Plans(NamedTuple):
     """
