@@ -224,3 +224,16 @@ def test_pilots_step_onto_the_breaks_and_the_saved_times(hundredths, data):
     assert times[[0, -1]] == pytest.approx(grid.times()[[first, first + steps]])
     assert 0 < np.diff(times).min() <= np.diff(times).max() <= 0.15 / parts * (1 + 1e-9)
     assert all(abs(times - time).min() < 1e-12 for time in (*breaks, 0.333) if times[0] < time < times[-1])
+
+
+def test_a_transient_that_rings_is_found_though_finer_steps_agree():
+    with pytest.warns(RuntimeWarning, match="flips about its resting point.*tol="):
+        SDE(x, -1e6 * (x - 1), 1).expectation(x, 1.1, (0, 1), steps=10, paths=100, method="Trapezoid", seed=1)
+
+
+def test_an_implicit_mean_is_not_judged_by_its_spread():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        fast = SDE(x, -1000 * x, 2000**0.5)
+        estimate = fast.expectation(time_integral(x**2), 0, (0, 1), steps=100, paths=20000, method="Trapezoid", seed=1)
+    assert estimate.mean == pytest.approx(0.9995, abs=0.02)

@@ -69,7 +69,7 @@ class Trial:
     @cached_property
     def law_error(self) -> float:
         """The error that is proved in the means and the spreads."""
-        if self.window is not None or not math.isfinite(self.error):
+        if self.window is not None or not math.isfinite(self.error) or self._misjudges_walls:
             return self.error
         lost = 0.0 if self._walker.method._rings else self._unresolved
         return min(self.error, max(law_error(self._whole, self._weights, self._sizes), lost))
@@ -98,12 +98,17 @@ class Trial:
             return 0.0
         return relative(self.modes.unresolved(self.run.grid.span / self._whole.steps), self._sizes)
 
+    @property
+    def _misjudges_walls(self) -> bool:
+        """Between steps, walls are watched as if no drift held the noise back, so both of a pair can be lost falsely."""
+        return self._unresolved > 0 and not self._whole.is_running.all()
+
     def _error(self) -> float:
         error = path_error(self._whole, self._weights, self._sizes)
         if not math.isfinite(error):
             return error
         if not self._whole.is_running.all():  # whether and when a path stops is chance, and is held in law
-            error = max(error, law_error(self._whole, self._weights, self._sizes))
+            error = max(error, law_error(self._whole, self._weights, self._sizes), float(self._misjudges_walls))
         return math.hypot(error, self._unresolved)
 
     def _saved_points(self) -> tuple[np.ndarray, np.ndarray]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ..engines.run import Process, Run
 from ..sampling.monte_carlo import MonteCarlo, NotFinite
 from ..sampling.summary import Summary
 from .coupling import Coupled, Mirrored
-from .stability import Strained, survey
+from .stability import Strained, Survey, is_stable, survey
 from .tails import Gauged, Tails
 
 #: Fewer paths would not fill the lanes of the kernel, and would compile another.
@@ -98,6 +99,7 @@ class Ladder:
 
     ``prepared`` chooses the back end of a run. ``budget`` is the most path-steps to take, and ``unit`` a small
     error. Path indices start at the number ``family``, so that a checkpoint keeps different families apart.
+    ``steps`` is what a path takes on the coarsest grid, if it halves them adaptively.
     """
 
     def __init__(
@@ -110,16 +112,19 @@ class Ladder:
         budget: int,
         unit: float,
         family: int,
+        steps: int | None = None,
     ) -> None:
         self._sampler, self._run, self._coupled, self._prepared = sampler, run, coupled, prepared
         self._unit, self._family, self._stable = unit, family, 0
+        self._strain, self._coarsest_steps = cache(self._strain_on), steps or run.grid.steps
         self.budget, self.spent, self.progress = budget, 0, sampler.workers.progress
         self.levels: list[Rung] = []
         self.scouts: list[Rung] = []
         self.is_stable = True
         self.is_noisy: tuple[bool, ...] = ()
-        steps = max(_SCOUTED_STEPS, min(_SCOUTED_STEPS_PER_TIME * run.grid.span, _MAX_STEPS_FOR_TIME))
-        self._scouted = max(0, math.ceil(math.log2(steps / max(run.grid.count, run.grid.steps / _SCOUTED_PARTS))))
+        scouted = max(_SCOUTED_STEPS, min(_SCOUTED_STEPS_PER_TIME * run.grid.span, _MAX_STEPS_FOR_TIME))
+        coarsest = steps or max(run.grid.count, run.grid.steps / _SCOUTED_PARTS)
+        self._scouted = max(0, math.ceil(math.log2(scouted / coarsest)))
 
     @property
     def left(self) -> int:
@@ -127,20 +132,35 @@ class Ladder:
         return self.budget - self.spent
 
     def _steps(self, halvings: int) -> int:
-        return self._run.grid.steps << halvings
+        return self._coarsest_steps << halvings
 
-    def start_stable(self) -> None:
-        """Start at the coarsest grid from which on the steps are stable, if the budget allows one."""
+    def is_stable_with(self, steps: float = 0.0) -> bool:
+        """Tell whether about so many steps are stable and affordable; by default, as many as scouts take."""
+        self._require_budget()
+        halvings = max(self._scouted, min(int(steps // self._steps(0)).bit_length() - 1, self._last_affordable))
+        return is_stable(self._strain(halvings))
+
+    @property
+    def _last_affordable(self) -> int:
+        return (self.budget // (_LEAST_COST_PER_STEP * self._steps(0))).bit_length() - 1
+
+    def _require_budget(self) -> None:
         self.start_at(0)
         if self._owed() + 2 * BATCH * self._steps(self._scouted) > self.budget:
             raise self.too_small_a_budget()
-        last = (self.budget // (_LEAST_COST_PER_STEP * self._steps(0))).bit_length() - 1
-        found = survey(self._strain, self._scouted, last)
+
+    def start_stable(self) -> None:
+        """Start at the coarsest grid from which on the steps are stable, if the budget allows one."""
+        self._require_budget()
+        if self._coupled.walker.halves:  # such steps are stable on any grid
+            found = Survey(0, self._strain(0)[1:] > 0)
+        else:
+            found = survey(self._strain, self._scouted, self._last_affordable)
         self.is_stable, self.is_noisy = found.halvings is not None, tuple(found.is_noisy.tolist())
         self._stable = found.halvings or 0
         self.start_at(self._stable)
 
-    def _strain(self, halvings: int) -> np.ndarray:
+    def _strain_on(self, halvings: int) -> np.ndarray:
         self.spent += BATCH * self._steps(halvings)
         run = self._run_of(Strained(self._coupled.walker), halvings, self._indices(_SURVEY, halvings)[:BATCH])
         return self._sampler.sample(run).mean[0]

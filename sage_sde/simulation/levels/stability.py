@@ -122,6 +122,11 @@ class Survey(NamedTuple):
     is_noisy: np.ndarray
 
 
+def is_stable(means: np.ndarray) -> bool:
+    """Judge a grid by the means of :class:`Strained`."""
+    return bool(means[0] <= _UNSTABLE_SHARE)
+
+
 def survey(means_after: Callable[[int], np.ndarray], first: int, last: int) -> Survey:
     """
     Search from ``first`` halvings down to none, or else up to ``last``, given the means of :class:`Strained`.
@@ -131,10 +136,10 @@ def survey(means_after: Callable[[int], np.ndarray], first: int, last: int) -> S
     means = cache(means_after)
 
     def first_stable(candidates: range) -> int | None:
-        return next((n for n in candidates if means(n)[0] <= _UNSTABLE_SHARE), None)
+        return next((n for n in candidates if is_stable(means(n))), None)
 
     finest = first_stable(range(first, max(first, last) + 1))
     if finest is None or finest > first:
         return Survey(finest, means(finest or first)[1:] > 0)
-    unstable = next((n for n in [*range(first, 0, -_STRIDE), 0] if means(n)[0] > _UNSTABLE_SHARE), -1)
+    unstable = next((n for n in [*range(first, 0, -_STRIDE), 0] if not is_stable(means(n))), -1)
     return Survey(first_stable(range(unstable + 1, first + 1)), means(first)[1:] > 0)
