@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,11 +13,15 @@ import numpy as np
 
 from ..arguments import positive, whole
 from ..schemes.catalog import fitting_method, methods
+from ..schemes.method import Method
 from ..simulation.choosing.contest import Choice, Contest, Goal
+from ..simulation.choosing.thresholds import first_tuning, tuning_for
 from ..simulation.choosing.ways import Plans, Way, eased_in
 from ..simulation.engines.absorption import exit_program
 from ..simulation.engines.run import Run
+from ..simulation.ensembles.adaptation import tuned
 from ..simulation.grids.grid import Grid, make_grid
+from ..simulation.stepping.tuning import Tuning
 from .planning import plan
 from .request import DEFAULT_BUDGET, SAVED_PARTS, Request, Times
 
@@ -59,15 +65,15 @@ class Chooser:
         unit = grid.count if self._is_divided else _even_parts(grid)
         least = unit if self._is_divided else max(_LEAST_STEPS, grid.saved_count - 1)
         most = int(min(_MOST_STEPS, grid.span / (2**10 * math.ulp(max(abs(grid.start), abs(grid.end))))))
+        self._tunings: dict[Way, Tuning] = {}
         self._plans = Plans(self.run_of, unit, least, max(most, least))
 
     def choose(self) -> Choice:
-        """Run the pilots. What planning has to say about their grids, it will say of the chosen one."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        """Run the pilots."""
+        with quietly():
             plans = self._plans
             # The time of an exit is known only to within a step, which pilots that stop there cannot show.
-            if exit_program(self.run_of(self._ways()[0], plans.rounded(SAVED_PARTS)).process):
+            if exit_program(self.run_of(self._ways()[0]._replace(is_adaptive=False), plans.rounded(SAVED_PARTS)).process):
                 plans = plans._replace(least=max(plans.least, min(round(1 / self.goal.tol), SAVED_PARTS)))
             if (least := plans.rounded(0) * self.goal.paths) > self.goal.budget:
                 raise ValueError(
@@ -87,20 +93,55 @@ class Chooser:
 
     def run_of(self, way: Way, fineness: int) -> Run:
         """Plan the run of a way."""
-        run, _ = plan(replace(self._request, method=way.method, grid=self._grid_of(fineness)), "paths")
-        run = replace(run, grid=eased_in(run.grid)) if way.method._rings and not way.is_adaptive else run
-        return replace(run, backend=self._request.execution.backend)
+        request = replace(self._request, method=way.method, adaptive=way.is_adaptive, grid=self._grid_of(fineness))
+        run = replace(plan(request, "paths", pilot=False)[0], backend=request.execution.backend)
+        if way.is_adaptive:
+            if way not in self._tunings:
+                self._tunings[way] = first_tuning(run)
+            run = tuned(run, tuning_for(self._tunings[way], fineness))
+        return eased_in(run)
 
     def _ways(self) -> list[Way]:
-        """Return the usual way, and then its rivals."""
+        """Return the usual way, and then its rivals, the most promising first."""
         request, structure = self._request, self._request.prepared.structure
         if request.method:
-            return [Way(request.method)]
-        if not request.prepared.affords_areas:
-            return [Way(methods["EulerMaruyama"])]
-        rivals = ["ISRA" if structure.additive else "ImplicitMilstein", "Trapezoid"]
-        rivals += ["EulerMaruyama"] * (not structure.commutative)
-        return [Way(fitting_method(name, structure)) for name in (None, *rivals)]
+            return _allowed(request, [Way(request.method, False), Way(request.method, True)])
+        usual = fitting_method(None if request.prepared.affords_areas else "EulerMaruyama", structure)
+        damped, trapezoid = _damped(request), methods["Trapezoid"]
+        ways = [Way(usual), Way(damped), Way(damped, True), Way(usual, True)]
+        if request.prepared.affords_areas:
+            ways += [Way(trapezoid), Way(trapezoid, True), *[Way(methods["EulerMaruyama"])] * (not structure.commutative)]
+        return _allowed(request, ways)
+
+
+def stiff_ways(request: Request) -> list[Way]:
+    """Return the ways for the levels of a stiff mean. Trapezoid comes first, as it keeps the variance of fast modes."""
+    if request.method:
+        is_open = request.method._is_implicit and request.adaptive is None
+        return [Way(request.method, False), Way(request.method, True)] * is_open
+    trapezoid = methods["Trapezoid"]
+    return _allowed(request, [Way(trapezoid), Way(trapezoid, True), Way(_damped(request), True)])
+
+
+def _damped(request: Request) -> Method:
+    """Return the implicit method of the highest order that lets stiff transients die out."""
+    if request.prepared.structure.additive:
+        return methods["ISRA"]
+    return methods["ImplicitMilstein" if request.prepared.affords_areas else "ImplicitEuler"]
+
+
+def _allowed(request: Request, ways: list[Way]) -> list[Way]:
+    if request.adaptive is None:
+        return [way for way in ways if not (way.is_adaptive and way.method._is_weak)]
+    return [way for way in ways if way.is_adaptive == request.adaptive]
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Surround pilots. What planning has to say about their grids, it will say of the one that is chosen."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
 
 
 def _even_parts(grid: Grid) -> int:

@@ -3,20 +3,15 @@
 from __future__ import annotations
 
 import math
-import zlib
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from ..alerts import warn
 from ..schemes.method import Method
-from ..simulation.ensembles.driver import ready
 from ..simulation.exact.gillespie import Gillespie
-from ..simulation.levels.coupling import Coupled
-from ..simulation.levels.ladder import Ladder
 from ..simulation.levels.multilevel import Multilevel, Outcome
-from ..simulation.levels.unbiased import OneRung, Plain, Unbiased
+from ..simulation.levels.unbiased import Unbiased
 from .foresight import foresight
+from .ladders import ladder_for
 from .planning import plan
 from .request import Averaging, Request
 from .samplers import open_sampler
@@ -62,20 +57,15 @@ def _on_levels(request: Request, averaging: Averaging) -> tuple[Outcome, Method,
     _require_fit(request)
     (run, walker), prepared, tol = plan(request, "levels"), request.prepared, averaging.tol
     assert request.observed and tol
-    swapped = walker.method._reads_areas and not prepared.structure.commutative and not walker.exponential_count
-    swapped = swapped and walker.tuning_at is None
     ahead = foresight(prepared.model, averaging.exprs, request.observed, run, walker)
-    if walker.method.family == "QE":  # its levels never close in on each other at the wall, which is no sign of bias
-        ahead = ahead._replace(is_regular=True)
+    # A checkpoint names the usual method, whatever is then chosen. The choice is the same when it is resumed.
     with open_sampler(request, averaging, run, walker) as sampler:
-        # Levels number their paths apart from those of any solution, so a continued run has fresh noise as it is.
-        run = replace(run, seed=sampler.checkpoint.seed)
-        compiled, family = partial(ready, backend=request.execution.backend), _family(walker.method)
-        kinds: Any = (Plain(walker), OneRung, Unbiased) if isinstance(walker, Gillespie) else None
-        level, rungs, estimator = kinds or (Coupled(walker, swapped), Ladder, Multilevel)
-        ladder = rungs(sampler, run, level, compiled, budget=averaging.budget, unit=tol, family=family)
+        ladder, method = ladder_for(request, sampler, run)
+        if method.family == "QE":  # its levels never close in on each other at the wall, which is no sign of bias
+            ahead = ahead._replace(is_regular=True)
         least = averaging.point.allocation if averaging.point else None
-        return estimator(ladder, ahead, tol, least).estimate(), walker.method, run.seed
+        estimator: Any = Unbiased if isinstance(walker, Gillespie) else Multilevel
+        return estimator(ladder, ahead, tol, least).estimate(), method, sampler.checkpoint.seed
 
 
 def _require_fit(request: Request) -> None:
@@ -91,8 +81,3 @@ def _require_fit(request: Request) -> None:
         )
     if len(request.x0) > 1:
         raise ValueError("with tol the number of paths is not known ahead, so x0 must be a single point")
-
-
-def _family(method: Method) -> int:
-    """Give each method path indices of its own. Stored files hold batches of another layout in families 0 and 1."""
-    return 2 + zlib.crc32(method.name.encode()) % 500

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
+from ..ensembles.adaptation import Hopeless
 from .accuracy import Accuracy
+from .pairs import PAIR_COST
 from .search import FIRST, RESOLVED, Outlook, Search
-from .trials import LEAST_PATHS, PAIR_COST
+from .trials import LEAST_PATHS
 from .ways import COUNTED_PATHS, Plans, Way
 
-#: Nominal seconds of a run from which on other ways are worth compiling.
-_DEAR = 0.25
+#: Nominal seconds of a run from which on other ways are worth compiling; and those for each operation of a step.
+_DEAR, _COMPILING = 0.25, 3e-3
 
 #: Nominal seconds beyond which a tolerance that nobody asked for is given up: if the error falls slowly, and if not.
 #: Up to so many steps are always taken for it.
@@ -26,8 +29,8 @@ _MODEST, _MODEST_STEPS = 0.3, 4000
 #: The most nominal seconds of one trial, for each 10^10 path-steps of the budget.
 _LONGEST_TRIAL = 2.0
 
-#: A drift is stiff if its usual rate is this many times that of the interval, and uneven if that varies so much.
-_STIFF, _UNEVEN = 100.0, 3.0
+#: A drift is stiff if its usual rate times the step is above this, and uneven if that rate varies so much.
+_STIFF, _UNEVEN = 0.1, 3.0
 
 
 class Goal(NamedTuple):
@@ -61,9 +64,10 @@ class Contest:
         """Always refine the way that promises to be cheapest, until its promise stands."""
         with np.errstate(all="ignore"):
             while True:
+                self._share_findings()
                 hopeful = [search for search in self._searches if self._is_hopeful(search)]
                 best = min(hopeful, key=lambda search: search.outlook().seconds, default=None)
-                if (best is None or self._is_dear(best.outlook())) and self._admit():
+                if (best is None or self._is_dear(best.outlook())) and self._waiting and self._admit():
                     continue
                 if best is None:
                     return self._settle()
@@ -71,28 +75,42 @@ class Contest:
                     return self._choice(best, best.outlook())
                 best.try_out(fineness)
 
+    def _share_findings(self) -> None:
+        """An implicit trial sees the modes of a drift that explicit steps cannot yet follow."""
+        least = max(search.finest.trial.steps_for_noise(self._goal.tol) for search in self._searches)
+        for search in self._searches:
+            search.least_steps = max(search.least_steps, least)
+
     def _is_dear(self, outlook: Outlook) -> bool:
-        return outlook.seconds * self._counted > _DEAR and outlook.fineness > 3 * self._plans.least
+        """Each further way has to be compiled and tried, and so needs a dearer run to pay for it."""
+        is_reducible = outlook.steps > 3 * self._plans.least
+        compiling = max(_DEAR, _COMPILING * outlook.trial.run.process.cost)
+        return is_reducible and outlook.seconds * self._counted > compiling * len(self._searches)
 
     def _admit(self) -> bool:
-        """Let in the waiting ways that may help, and tell whether there were any."""
-        usual, waiting, self._waiting = self._searches[0], self._waiting, []
-        if not waiting:
-            return False
-        trial = usual.finest.trial
-        is_sound = trial.error < RESOLVED or trial.is_rough
-        modes = trial.modes if is_sound else None
-        is_stiff = is_uneven = not is_sound
-        if modes is not None:
-            typical = float(np.median(modes.speeds))
-            is_stiff = typical * trial.run.grid.span > _STIFF and trial.window is None
-            is_uneven = modes.speeds.max() > _UNEVEN * (typical + 1 / trial.run.grid.span)
-        for way in waiting:
-            if (is_stiff or way.method._is_implicit <= usual.way.method._is_implicit) and (
-                is_uneven or way.is_adaptive <= usual.way.is_adaptive
-            ):
-                self._searches.append(Search(self._plans, way, self._goal.paths, self._goal.tol))
-        return len(self._searches) > 1
+        """Let in the next way that may help, and tell whether there was one."""
+        usual, (is_stiff, is_uneven) = self._searches[0].way, self._symptoms()
+        for way in list(self._waiting):
+            is_useless = way.method._is_implicit > (is_stiff or usual.method._is_implicit)
+            if not (is_useless or way.is_adaptive > (is_uneven or usual.is_adaptive)):
+                self._waiting.remove(way)
+                with suppress(Hopeless):
+                    self._searches.append(Search(self._plans, way, self._goal.paths, self._goal.tol))
+                    return True
+        return False
+
+    def _symptoms(self) -> tuple[bool, bool]:
+        """Tell whether the drift may be stiff, and whether its rate may be uneven, by the best trial so far."""
+        trial = min((search.finest.trial for search in self._searches), key=lambda each: each.error)
+        if not (trial.error < RESOLVED or trial.is_rough or trial.steps_for_noise(self._goal.tol)):
+            return True, True
+        if trial.modes is None:
+            return True, False
+        speeds, span = trial.modes.speeds, trial.run.grid.span
+        typical = float(np.median(speeds))
+        steps = min(search.outlook().steps for search in self._searches)
+        is_stiff = typical * span / steps > _STIFF or self._searches[0].least_steps > 0
+        return is_stiff, speeds.max() > _UNEVEN * (typical + 1 / span)
 
     def _is_affordable(self, outlook: Outlook) -> bool:
         return outlook.steps * self._goal.paths <= self._goal.budget

@@ -17,9 +17,13 @@ from ...noise.samplers import BrownianSampler
 from ...noise.streams import Draws
 from ...schemes.contract import Clock, Vector
 from ..engines.run import Run
-from ..ensembles.driver import ready, simulate_block
+from ..ensembles.adaptation import tuned, tuning_of
+from ..ensembles.driver import Paths, ready, simulate_block
 from ..levels.coupling import Coupled
 from ..stepping.walker import Walker
+
+#: A pair takes three steps for each of the run's.
+PAIR_COST = 3
 
 
 class Pair(NamedTuple):
@@ -73,6 +77,26 @@ def _paired(walker: Walker) -> _Paired:
 def pair(run: Run) -> Pair:
     """Simulate ``run`` in its own steps and in halves of them."""
     assert isinstance(run.process, Walker)
-    values = simulate_block(ready(replace(run, process=_paired(run.process)), run.backend), None, lambda _: None).values
-    d = run.process.outputs
+    if run.process.tuning_at is not None:
+        return _adaptive_pair(run)
+    values, d = simulated(replace(run, process=_paired(run.process))).values, run.process.outputs
     return Pair(values[..., d:-1], -values[..., :d], values[..., -1] > 0, run.grid.steps)
+
+
+def _adaptive_pair(run: Run) -> Pair:
+    """Every tuning walks the same Brownian path, so the run's own kernel serves for both."""
+    tuning = tuning_of(run)
+    halved = tuning._replace(threshold=tuning.threshold / 2, least_depth=1, most_steps=2 * tuning.most_steps)
+    coarse, fine = simulated(run), simulated(tuned(run, halved))
+    is_running = np.minimum(coarse.exit_time, fine.exit_time)[:, None] > run.grid.saved_times()
+    return Pair(fine.values, coarse.values - fine.values, is_running, mean_steps(run, coarse))
+
+
+def simulated(run: Run) -> Paths:
+    """Return the paths of a pilot, from this thread."""
+    return simulate_block(ready(run, run.backend), None, lambda _: None)
+
+
+def mean_steps(run: Run, paths: Paths) -> float:
+    """Return the steps of an adaptive path; no fewer than the grid has, though a path may stop early."""
+    return max(run.grid.steps, 0.0 if paths.steps is None else float(paths.steps.mean()))

@@ -6,7 +6,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .trials import LEAST_PATHS, PAIR_COST, Trial
+from .pairs import PAIR_COST
+from .trials import LEAST_PATHS, Trial
 from .ways import COUNTED_PATHS, Plans, Way, step_seconds
 
 #: The share of the tolerance that is aimed at, and the share below which a coarser run is worth trying.
@@ -39,10 +40,11 @@ class Outlook(NamedTuple):
 
 
 class Search:
-    """The trials of one ``way``, for a run of so many ``paths``."""
+    """The trials of one ``way``, for a run of so many ``paths``. Others may know that it needs ``least_steps``."""
 
     def __init__(self, plans: Plans, way: Way, paths: int, tol: float) -> None:
         self.way, self._plans, self._paths, self._tol = way, plans, max(paths, COUNTED_PATHS), tol
+        self.least_steps = 0.0
         self.trials: dict[int, Trial] = {}
         self.try_out(plans.rounded(FIRST))
 
@@ -83,7 +85,7 @@ class Search:
         claimed, measured = self.way.method.strong_order or 1.0, self.measured_order
         if measured is None:
             return _LEAST_ORDER if self._is_stuck else claimed
-        return min(max(measured, _LEAST_ORDER), max(claimed, 1.5))
+        return min(max(measured, _LEAST_ORDER), claimed + 0.5)
 
     @property
     def _is_stuck(self) -> bool:
@@ -93,7 +95,9 @@ class Search:
 
     @property
     def is_slow(self) -> bool:
-        """Whether the error falls as it does at a wall, a root or a reset, where no method has more than order 1/2."""
+        """Whether the error falls as it does at a wall, a root or a reset, or in noise that is too fast."""
+        if self.least_steps > self.finest.steps:
+            return True
         return self._is_stuck or (self.measured_order is not None and self.measured_order < 0.75)
 
     def _passed(self) -> int | None:
@@ -108,7 +112,7 @@ class Search:
         last = self.finest
         has_order = last.error < RESOLVED or self._is_stuck
         gain = (last.error / (_AIM * self._tol)) ** (1 / self.order) if has_order else _STRIDE
-        return self.at(last.fineness * max(gain, 1.2))
+        return self.at(last.fineness * max(gain, 1.2, self.least_steps / last.steps))
 
     def next_trial(self) -> int | None:
         """Return the fineness to try next, or ``None`` if the outlook stands."""

@@ -18,6 +18,9 @@ _MAX_STATES, _ENTRIES = 256, 2**15
 #: A mode that decays by this exponent in one step has forgotten most of the step's noise.
 _UNRESOLVED = 4.0
 
+#: The quantile over the points that stands for all. A mean would follow one point in the midst of a sudden move.
+_USUAL = 0.8
+
 
 class Modes(NamedTuple):
     """The ``rates`` of the linearised drift by (point, mode), its ``vectors``, and G in their terms."""
@@ -41,7 +44,7 @@ class Modes(NamedTuple):
         rates, loadings = np.where(is_fast, self.rates, -1.0), self.loadings * is_fast[..., None]
         modal = loadings @ loadings.conj().swapaxes(1, 2) / -(rates[:, :, None] + rates.conj()[:, None, :])
         variances = ((self.vectors @ modal) * self.vectors.conj()).sum(axis=2).real
-        return np.asarray(np.sqrt(abs(variances.mean(axis=0))))
+        return np.asarray(np.sqrt(np.quantile(abs(variances), _USUAL, axis=0)))
 
 
 def modes_at(run: Run, times: np.ndarray, states: np.ndarray) -> Modes | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 
@@ -15,15 +16,12 @@ from ..stepping.system import BoundSystem
 from ..stepping.walker import Walker
 from . import chaos
 from .errors import law_error, path_error, relative, sizes_of
-from .pairs import Pair, pair
+from .pairs import PAIR_COST, Pair, pair
 from .stiffness import Modes, modes_at
 from .ways import step_seconds
 
 #: The paths of a pilot, and the values that it may save.
 LEAST_PATHS, _MOST_PATHS, _MOST_VALUES = 32, 4096, 2**18
-
-#: A pair takes three steps for each of the run's.
-PAIR_COST = 3
 
 #: Times that a pilot saves: of those that the run saves, and others to see where the paths go.
 _JUDGED_TIMES, _OTHER_TIMES = 192, 24
@@ -33,6 +31,9 @@ _SUSPECT, _WINDOWS = 0.02, 8
 
 #: A step resolves a drift whose rate times the step is below this.
 _SHORT_STEP = 0.3
+
+#: Once a mode has ceased to be too fast for the steps, following it takes this many times as many.
+_STEPS_PER_DECAY = 4
 
 #: Pilots number their paths apart from those of any solution.
 _FIRST_PATH = 2**60
@@ -87,16 +88,25 @@ class Trial:
     @cached_property
     def modes(self) -> Modes | None:
         """The modes of the drift at visited states."""
-        fine, count = self._whole.fine, 8 * len(self._points)
-        paths, times = np.arange(count) % len(fine), (evenly_scattered(count) * len(self._points)).astype(int)
+        fine, size = self._whole.fine, 8 * len(self._points)
+        paths, times = np.arange(size) % len(fine), (evenly_scattered(size) * len(self._points)).astype(int)
         run = replace(self.run, own={place: column[paths] for place, column in self.run.own.items()})
         return modes_at(run, self._course.times(self._points[times]), fine[paths, times])
 
     @cached_property
     def _unresolved(self) -> float:
+        return self._unresolved_in(self._whole.steps)
+
+    def _unresolved_in(self, steps: float) -> float:
         if not self._walker.method._is_implicit or self.modes is None:
             return 0.0
-        return relative(self.modes.unresolved(self.run.grid.span / self._whole.steps), self._sizes)
+        return relative(self.modes.unresolved(self.run.grid.span / steps), self._sizes)
+
+    def steps_for_noise(self, tol: float) -> float:
+        """Return the steps that any way needs for fast fluctuations above ``tol``, if this one has passed over some."""
+        if not math.isfinite(self.error) or self._unresolved <= tol:
+            return 0.0
+        return _STEPS_PER_DECAY * next(n for k in count(1) if self._unresolved_in(n := self.steps * 2**k) <= tol)
 
     @property
     def _misjudges_walls(self) -> bool:
@@ -163,6 +173,6 @@ class Trial:
         return path_error(Pair(fine, gaps, is_running, length), np.ones(1), sizes_of(fine, np.ones(1)))
 
 
-def _spread(last: int, count: int) -> np.ndarray:
-    """Return up to ``count`` whole numbers from 1 to ``last``, evenly on a scale of logarithms."""
-    return np.unique(np.geomspace(1, last, count).round().astype(int))
+def _spread(last: int, most: int) -> np.ndarray:
+    """Return up to ``most`` whole numbers from 1 to ``last``, evenly on a scale of logarithms."""
+    return np.unique(np.geomspace(1, last, most).round().astype(int))

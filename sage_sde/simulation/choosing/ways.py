@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +14,15 @@ from ...noise.samplers import BrownianSampler
 from ...schemes.method import Method
 from ..engines.run import Run
 from ..grids.fitting import with_more
-from ..grids.grid import Grid
 from ..stepping.walker import Walker
 
 #: Nominal seconds for an operation of one path; and the operations for one normal of the series for the areas.
 _OPERATION, _AREA_NORMAL = 6e-11, 30
 
-_EASING_STEPS = 56
+_EASED_HALVINGS = 28
+
+#: What an implicit step costs, and what halving adds to a step, in explicit steps.
+_IMPLICIT, _ADAPTIVE = 5.0, 10.0
 
 #: Runs of up to so many paths all get the same choice, as long as they are cheap.
 COUNTED_PATHS = 1000
@@ -49,16 +52,26 @@ class Plans(NamedTuple):
         return self.unit * math.ceil(min(max(fineness, self.least), self.most) / self.unit - 1e-9)
 
 
-def eased_in(grid: Grid) -> Grid:
-    """Return the grid with its first step in ever longer parts. Some suit each stiff mode, and let it come to rest."""
-    offsets = grid.h * np.sqrt(0.5) ** np.arange(1, _EASING_STEPS + 1)
-    return with_more(grid, [grid.start + offsets[offsets > 2**10 * math.ulp(grid.start)]])
+def eased_in(run: Run) -> Run:
+    """
+    Cut the first of equal implicit steps into ever longer parts, for a start that lies far from where the drift rests.
+
+    Some of the parts suit each stiff mode, and calm it. A method that rings has only those to do that, and needs more.
+    """
+    assert isinstance(run.process, Walker)
+    if not run.process.method._is_implicit or run.process.tuning_at is not None:
+        return run
+    spacing = 0.5 if run.process.method._rings else 1.0
+    offsets, start = run.grid.h * 0.5 ** np.arange(spacing, _EASED_HALVINGS, spacing), run.grid.start
+    return replace(run, grid=with_more(run.grid, [start + offsets[offsets > 2**10 * math.ulp(start)]]))
 
 
 def step_seconds(run: Run, parts: float = 1.0) -> float:
     """Return the nominal time of one step of one path, if the steps of ``run`` are cut into ``parts``."""
-    assert isinstance(run.process, Walker)
-    sampler, operations = run.process.sampler, float(run.process.cost)
+    walker = run.process
+    assert isinstance(walker, Walker)
+    factor = (_IMPLICIT if walker.method._is_implicit else 1.0) + _ADAPTIVE * (walker.tuning_at is not None)
+    sampler, operations = walker.sampler, factor * walker.cost
     if isinstance(sampler, BrownianSampler) and sampler.pairs:
         series = AreaSeries(sampler.m, sampler.pairs)
         terms = series.terms(run.grid.h / parts, run.grid.span)

@@ -34,6 +34,10 @@ _GUESSES, _SHRINKINGS = 4, 25
 _CAUTION = 2.0**-14
 
 
+class Hopeless(ValueError):
+    """Adaptive steps would be too many."""
+
+
 def adaptive(run: Run) -> Run:
     """Return a walker's run with adaptive steps, tuned by a first guess."""
     assert isinstance(run.process, Walker)
@@ -100,7 +104,7 @@ def _pilot(run: Run) -> tuple[np.ndarray, float]:
     last = engine.simulate(pilot, np.empty(pilot.shape), lambda _: None)
     tally, (time, *bulk) = tally_of(last), walker.layout.read(last, "bulk")
     if tally.size and tally[EXHAUSTED].all():
-        raise ValueError(_hopeless(walker, tuning_of(run)))
+        raise Hopeless(_hopeless(walker, tuning_of(run)))
     with np.errstate(all="ignore"):
         sizes = np.sum(bulk, axis=1) / np.sum(time)
     sizes = np.where(np.isfinite(sizes) & (sizes > 0), sizes, tuning_of(run).sizes)
