@@ -127,7 +127,8 @@ def _damped(request: Request) -> Method:
     """Return the implicit method of the highest order that lets stiff transients die out."""
     if request.prepared.structure.additive:
         return methods["ISRA"]
-    return methods["ImplicitMilstein" if request.prepared.affords_areas else "ImplicitEuler"]
+    gains_order = request.prepared.affords_areas and request.prepared.translation.is_smooth
+    return methods["ImplicitMilstein" if gains_order else "ImplicitEuler"]
 
 
 def _allowed(request: Request, ways: list[Way]) -> list[Way]:
@@ -172,6 +173,6 @@ def shortfall(choice: Choice, goal: Goal) -> str:
     mend = "Raise budget or tol"
     if choice.needed and choice.needed > goal.budget:
         mend = f"It would take about {choice.needed:.0e} path-steps; raise budget or tol"
-    within = f" within the budget of {goal.budget:,} path-steps" * (goal.is_tol_given or goal.is_budget_given)
+    within = f" within the budget of {goal.budget:,} path-steps" * goal.is_asked
     mend = mend if within else f"Give tol={goal.tol:g} to spend more on it"
     return f"{text}{within}: the error of the paths is about {accuracy.error:.1g}, and {law}. {mend}"

@@ -13,7 +13,7 @@ NUDGE = 1e-10
 _GROWTH, _SATURATED = 1e3, 1e-2
 
 #: A root mean square is set by the more sensitive paths, so this quantile of the distances counts.
-_SENSITIVE = 0.8
+SENSITIVE = 0.8
 
 #: Within a window, a small distance grows by this factor.
 _WINDOW_GROWTH = 10.0
@@ -21,7 +21,7 @@ _WINDOW_GROWTH = 10.0
 
 def window_of(elapsed: np.ndarray, distances: np.ndarray) -> float | None:
     """Return the length of a window, or ``None`` if there is no chaos, given relative distances by (path, time)."""
-    typical = np.quantile(distances, _SENSITIVE, axis=0)
+    typical = np.quantile(distances, SENSITIVE, axis=0)
     if not (np.isfinite(typical).all() and typical[-1] > _GROWTH * NUDGE):
         return None
     logs = np.log(np.maximum.accumulate(np.maximum(typical, NUDGE)))

@@ -13,11 +13,16 @@ from ..ensembles.adaptation import Hopeless
 from .accuracy import Accuracy
 from .pairs import PAIR_COST
 from .search import FIRST, RESOLVED, Outlook, Search
-from .trials import LEAST_PATHS
+from .trials import LEAST_PATHS, Trial
 from .ways import COUNTED_PATHS, Plans, Way
 
 #: Nominal seconds of a run from which on other ways are worth compiling; and those for each operation of a step.
 _DEAR, _COMPILING = 0.25, 3e-3
+
+_VERY_DEAR = 3.0
+
+#: From so many times of decay on, adaptive explicit steps are kept short everywhere, and gain nothing.
+_MANY_DECAYS = 2e3
 
 #: Nominal seconds beyond which a tolerance that nobody asked for is given up: if the error falls slowly, and if not.
 #: Up to so many steps are always taken for it.
@@ -26,8 +31,8 @@ _SLOW_LIMIT, _LIMIT, _FEW_STEPS = 1.5, 10.0, 2**15
 #: A run that cannot reach its tolerance takes so many nominal seconds, and at least so many steps.
 _MODEST, _MODEST_STEPS = 0.3, 4000
 
-#: The most nominal seconds of one trial, for each 10^10 path-steps of the budget.
-_LONGEST_TRIAL = 2.0
+#: The nominal seconds of all trials: if no tolerance was asked for, and else for each 10^10 path-steps of the budget.
+_SHORT_SEARCH, _LONG_SEARCH = 2.0, 6.0
 
 #: A drift is stiff if its usual rate times the step is above this, and uneven if that rate varies so much.
 _STIFF, _UNEVEN = 0.1, 3.0
@@ -41,6 +46,11 @@ class Goal(NamedTuple):
     paths: int
     is_tol_given: bool
     is_budget_given: bool
+
+    @property
+    def is_asked(self) -> bool:
+        """Whether the user has said anything of it."""
+        return self.is_tol_given or self.is_budget_given
 
 
 class Choice(NamedTuple):
@@ -78,8 +88,10 @@ class Contest:
     def _share_findings(self) -> None:
         """An implicit trial sees the modes of a drift that explicit steps cannot yet follow."""
         least = max(search.finest.trial.steps_for_noise(self._goal.tol) for search in self._searches)
+        stable = self._decays / 2 if len(self._searches) > 1 and self._best_trial.error < RESOLVED else 0.0
         for search in self._searches:
-            search.least_steps = max(search.least_steps, least)
+            search.steps_for_noise = max(search.steps_for_noise, least)
+            search.stable_steps = 0.0 if search.way.method._is_implicit else stable
 
     def _is_dear(self, outlook: Outlook) -> bool:
         """Each further way has to be compiled and tried, and so needs a dearer run to pay for it."""
@@ -92,6 +104,7 @@ class Contest:
         usual, (is_stiff, is_uneven) = self._searches[0].way, self._symptoms()
         for way in list(self._waiting):
             is_useless = way.method._is_implicit > (is_stiff or usual.method._is_implicit)
+            is_useless = is_useless or (way.is_adaptive and not way.method._is_implicit and self._decays > _MANY_DECAYS)
             if not (is_useless or way.is_adaptive > (is_uneven or usual.is_adaptive)):
                 self._waiting.remove(way)
                 with suppress(Hopeless):
@@ -99,30 +112,43 @@ class Contest:
                     return True
         return False
 
+    @property
+    def _decays(self) -> float:
+        """The interval over the drift's usual time of decay: explicit steps are at least so many, adaptive or not."""
+        trial = self._best_trial
+        return 0.0 if trial.modes is None else float(np.median(trial.modes.speeds)) * trial.run.grid.span
+
+    @property
+    def _best_trial(self) -> Trial:
+        return min((search.finest.trial for search in self._searches), key=lambda trial: trial.error)
+
     def _symptoms(self) -> tuple[bool, bool]:
         """Tell whether the drift may be stiff, and whether its rate may be uneven, by the best trial so far."""
-        trial = min((search.finest.trial for search in self._searches), key=lambda each: each.error)
+        trial = self._best_trial
         if not (trial.error < RESOLVED or trial.is_rough or trial.steps_for_noise(self._goal.tol)):
             return True, True
         if trial.modes is None:
             return True, False
-        speeds, span = trial.modes.speeds, trial.run.grid.span
-        typical = float(np.median(speeds))
         steps = min(search.outlook().steps for search in self._searches)
-        is_stiff = typical * span / steps > _STIFF or self._searches[0].least_steps > 0
-        return is_stiff, speeds.max() > _UNEVEN * (typical + 1 / span)
+        is_stiff = self._decays / steps > _STIFF or self._searches[0].steps_for_noise > 0
+        # A sudden move can fall between all the points, so a very dear run is given the benefit of the doubt.
+        smooth = [search.outlook().seconds for search in self._searches if not search.is_slow]
+        is_very_dear = min(smooth, default=0.0) * self._counted > _VERY_DEAR
+        return is_stiff, is_very_dear or trial.modes.speeds.max() * trial.run.grid.span > _UNEVEN * (self._decays + 1)
 
     def _is_affordable(self, outlook: Outlook) -> bool:
         return outlook.steps * self._goal.paths <= self._goal.budget
 
     def _may_try(self, outlook: Outlook) -> bool:
-        longest = _LONGEST_TRIAL * max(1.0, self._goal.budget / 1e10)
-        return PAIR_COST * LEAST_PATHS * outlook.seconds <= longest and self._is_affordable(outlook)
+        goal, spent = self._goal, sum(search.spent for search in self._searches)
+        allowed = _LONG_SEARCH * max(1.0, goal.budget / 1e10) if goal.is_asked else _SHORT_SEARCH
+        left = max(allowed - spent, allowed / 10)
+        return PAIR_COST * LEAST_PATHS * outlook.seconds <= left and self._is_affordable(outlook)
 
     def _is_hopeful(self, search: Search) -> bool:
         """Tell whether a search has reached the tolerance within the limits, or may yet."""
         outlook, fineness, goal = search.outlook(), search.next_trial(), self._goal
-        if not (goal.is_tol_given or goal.is_budget_given or outlook.steps <= _FEW_STEPS):
+        if not (goal.is_asked or outlook.steps <= _FEW_STEPS):
             paths, limit = (self._counted, _SLOW_LIMIT) if search.is_slow else (max(goal.paths, 8), _LIMIT)
             if outlook.seconds * paths > limit:
                 return False
@@ -150,7 +176,7 @@ class Contest:
 
     def _may_refine(self, outlook: Outlook) -> bool:
         is_short = outlook.steps <= _FEW_STEPS or outlook.seconds * self._goal.paths <= _LIMIT
-        return self._may_try(outlook) and (is_short or self._goal.is_tol_given or self._goal.is_budget_given)
+        return self._may_try(outlook) and (is_short or self._goal.is_asked)
 
     def _modest(self, search: Search) -> Outlook:
         """Return the run of a modest cost, or all that a given budget pays for, from a trial near it."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import lru_cache
 from itertools import combinations
 from typing import NamedTuple
@@ -51,6 +51,14 @@ class _Chords(BrownianSampler):
         return Lazy(lambda _: 0.0)
 
 
+class _Unaided(Walker):
+    """A walker that is lost where an implicit solve fails. That tells against its steps, and halves what is compiled."""
+
+    @property
+    def halves(self) -> bool:
+        return False
+
+
 @dataclass(frozen=True)
 class _Paired(Coupled):
     """A ``Process`` that saves the fine states less the coarse ones, the fine ones, and whether both paths run."""
@@ -71,7 +79,8 @@ def _paired(walker: Walker) -> _Paired:
     """A weak method is given true noise too. It then follows the path, and its law errs no more than that does."""
     sampler = walker.sampler
     pairs = sampler.pairs if isinstance(sampler, BrownianSampler) else tuple(combinations(range(sampler.m), 2))
-    return _Paired(replace(walker, sampler=_Chords(sampler.m, pairs)), swapped=False)
+    given = {field.name: getattr(walker, field.name) for field in fields(walker)}
+    return _Paired(_Unaided(**given | {"sampler": _Chords(sampler.m, pairs)}), swapped=False)
 
 
 def pair(run: Run) -> Pair:

@@ -40,11 +40,15 @@ class Outlook(NamedTuple):
 
 
 class Search:
-    """The trials of one ``way``, for a run of so many ``paths``. Others may know that it needs ``least_steps``."""
+    """
+    The trials of one ``way``, for a run of so many ``paths``.
+
+    Those of other ways may show that it needs ``steps_for_noise`` or ``stable_steps``.
+    """
 
     def __init__(self, plans: Plans, way: Way, paths: int, tol: float) -> None:
         self.way, self._plans, self._paths, self._tol = way, plans, max(paths, COUNTED_PATHS), tol
-        self.least_steps = 0.0
+        self.steps_for_noise = self.stable_steps = 0.0
         self.trials: dict[int, Trial] = {}
         self.try_out(plans.rounded(FIRST))
 
@@ -69,6 +73,11 @@ class Search:
     def finest(self) -> Outlook:
         """The finest that has been tried."""
         return self.at(max(self.trials))
+
+    @property
+    def spent(self) -> float:
+        """The nominal seconds of all its trials."""
+        return sum(trial.spent * step_seconds(trial.run) for trial in self.trials.values())
 
     @property
     def measured_order(self) -> float | None:
@@ -96,7 +105,7 @@ class Search:
     @property
     def is_slow(self) -> bool:
         """Whether the error falls as it does at a wall, a root or a reset, or in noise that is too fast."""
-        if self.least_steps > self.finest.steps:
+        if self.steps_for_noise > self.finest.steps:
             return True
         return self._is_stuck or (self.measured_order is not None and self.measured_order < 0.75)
 
@@ -111,8 +120,13 @@ class Search:
             return self.at(passed)
         last = self.finest
         has_order = last.error < RESOLVED or self._is_stuck
-        gain = (last.error / (_AIM * self._tol)) ** (1 / self.order) if has_order else _STRIDE
-        return self.at(last.fineness * max(gain, 1.2, self.least_steps / last.steps))
+        gain = (last.error / (_AIM * self._tol)) ** (1 / self.order) if has_order else self._leap_in_the_dark
+        return self.at(last.fineness * max(gain, 1.2, max(self.steps_for_noise, self.stable_steps) / last.steps))
+
+    @property
+    def _leap_in_the_dark(self) -> float:
+        """An explicit step may be unstable, and right when a little shorter. An implicit one has a long way to go."""
+        return _LEAP if self.way.method._is_implicit else _STRIDE
 
     def next_trial(self) -> int | None:
         """Return the fineness to try next, or ``None`` if the outlook stands."""

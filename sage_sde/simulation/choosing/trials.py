@@ -59,7 +59,7 @@ class Trial:
         self._whole = self._pair(Stretch(0, self._course.steps), self._points, self._starts(self._paths), self._paths)
         self._sizes = sizes_of(self._whole.fine, self._weights)
         self.steps, self.error, self.window = self._whole.steps, self._error(), None
-        if _SUSPECT < self.error < math.inf and not self.is_rough and (window := self._window()):
+        if self.error < math.inf and self._has_parted and not self.is_rough and (window := self._window()):
             self.error, self.window = self._error_in_windows(window), window
 
     @property
@@ -74,6 +74,13 @@ class Trial:
             return self.error
         lost = 0.0 if self._walker.method._rings else self._unresolved
         return min(self.error, max(law_error(self._whole, self._weights, self._sizes), lost))
+
+    @property
+    def _has_parted(self) -> bool:
+        """Whether many pairs end far apart, as they do in chaos, and not only after mistiming a sudden move."""
+        sizes = np.sqrt(np.mean(self._whole.fine[:, -1] ** 2, axis=0))
+        gaps = np.quantile(abs(self._whole.gaps[:, -1]), chaos.SENSITIVE, axis=0)
+        return self.error > _SUSPECT and relative(gaps, np.maximum(sizes, self._sizes)) > _SUSPECT
 
     @cached_property
     def is_rough(self) -> bool:

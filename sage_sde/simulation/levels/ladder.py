@@ -23,6 +23,9 @@ BATCH = 32
 _PILOT_PATHS, _LATE_PILOT_PATHS, _MIN_PILOT_PATHS = 4096, 512, 64
 _MAX_PILOT_COST, _PILOT_SHARE = 2**25, 1 / 16
 
+#: An implicit or adaptive step costs about so many plain ones.
+_HALVING_PRICE = 16
+
 #: Coarse grids can agree with each other by accident, so a few paths scout the finer ones: up to this many
 #: steps, and further on a long interval or if the levels themselves come near.
 _SCOUTED_STEPS, _SCOUTED_STEPS_PER_TIME, _MAX_STEPS_FOR_TIME = 2048, 16, 2**16
@@ -203,7 +206,8 @@ class Ladder:
         return Rung(use, halvings, steps, cost, self._pilot(paths, cost), self._coupled.walker.outputs, self._unit)
 
     def _pilot(self, paths: int, cost: int) -> int:
-        affordable = int(min(_MAX_PILOT_COST, _PILOT_SHARE * self.budget)) // (cost * BATCH) * BATCH
+        most = _MAX_PILOT_COST // (_HALVING_PRICE if self._coupled.walker.halves else 1)
+        affordable = int(min(most, _PILOT_SHARE * self.budget)) // (cost * BATCH) * BATCH
         return min(paths, max(affordable, _MIN_PILOT_PATHS))
 
     def retreat_from(self, error: NotFinite) -> None:
