@@ -43,6 +43,12 @@ CHECKS = {
         "all(abs(means - exp(0.1)) < 4*stderrs)",
         "all(abs(estimate.mean - exp(0.1)) < 4*estimate.stderr)",
     ],
+    "7_stiff_equations": [
+        "sol.converged and sol.steps_taken.mean() < 10^5 and abs(sol[x][:, -1].mean() + 1.432) < 0.01",
+        "abs(made.mean - 2.8416e7) < 1e5",
+        "abs(kept.mean - 1) < 4*kept.stderr and damped.mean < 0.05",
+        "abs(chosen.mean - 1) < 0.06",
+    ],
 }
 
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

@@ -15,17 +15,22 @@ from ..arguments import positive, whole
 from ..schemes.catalog import fitting_method, methods
 from ..schemes.method import Method
 from ..simulation.choosing.contest import Choice, Contest, Goal
+from ..simulation.choosing.search import is_resolved
 from ..simulation.choosing.thresholds import first_tuning, tuning_for
 from ..simulation.choosing.ways import Plans, Way, eased_in
 from ..simulation.engines.absorption import exit_program
 from ..simulation.engines.run import Run
 from ..simulation.ensembles.adaptation import tuned
+from ..simulation.ensembles.driver import ready
 from ..simulation.grids.grid import Grid, make_grid
 from ..simulation.stepping.tuning import Tuning
 from .planning import plan
 from .request import DEFAULT_BUDGET, SAVED_PARTS, Request, Times
 
 _DEFAULT_TOL, _LEAST_STEPS, _MOST_STEPS = 1e-3, 4, 2**32
+
+#: Without the compiler, a step takes up to a millisecond however few the paths are.
+_MOST_STEPS_IN_NUMPY = 2**14
 
 
 class Target(NamedTuple):
@@ -71,16 +76,21 @@ class Chooser:
     def choose(self) -> Choice:
         """Run the pilots."""
         with quietly():
-            plans = self._plans
-            # The time of an exit is known only to within a step, which pilots that stop there cannot show.
-            if exit_program(self.run_of(self._ways()[0]._replace(is_adaptive=False), plans.rounded(SAVED_PARTS)).process):
-                plans = plans._replace(least=max(plans.least, min(round(1 / self.goal.tol), SAVED_PARTS)))
-            if (least := plans.rounded(0) * self.goal.paths) > self.goal.budget:
-                raise ValueError(
-                    f"budget is {self.goal.budget:,} path-steps, but the fewest steps take {least:,}; "
-                    "raise it, take fewer paths, or save fewer times"
-                )
-            return Contest(plans, self._ways(), self.goal).decide()
+            usual = self.run_of(Way(self._usual_method), self._plans.rounded(SAVED_PARTS))
+            return Contest(self._limited(usual), self._ways(usual), self.goal).decide()
+
+    def _limited(self, usual: Run) -> Plans:
+        plans, goal = self._plans, self.goal
+        if exit_program(usual.process):  # an exit is timed only to within a step, which pilots that stop cannot show
+            plans = plans._replace(least=max(plans.least, min(round(1 / goal.tol), SAVED_PARTS)))
+        if not goal.is_budget_given and ready(usual, usual.backend).backend == "numpy":
+            plans = plans._replace(most=max(plans.least, min(plans.most, _MOST_STEPS_IN_NUMPY)))
+        if (least := plans.rounded(0) * goal.paths) > goal.budget:
+            raise ValueError(
+                f"budget is {goal.budget:,} path-steps, but the fewest steps take {least:,}; "
+                "raise it, take fewer paths, or save fewer times"
+            )
+        return plans
 
     def _grid_of(self, steps: int) -> Grid:
         grid = self._request.grid
@@ -90,6 +100,12 @@ class Chooser:
             return grid
         save = grid.saved_times() if grid.save == "all" else grid.save
         return make_grid((grid.start, grid.end), None, grid.h / (steps // grid.count), save)
+
+    def finer(self, choice: Choice) -> Choice | None:
+        """Return the choice with much shorter steps, if it was thought good and the budget allows them."""
+        fineness = self._plans.rounded(4 * choice.fineness)
+        is_allowed = choice.fineness < fineness <= self.goal.budget / self.goal.paths
+        return choice._replace(fineness=fineness) if is_allowed and choice.accuracy.converged else None
 
     def run_of(self, way: Way, fineness: int) -> Run:
         """Plan the run of a way."""
@@ -101,16 +117,27 @@ class Chooser:
             run = tuned(run, tuning_for(self._tunings[way], fineness))
         return eased_in(run)
 
-    def _ways(self) -> list[Way]:
-        """Return the usual way, and then its rivals, the most promising first."""
-        request, structure = self._request, self._request.prepared.structure
-        if request.method:
-            return _allowed(request, [Way(request.method, False), Way(request.method, True)])
-        usual = fitting_method(None if request.prepared.affords_areas else "EulerMaruyama", structure)
+    @property
+    def _usual_method(self) -> Method:
+        request, prepared = self._request, self._request.prepared
+        if request.method or not prepared.affords_areas:
+            return request.method or methods["EulerMaruyama"]
+        # Pilots agree on when a condition turns true only by a method that does not read the integral of the noise.
+        is_watched = prepared.translation.system.firings.conditions
+        return fitting_method("SRK2Wm" if is_watched else None, prepared.structure)
+
+    def _ways(self, usual: Run) -> list[Way]:
+        """Return the way to begin with, and then its rivals, the most promising first."""
+        request, method = self._request, self._usual_method
+        if request.method:  # a weak one has no adaptive steps, and planning says so if they are asked for
+            return _allowed(request, [Way(method, False), Way(method, True)])
         damped, trapezoid = _damped(request), methods["Trapezoid"]
-        ways = [Way(usual), Way(damped), Way(damped, True), Way(usual, True)]
+        ways = [Way(method), Way(damped), Way(damped, True), Way(method, True)]
+        if request.adaptive and is_resolved(usual):
+            ways.reverse()
         if request.prepared.affords_areas:
-            ways += [Way(trapezoid), Way(trapezoid, True), *[Way(methods["EulerMaruyama"])] * (not structure.commutative)]
+            ways += [Way(trapezoid), Way(trapezoid, True)]
+            ways += [] if request.prepared.structure.commutative else [Way(methods["EulerMaruyama"])]
         return _allowed(request, ways)
 
 

@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from ..alerts import warn
 from ..arguments import seed_or_fresh, time_interval, whole
 from ..noise.samplers import BrownianSampler
 from ..results.solution import Solution
@@ -46,10 +50,24 @@ def solve(equation: Any, request: Request, noise: BrownianPath | None, target: T
         run = plan(request, "paths")[0]
         return _carry_out(equation, request, with_budget(run, target.budget) if target else run, noise)
     require_memory((request.paths, request.grid.saved_count, request.x0.shape[1]), "the solution", _ALTERNATIVES)
-    chooser = Chooser(request, target)
-    choice = chooser.choose()
-    run = chooser.run_of(choice.way, choice.fineness)
-    return _carry_out(equation, request, run, None, choice.accuracy, shortfall(choice, chooser.goal))
+    return _to_tolerance(equation, replace(request, seed=seed_or_fresh(request.seed)), Chooser(request, target))
+
+
+def _to_tolerance(equation: Any, request: Request, chooser: Chooser) -> Solution:
+    """A few of many paths may meet what no pilot did, and blow up. Steps are shortened for as long as that helps."""
+    choice, lost = chooser.choose(), math.inf
+    while True:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            run, missed = chooser.run_of(choice.way, choice.fineness), shortfall(choice, chooser.goal)
+            solution = _carry_out(equation, request, run, None, choice.accuracy, missed)
+        before, lost = lost, np.count_nonzero(~np.isfinite(solution.x[:, -1]).all(axis=1))
+        if not (0 < lost <= before / 2 and (finer := chooser.finer(choice))):
+            break
+        choice = finer
+    for each in caught:
+        warn(str(each.message), each.category)
+    return solution
 
 
 def _carry_out(

@@ -10,7 +10,7 @@ from sage.all import cases, column_matrix, exp, heaviside, max_symbolic, min_sym
 from scipy import stats
 from support import variables
 
-from sage_sde import SDE, exit_time, models, time_integral
+from sage_sde import SDE, exit_time, models, running_max, time_integral
 
 x, y, z, t, a, S, I, R = variables("x y z t a S I R")
 wiener, POSITIVE = SDE(x, 0, 1), {x: (0, oo)}
@@ -35,7 +35,7 @@ def estimate(model, expr, x0, end, tol, **more):
     ],
 )
 def test_a_stiff_drift_starts_from_a_stable_grid(model, expr, x0, end, tol, truth):
-    result = estimate(model, expr, x0, end, tol)
+    result = estimate(model, expr, x0, end, tol, method="SRA1" if model.noise_type() == "additive" else "SRK2Wm")
     assert result.converged and result.mean == pytest.approx(truth, abs=3 * tol)
     assert result.levels[0].steps > 2000
 
@@ -94,7 +94,7 @@ def test_a_constant_is_cheap_and_draws_no_warning(model, expr, x0, tol, truth):
         (SDE(x, 0, 3 * x), x, 1, 4, 0.1, "heavy tail"),
         (wiener, exp(8 * x - 32), 0, 1, 0.3, "heavy tail"),
         (wiener, 1 / abs(x), 0.1, 1, 0.5, "may be infinite"),
-        (SDE(x, -1e9 * (x - 1), sqrt(x), domain=POSITIVE), x, 3, 1, 0.01, "too stiff"),
+        (SDE(x, -1e9 * (x - 1), sqrt(x), domain=POSITIVE), running_max(x) + x, 3, 1, 0.01, "too stiff"),
         (SDE(x, x, 0), x, 1, 1, 1e-13, "steps a path were too few"),
         (SDE(x, -x, 1), x**2, 1, 1, 1e-5, "there were too few paths"),
     ],

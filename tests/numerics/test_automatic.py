@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sage.all import column_matrix, latex, oo, sqrt
 
-from sage_sde import SDE, BrownianPath, Solution, models
+from sage_sde import SDE, BrownianPath, Event, Jump, Solution, laws, models
 from support import ROOT, assert_mean, variables
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -21,7 +21,9 @@ POSITIVE, CASES = {x: (0, oo)}, runpy.run_path(str(ROOT / "benchmarks" / "automa
 
 walk, relaxing = models.logarithmic_walk(), SDE(x, -rate * x, sqrt(2 * rate))
 exchange = SDE.from_reactions([x, y], [((-1, 1), 15 * x), ((1, -1), 15 * y)])
-robertson = SDE.from_reactions([x, y, z], [((-1, 1, 0), 0.04 * x), ((0, -1, 1), 0.3 * y**2), ((1, -1, 0), 1e-4 * y * z)])
+robertson = SDE.from_reactions(
+    [x, y, z], [((-1, 1, 0), 0.04 * x), ((0, -1, 1), 0.3 * y**2), ((1, -1, 0), 1e-4 * y * z)]
+)
 van_der_pol = SDE([x, y], [y, rate * ((1 - x**2) * y - x)], column_matrix([0, 0.1]))
 
 
@@ -74,7 +76,10 @@ def test_the_exact_solution_follows_the_chosen_steps():
 def test_the_choice_depends_on_no_seed_thread_or_worker():
     first = solve(walk, 1, 1, tol=1e-5, paths=40)
     with ThreadPoolExecutor(2) as pool:
-        others = solve(walk, 1, 1, tol=1e-5, paths=40, threads=None, executor=pool), solve(walk, 1, 1, tol=1e-5, paths=3)
+        others = (
+            solve(walk, 1, 1, tol=1e-5, paths=40, threads=None, executor=pool),
+            solve(walk, 1, 1, tol=1e-5, paths=3),
+        )
     assert all(np.array_equal(first.x[: len(other.x)], other.x) for other in others)
     assert solve(walk, 1, 1, tol=1e-5, seed=2).error == first.error
 
@@ -93,6 +98,31 @@ def test_ordinary_inputs_get_no_warning_and_can_go_on(model, x0, end):
     first = solve(model, x0, end)
     second = model.solve(first, (end, 2 * end), seed=1, threads=1)
     assert np.array_equal(second.x[:, 0], first.x[:, -1]) and np.isfinite(second.x).all()
+
+
+def test_jumps_and_random_starts_need_no_step():
+    kicked = SDE(x, -x, 1, jumps=[Jump(3, {x: x + 1})])
+    sol = solve(kicked, laws.normal(2, 1), 1, paths=2000, save="end")
+    assert sol.converged
+    assert_mean(sol[x], 3 - np.exp(-1))
+
+
+def test_resets_are_right_in_law():
+    spike = Event(x >= 1, {x: 0})
+    sol = solve(SDE(x, 0.8 - x, 0.5, events=[spike]), 0, 100, paths=100, save="end")
+    assert_mean([len(times) / 100 for times in sol.times_of(spike)], 0.40843, allowance=0.003)  # Siegert's rate
+
+
+def test_one_hard_path_among_many_is_served():
+    sol = solve(SDE(x, -(x**3), 0), np.r_[np.ones(5000), 500], 1, save="end")
+    assert sol[x][[0, -1], 0] == pytest.approx([3**-0.5, 2**-0.5], rel=0.02)
+
+
+def test_adaptive_is_honoured_either_way():
+    sol = solve(walk, 1, 1, tol=1e-5, paths=100, adaptive=True)
+    assert sol.steps_taken is not None and "adaptive steps" in repr(sol) and walk_error(sol) <= 2e-5
+    orbit = CASES["eccentric orbit"]
+    assert solve(orbit.model, orbit.x0, orbit.end, tol=1e-5, paths=300, save="end", adaptive=False).steps_taken is None
 
 
 def test_slow_paths_at_a_wall_are_right_in_law_and_say_so():

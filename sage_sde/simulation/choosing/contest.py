@@ -21,6 +21,9 @@ _DEAR, _COMPILING = 0.25, 3e-3
 
 _VERY_DEAR = 3.0
 
+#: The pilots of a search cost about as much as so many paths of its run.
+_PILOTS_WORTH = 256
+
 #: From so many times of decay on, adaptive explicit steps are kept short everywhere, and gain nothing.
 _MANY_DECAYS = 2e3
 
@@ -68,6 +71,7 @@ class Contest:
     def __init__(self, plans: Plans, ways: Sequence[Way], goal: Goal) -> None:
         self._plans, self._goal, self._waiting = plans, goal, list(ways[1:])
         self._counted = max(goal.paths, COUNTED_PATHS)
+        self._worked = max(goal.paths, _PILOTS_WORTH)
         self._searches = [Search(plans, ways[0], goal.paths, goal.tol)]
 
     def decide(self) -> Choice:
@@ -97,7 +101,7 @@ class Contest:
         """Each further way has to be compiled and tried, and so needs a dearer run to pay for it."""
         is_reducible = outlook.steps > 3 * self._plans.least
         compiling = max(_DEAR, _COMPILING * outlook.trial.run.process.cost)
-        return is_reducible and outlook.seconds * self._counted > compiling * len(self._searches)
+        return is_reducible and outlook.seconds * self._worked > compiling * len(self._searches)
 
     def _admit(self) -> bool:
         """Let in the next way that may help, and tell whether there was one."""
@@ -133,7 +137,7 @@ class Contest:
         is_stiff = self._decays / steps > _STIFF or self._searches[0].steps_for_noise > 0
         # A sudden move can fall between all the points, so a very dear run is given the benefit of the doubt.
         smooth = [search.outlook().seconds for search in self._searches if not search.is_slow]
-        is_very_dear = min(smooth, default=0.0) * self._counted > _VERY_DEAR
+        is_very_dear = min(smooth, default=0.0) * self._worked > _VERY_DEAR
         return is_stiff, is_very_dear or trial.modes.speeds.max() * trial.run.grid.span > _UNEVEN * (self._decays + 1)
 
     def _is_affordable(self, outlook: Outlook) -> bool:

@@ -6,6 +6,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
+from ..engines.run import Run
 from .pairs import PAIR_COST
 from .trials import LEAST_PATHS, Trial
 from .ways import COUNTED_PATHS, Plans, Way, step_seconds
@@ -27,6 +30,12 @@ _TRIAL, _TRIAL_SHARE, _LONG_TRIAL, _QUICK_RUN = 0.02, 0.04, 0.1, 0.05
 
 #: The fineness of the first trial. Very long steps can agree with each other by passing over all that happens.
 FIRST = 1000
+
+
+def is_resolved(run: Run) -> bool:
+    """Tell whether the steps of a run are short enough for its error to follow an order."""
+    with np.errstate(all="ignore"):
+        return Trial(run, _TRIAL).error < RESOLVED
 
 
 class Outlook(NamedTuple):
@@ -94,7 +103,9 @@ class Search:
         claimed, measured = self.way.method.strong_order or 1.0, self.measured_order
         if measured is None:
             return _LEAST_ORDER if self._is_stuck else claimed
-        return min(max(measured, _LEAST_ORDER), claimed + 0.5)
+        # In a smooth model, a low order is the chance of a few sensitive pilots.
+        least = min(claimed, 1.0) if self.trials[max(self.trials)].is_smooth else _LEAST_ORDER
+        return min(max(measured, least), claimed + 0.5)
 
     @property
     def _is_stuck(self) -> bool:
@@ -107,7 +118,8 @@ class Search:
         """Whether the error falls as it does at a wall, a root or a reset, or in noise that is too fast."""
         if self.steps_for_noise > self.finest.steps:
             return True
-        return self._is_stuck or (self.measured_order is not None and self.measured_order < 0.75)
+        is_low = self.measured_order is not None and self.measured_order < 0.75
+        return self._is_stuck or (is_low and not self.finest.trial.is_smooth)
 
     def _passed(self) -> int | None:
         """Return the least fineness from which on all trials met the tolerance."""

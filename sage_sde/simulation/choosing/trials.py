@@ -54,7 +54,7 @@ class Trial:
         affordable = self.seconds / (PAIR_COST * self._course.steps * step_seconds(self.run))
         paths = min(affordable, _MOST_PATHS, _MOST_VALUES / (len(self._points) * self._walker.outputs))
         self._paths = LEAST_PATHS * max(1, int(paths / LEAST_PATHS))
-        if self.run.own or self.run.drawing:
+        if self.run.own or self.run.drawing or len(self.run.x0) > 1:
             self.run = Cases(self.run).pilots(self._paths)
         self._whole = self._pair(Stretch(0, self._course.steps), self._points, self._starts(self._paths), self._paths)
         self._sizes = sizes_of(self._whole.fine, self._weights)
@@ -82,13 +82,21 @@ class Trial:
         gaps = np.quantile(abs(self._whole.gaps[:, -1]), chaos.SENSITIVE, axis=0)
         return self.error > _SUSPECT and relative(gaps, np.maximum(sizes, self._sizes)) > _SUSPECT
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the model has nothing that could lower the order of a method."""
+        system = self._walker.system
+        return not (system.walls or system.firings or system.is_rough or system.untamed)
+
     @cached_property
     def is_rough(self) -> bool:
-        """Whether paths lie on a clamp though the steps resolve the drift. A root then drives them apart, not chaos."""
+        """Whether the steps resolve the drift, but a root at a clamp or a firing may drive paths apart."""
         levels = BoundSystem(self._walker.system, self.run.parameters).levels.items()
         later = self._whole.fine[:, self._points > 0]
         rests = (level == later[..., wall.state].T for wall, level in levels if wall.kind == "clamp")
-        if not (np.isfinite(later).all() and any(is_on.any() and not is_on.all() for is_on in rests)):
+        firings = self._walker.system.firings
+        has_cause = firings.conditions or firings.varying or any(is_on.any() and not is_on.all() for is_on in rests)
+        if not (has_cause and np.isfinite(later).all()):
             return False
         return self.modes is None or float(np.median(self.modes.speeds)) * self.run.grid.h < _SHORT_STEP
 
@@ -146,8 +154,7 @@ class Trial:
         return points, weights / weights.sum()
 
     def _starts(self, paths: int) -> np.ndarray:
-        x0 = self.run.x0
-        return x0[:paths] if len(x0) == 1 or self.run.own else x0[(evenly_scattered(paths) * len(x0)).astype(int)]
+        return self.run.x0[:paths]
 
     def _pair(self, stretch: Stretch, points: np.ndarray, starts: np.ndarray, paths: int) -> Pair:
         grid, places = self._course.grid_of(stretch, tuple(points.tolist()), 1)

@@ -24,7 +24,7 @@ _EASED_HALVINGS = 28
 #: What an implicit step costs, and what halving adds to a step, in explicit steps.
 _IMPLICIT, _ADAPTIVE = 5.0, 10.0
 
-#: Runs of up to so many paths all get the same choice, as long as they are cheap.
+#: Runs of up to so many paths are allowed the same effort for each.
 COUNTED_PATHS = 1000
 
 

@@ -57,9 +57,10 @@ class Cases:
         return self._cases(np.ravel([abs(self._ranks + 0.5 - q).argmin(axis=0) for q in probabilities]).tolist())
 
     def pilots(self, paths: int) -> Run:
-        """Return a run of so many paths with their own values: first the extremes of each parameter, then any."""
+        """Return a run of so many paths with their own values: first the extremes of each, then any."""
         run, size = self.sample, max([len(self._x0), len(self._values)])
-        extremes = [find(column) for column in list(run.own.values())[: paths // 4] for find in (np.argmin, np.argmax)]
+        columns = [*run.own.values(), *(column for column in run.x0.T if np.ptp(column))][: paths // 4]
+        extremes = [find(column) for column in columns for find in (np.argmin, np.argmax)]
         rows = np.r_[extremes, np.resize(np.random.default_rng(0).permutation(size), paths)][:paths].astype(int)
         own = {place: column[rows] for place, column in run.own.items()}
         return replace(self._run, own=own, x0=run.x0[rows % len(run.x0)], paths=range(paths))
