@@ -61,7 +61,7 @@ def _to_tolerance(equation: Any, request: Request, chooser: Chooser) -> Solution
             warnings.simplefilter("always")
             run, missed = chooser.run_of(choice.way, choice.fineness), shortfall(choice, chooser.goal)
             solution = _carry_out(equation, request, run, None, choice.accuracy, missed)
-        before, lost = lost, np.count_nonzero(~np.isfinite(solution.x[:, -1]).all(axis=1))
+        before, lost = lost, int(np.sum(~np.isfinite(solution.x[:, -1]).all(axis=1)))
         if not (0 < lost <= before / 2 and (finer := chooser.finer(choice))):
             break
         choice = finer

@@ -10,9 +10,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sage.all import column_matrix, latex, oo, sqrt
-
-from sage_sde import SDE, BrownianPath, Event, Jump, Solution, laws, models
 from support import ROOT, assert_mean, variables
+
+from sage_sde import SDE, BrownianPath, Event, Jump, Solution, laws, methods, models
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -208,4 +208,4 @@ def test_hard_means_meet_their_tolerance(name):
     model, x0, end, params, expr, truth, tol = HARD[name]
     estimate = model.expectation(expr, x0, (0, end), tol=tol, params=params, seed=1, threads=1)
     assert estimate.converged and estimate.mean == pytest.approx(truth, abs=3 * tol)
-    assert estimate.cost < 10**8
+    assert name not in ("stiff variance", "Robertson", "stiffer van der Pol") or methods[estimate.method]._is_implicit

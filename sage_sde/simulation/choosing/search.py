@@ -66,7 +66,8 @@ class Search:
         if fineness not in self.trials:
             run = self._plans.run_of(self.way, fineness)
             seconds = max(_TRIAL, _TRIAL_SHARE * self._paths * run.grid.steps * step_seconds(run))
-            self.trials = dict(sorted({**self.trials, fineness: Trial(run, seconds)}.items()))
+            trial = Trial(run, seconds, self.at(fineness).steps if self.trials else math.inf)
+            self.trials = dict(sorted({**self.trials, fineness: trial}.items()))
         return self.at(fineness)
 
     def at(self, fineness: float) -> Outlook:

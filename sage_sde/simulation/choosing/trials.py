@@ -41,17 +41,23 @@ _FIRST_PATH = 2**60
 
 @dataclass
 class Trial:
-    """The pilots of ``run``, which may take so many nominal ``seconds``, and more only for their least paths."""
+    """
+    The pilots of ``run``, which may take so many nominal ``seconds``, and more only for their least paths.
+
+    Adaptive paths are taken to need the ``expected`` steps.
+    """
 
     run: Run
     seconds: float
+    expected: float = math.inf
     spent: float = 0.0
 
     def __post_init__(self) -> None:
         assert isinstance(self.run.process, Walker)
         self._walker, self._course = self.run.process, course_of(self.run.grid)
         self._points, self._weights = self._saved_points()
-        affordable = self.seconds / (PAIR_COST * self._course.steps * step_seconds(self.run))
+        steps = self._course.steps if self._walker.tuning_at is None else self.expected
+        affordable = self.seconds / (PAIR_COST * steps * step_seconds(self.run))
         paths = min(affordable, _MOST_PATHS, _MOST_VALUES / (len(self._points) * self._walker.outputs))
         self._paths = LEAST_PATHS * max(1, int(paths / LEAST_PATHS))
         if self.run.own or self.run.drawing or len(self.run.x0) > 1:
