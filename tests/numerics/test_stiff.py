@@ -7,7 +7,7 @@ import pytest
 from sage.all import SR, erf, exp, identity_matrix, log, min_symbolic, oo, sign, sqrt, tanh
 from support import assert_estimate, variables
 
-from sage_sde import SDE, exit_time, time_integral
+from sage_sde import SDE, exit_time, running_max, time_integral
 
 x, y, z = variables("x y z")
 IMPLICIT = ["ISRA", "Trapezoid", "ImplicitEuler", "ImplicitMilstein"]
@@ -16,9 +16,9 @@ POSITIVE = {x: (0, oo)}
 WELL = SDE(x, x - x**3, 1)
 
 
-def mean(model, expr, x0, end, steps, method, paths=100_000):
+def mean(model, expr, x0, end, steps, method, paths=100_000, **options):
     return model.expectation(
-        expr, x0, (0, end), steps=steps, paths=paths, method=method, seed=1, threads=1, check=False
+        expr, x0, (0, end), steps=steps, paths=paths, method=method, seed=1, threads=1, check=False, **options
     )
 
 
@@ -190,3 +190,15 @@ def test_milsteins_terms_where_one_reactant_is_absent(name):
     """The slope of sqrt(x y) along x is 0/0 at y = 0. With no y to react with, x is a pure birth process."""
     model = SDE.from_reactions([x, y], [((1, 0), 50), ((-1, -1), x * y)])
     assert_estimate(mean(model, x, [100, 0], 1, 10, name, 1000), 150)
+
+
+def test_adaptive_steps_resolve_a_stiff_state_that_is_watched():
+    """The state has the variance 1, but the bridge of a whole step would have 50. It never comes near 10."""
+    walled = SDE(x, -1e4 * x, sqrt(2e4), domain={x: (-oo, 10)}, boundary="absorb")
+    assert mean(walled, min_symbolic(exit_time, 1), 0, 0.1, 10, "Trapezoid", 64, adaptive=True).mean == 1
+    free = SDE(x, -1e4 * x, sqrt(2e4))
+    peak, truth = (
+        mean(free, running_max(x), 0, 0.1, *way, 256, adaptive=way[0] == 10)
+        for way in [(10, "Trapezoid"), (10**5, "SRA1")]
+    )
+    assert_estimate(peak, truth.mean, 4 * truth.stderr)

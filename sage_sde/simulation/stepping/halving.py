@@ -23,11 +23,13 @@ from ...noise.substeps import with_areas
 from ...schemes.contract import Clock, Increments, Vector
 from ...schemes.method import Method
 from .move import Exponentials, Layout
+from .parts.functionals import Functional
 from .step_rules import StepRule
 from .system import System
 from .tally import ENTRIES, EXHAUSTED, STEPS, TALLY, UNSOLVED
 from .tree import Node, Tree
 from .tuning import Tuning
+from .watching import or_misses_watched
 
 #: The most halvings. With more than the first number, a double could not name the nodes.
 _ADAPTIVE_DEPTH, _FALLBACK_DEPTH = 50, 30
@@ -50,6 +52,9 @@ class Stepper(Protocol):
 
     @property
     def sampler(self) -> BrownianSampler | WeakSampler: ...
+
+    @property
+    def functionals(self) -> tuple[Functional, ...]: ...
 
     @property
     def antithetic(self) -> bool: ...
@@ -93,7 +98,10 @@ class _Walk:
         assert tuning
         t, x = clock.t + node.start * clock.h, walker.layout.read(registers, "x")
         rule = StepRule(walker.system, self.p, clock, t, x, tuning.threshold_at(clock.h), tuning.sizes)
-        rejects = rule.rejects_implicit if walker.method._is_implicit else rule.rejects_explicit
+        rejects: Callable[[Value], Value] = rule.rejects_explicit
+        if walker.method._is_implicit:
+            watched = walker.system, walker.functionals, self.p, clock, t, x, tuning.threshold_at(clock.h)
+            rejects = or_misses_watched(rule.rejects_implicit, *watched)
 
         def try_share(values: list[Value]) -> tuple[Value, list[Value]]:
             (share,) = values
@@ -160,10 +168,11 @@ class _Walk:
         )
         goes_on = (node.waiting > 0.0) & self.is_moving(after)
         again, left = goes_on, left - where(was_moving, where(is_run, 2.0**_RUN_DEPTH, 1.0), 0.0)
+        longest = node.share * 2.0  # to try longer ones first would cost all lanes a round for each
         if self.walker.method._is_implicit:
             is_retried = was_moving & (self.walker.fate(after)[0] < math.inf) & (node.share > 2.0**-self.tree.depth)
             after = [where(is_retried, old, new) for old, new in zip(before, after)]
-            again, longest = goes_on | is_retried, where(is_retried, node.share * 0.5, 1.0)
+            again, longest = goes_on | is_retried, where(is_retried, node.share * 0.5, longest)
         return again & (left >= 0.0), [left, longest, *after, *self.tree.after(node, goes_on).flat()]
 
     def through(self, registers: Sequence[Value], allowed: Value, longest: float) -> tuple[list[Value], Value]:

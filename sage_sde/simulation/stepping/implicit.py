@@ -60,14 +60,14 @@ class ImplicitSystem(BoundSystem):
     def solved(self, t: Value, weight: Value, base: Vector, guess: Vector) -> tuple[list[Value], list[Value]]:
         """Return the X that is base + weight f(t, X), and that f. Evaluating it would amplify the error in X."""
         if self._linearized.is_linear:
-            x = newton.linear_root(self._at(t), weight, base, [np.float64(0)] * len(base))
+            x = newton.linear_root(self.linearized_at(t), weight, base, [np.float64(0)] * len(base))
         else:
-            x = newton.root(self._at(t), weight, base, guess, is_polynomial=self._linearized.is_polynomial)
+            x = newton.root(self.linearized_at(t), weight, base, guess, is_polynomial=self._linearized.is_polynomial)
         return x, [(end - start) * (1 / weight) for start, end in zip(base, x)]
 
     def predicted(self, t: Value, weight: Value, x: Sequence[Value]) -> list[Value]:
         """Return x + weight (I - weight J)^-1 f, with f and J taken at (t, x); or NaN."""
-        return newton.linear_root(self._at(t), weight, x, x)
+        return newton.linear_root(self.linearized_at(t), weight, x, x)
 
     def or_swallowed(self, t: Value, start: Sequence[Value], end: list[Value]) -> list[Value]:
         """
@@ -88,7 +88,8 @@ class ImplicitSystem(BoundSystem):
     def _plain_drift(self, t: Value, x: Vector) -> list[Value]:
         return evaluate(self._plain, t=[self.time(t)], x=x, p=self.p)
 
-    def _at(self, t: Value) -> newton.Linearization:
+    def linearized_at(self, t: Value) -> newton.Linearization:
+        """Return the function of the state that gives the drift and its Jacobian."""
         program, places, *_ = self._linearized
         time, d = self.time(t), self.system.d
 
@@ -108,7 +109,9 @@ def _without_taming(drift: Program) -> Program:
     )
     lines = [shut if line.op == "gate" and not free else line for line, free in zip(drift.instructions, is_free)]
     graph = Graph()
-    return Program.of(Program(tuple(lines), drift.outputs).replay(lambda line: graph.input(*line.data, rank=1)))
+    return Program.of(
+        Program(tuple(lines), drift.outputs).replay(lambda line: graph.input(line.data[0], line.data[1], rank=1))
+    )
 
 
 @lru_cache(maxsize=32)
