@@ -13,7 +13,7 @@ from ..schemes.method import Method
 from ..simulation.engines.run import Run
 from ..simulation.ensembles.adaptation import adaptive, piloted
 from ..simulation.ensembles.region_checks import require_in_region
-from ..simulation.grids.fitting import fitted, require_no_gap, with_pulses_resolved
+from ..simulation.grids.fitting import fitted, require_no_gap, with_conditions_resolved, with_pulses_resolved
 from ..simulation.grids.grid import Grid
 from ..simulation.stepping.walker import Walker
 from .common_plan import plan_for_all
@@ -86,7 +86,7 @@ def _fitted_grid(request: Request, walker: Walker, h: float) -> Grid:
     grid = fitted(grid, walker, programs, p, request.x0[0])
     if grid.breaks and translation.has_gap:
         require_no_gap(grid, walker.system, p)
-    return with_pulses_resolved(grid, programs, p, h)
+    return with_conditions_resolved(with_pulses_resolved(grid, programs, p, h), walker.system, p, request.x0[0], h)
 
 
 def _treated(request: Request, walker: Walker, grid: Grid, h: float) -> Walker:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from sage.all import column_matrix, diagonal_matrix, floor, sin
+from sage.all import column_matrix, diagonal_matrix, exp, floor, sin
 from support import assert_estimate, variables
 
 from sage_sde import SDE, Event, Jump, Solution, exit_time, running_max, time_integral
@@ -95,6 +95,18 @@ def test_times_at_which_an_event_fires(when, times):
     sol = SDE([x, y], [1, a], 0, events=[event]).solve([0, 0], (0, 3), steps=2, params={a: 0.7}, **QUICK)
     assert sol.times_of(event)[0] == pytest.approx(times, abs=1e-8)
     assert sol.x[0, -1, 1] == pytest.approx(2.1 + len(times))
+
+
+def test_condition_that_swings_many_times_in_a_step():
+    event = Event(x + sin(50 * t) > 0.5, {y: y + 1})
+    assert SDE([x, y], [0.001, 0], 0, events=[event]).solve([0, 0], (0, 10), steps=10, **QUICK).x[0, -1, 1] == 80
+
+
+def test_spike_that_overflows_beyond_its_threshold():
+    """From 0, dv = exp(v) dt gets to any height just before the time 1. The steps fall behind by a few of their own."""
+    spike = Event(v >= 30, {v: 0})
+    sol = SDE(v, exp(v), 1e-3, events=[spike]).solve(0, (0, 10.5), dt=0.002, paths=12, **QUICK)
+    assert np.diff(sol.times_of(spike)) == pytest.approx(np.ones((12, 9)), abs=0.01)
 
 
 def test_saved_state_holds_the_dose_of_its_time():

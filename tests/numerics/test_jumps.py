@@ -50,7 +50,9 @@ def test_means_have_weak_order_two():
     """The mean of x obeys dm = (2 - 0.02) m dt, and the weak error of the method alone is large."""
     model = SDE(x, 2 * x, x / 20, jumps=[Jump(x / 10, {x: x - 0.2})], domain={x: (0, oo)})
     truth, counts = math.exp(1.98), [4, 8, 16]
-    means = [model.expectation(x, 1, (0, 1), steps=n, paths=200_000, method="RI6", check=False, **QUICK) for n in counts]
+    means = [
+        model.expectation(x, 1, (0, 1), steps=n, paths=200_000, method="RI6", check=False, **QUICK) for n in counts
+    ]
     errors = [abs(estimate.mean - truth) for estimate in means]
     assert errors[-1] > 10 * means[-1].stderr and errors[0] / errors[1] > 2.8 and errors[1] / errors[2] > 3.2
 

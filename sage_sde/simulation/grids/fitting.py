@@ -15,6 +15,7 @@ from ...codegen.intervals import Interval, enclose
 from ...codegen.program import Program, parameters_read
 from ..stepping.system import System
 from ..stepping.walker import Walker
+from .conditions import points_for_conditions
 from .grid import Grid
 from .poles import Rates, approach
 from .pulses import breaks_around_pulses, signals_of
@@ -64,6 +65,12 @@ def with_pulses_resolved(grid: Grid, programs: tuple[Program, ...], p: np.ndarra
             programs, parameters_read(_signals_of(programs), p), (grid.start, grid.end), grid.breaks, grid.blurs, h
         ),
     )
+
+
+def with_conditions_resolved(grid: Grid, system: System, p: np.ndarray, x0: np.ndarray, h: float) -> Grid:
+    """Return a fitted grid with more breaks, if steps of ``h`` would miss how an event's condition moves in time."""
+    levels = [condition.level for condition in system.firings.conditions.values()]
+    return with_more(grid, [points_for_conditions(grid, levels, p, x0, h)]) if levels else grid
 
 
 @lru_cache(maxsize=32)

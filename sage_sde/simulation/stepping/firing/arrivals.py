@@ -19,7 +19,7 @@ from ....codegen.graph import Value
 from ....codegen.loops import repeat
 from ....codegen.numpy_source import evaluate
 from ....noise.keyed import exponential, subkey, uniform
-from ....schemes.contract import Vector
+from ....schemes.contract import Clock, Vector
 from ..system import BoundSystem
 from .instant import CANDIDATES, WAITS, Instant, any_of, drawn_if, key_for, rounding
 from .troubles import Trouble
@@ -57,9 +57,11 @@ def highest_rate(bound: BoundSystem, t: Value, x: Vector, h: Value) -> Value:
     return total(at_least(ranges(rate, **banks)[0].high, 0.0) for rate in bound.system.firings.varying.values())
 
 
-def is_under_cap(rates: dict[int, Value], cap: Value) -> Value:
-    """Tell whether rates are sound, and the cap holds for them."""
-    return (total(rates.values()) <= cap) & logical_not(any_of(rate < 0.0 for rate in rates.values()))
+def does_cap_last(bound: BoundSystem, clock: Clock, start: Vector, end: Vector, cap: Value) -> Value:
+    """Tell whether a cap can be trusted for a whole step, and the rates at its end are sound and below it."""
+    rates = varying_rates(bound, clock.end, end).values()
+    is_foreseen = (highest_rate(bound, clock.t, start, clock.h) <= cap) & (cap * clock.h <= _MOST_CANDIDATES / 2)
+    return is_foreseen & (total(rates) <= cap) & logical_not(any_of(rate < 0.0 for rate in rates))
 
 
 def check_rates(now: Instant, rates: dict[int, Value], h: Value, when: Value = True) -> None:

@@ -131,7 +131,7 @@ class _Search:
         h = share * whole.h
         clock = Clock(whole.t, where(share < 1.0, at_most(whole.t + h, whole.end), whole.end), h, sqrt(h), whole.piece)
         first, rest = cut(self._noise, share, normals_of(key, 1.0))
-        push, landing = self._push_to_edge(first, share), _Landing(self._leads, self._noisy, whole.h)
+        push, landing = self._push_to_edge(first, tried.share), _Landing(self._leads, self._noisy, whole.h)
         shorter = self._retake(clock, pushed(first, push), landing)
         owed = self._along_lead({n: landing.rises[n] + self._detour(n, share, shorter) for n in self._noisy})
         rest = pushed(rest, {k: -(by + owed[k]) for k, by in push.items()})

@@ -12,23 +12,23 @@ from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import NamedTuple
 
-from ....codegen.arithmetic import Lazy, at_least, at_most, equal, isfinite, isnan, logical_not, sqrt, total, where
+from ....codegen.arithmetic import Lazy, at_least, at_most, logical_not, sqrt, where
 from ....codegen.graph import Value
 from ....codegen.loops import repeat
 from ....noise.keyed import exponential, subkey
 from ....schemes.contract import Clock, Increments, Vector
 from ..bridge import Track
 from ..move import Exponentials, Registers
-from ..parts.functionals import with_records
 from ..system import BoundSystem
 from . import arrivals
 from .crossing import Crossing, crossing_of
-from .instant import CUTS, Instant, any_of, drawn_if, key_for, rounding
+from .instant import CUTS, Instant, drawn_if, is_going, key_for, rounding
 from .leftover import Leftover, glued, normals_of, with_area
-from .legs import Glider, Leg, is_noisy
+from .leg_ends import end_of_leg
+from .legs import Glider, Leg
 from .troubles import Trouble
 
-_MOST_LEGS = 2**23
+_MOST_LEGS, _MOST_SHORTENED = 2**23, 2.0**10
 
 #: Events that fire so many times in a row, each within this share of a step of the last, fire without end.
 _MOST_STALLS, _STALL = 1000.0, 1e-9
@@ -43,34 +43,25 @@ def cut_at_firings(
     """Return the registers after a step on given random numbers. Those of the firings come from the path's key."""
     layout, step = walker.layout, _Step(walker, clock, noise, exponentials, p)
     leg = Leg(walker, layout.unpack(registers), clock, noise, exponentials, p)
-    needed = _is_going(leg.old) & logical_not(_is_quiet(leg, step.horizon))
+    needed = is_going(leg.old) & logical_not(_is_quiet(leg, step.horizon))
     quiet = layout.pack(leg.new | {"levels": leg.last_levels()})
     first = [*(where(needed, old, new) for old, new in zip(registers, quiet)), *step.first_values()]
     return repeat(step.take_leg, first, limit=_MOST_LEGS + 1, needed=needed, is_seldom=True)[1][: layout.size]
 
 
-def _is_going(registers: Registers) -> Value:
-    ends = [*registers["blow_up"], *registers.get("exit_time", ())]
-    return logical_not(any_of(end < math.inf for end in ends))
-
-
 def _is_quiet(leg: Leg, horizon: Value) -> Value:
-    is_quiet, bound, clock = (leg.old["wake"][0] > horizon) & leg.is_calm(), leg.bound, leg.clock
-    if not bound.system.firings.varying:
+    is_quiet = (leg.old["wake"][0] > horizon) & leg.is_calm()
+    if not leg.bound.system.firings.varying:
         return is_quiet
-    cap, rates = leg.old["candidate"][2], arrivals.varying_rates(bound, clock.end, leg.new["x"])
-    return (
-        is_quiet
-        & (arrivals.highest_rate(bound, clock.t, leg.old["x"], clock.h) <= cap)
-        & arrivals.is_under_cap(rates, cap)
-    )
+    return is_quiet & arrivals.does_cap_last(leg.bound, leg.clock, leg.old["x"], leg.new["x"], leg.old["candidate"][2])
 
 
 class _Progress(NamedTuple):
     """
     How far a step has come: the time, the ``legs`` that were tried, and the ``stalls`` in a row.
 
-    ``least_cap`` is positive while a leg is taken again, since the cap on the rates has failed.
+    ``least_cap`` is positive while a leg is taken again, since the cap on the rates has failed; and ``longest``
+    limits the next leg, after one that ran away.
     """
 
     t: Value
@@ -78,6 +69,7 @@ class _Progress(NamedTuple):
     legs: Value
     stalls: Value
     least_cap: Value
+    longest: Value
 
 
 class _Step:
@@ -85,11 +77,8 @@ class _Step:
 
     def __init__(self, walker: Glider, clock: Clock, noise: Increments, exponentials: Exponentials, p: Vector) -> None:
         self._walker, self._clock, self._noise, self._exponentials, self._p = walker, clock, noise, exponentials, p
-        self._firings, self._m, self._bound = (
-            walker.system.firings,
-            walker.sampler.m,
-            BoundSystem(walker.system, p, clock),
-        )
+        self._firings, self._m = walker.system.firings, walker.sampler.m
+        self._bound = BoundSystem(walker.system, p, clock)
         self._slack = _STALL * clock.h + rounding(clock.end) if self._firings.timed else 0.0
         self.horizon = clock.end + self._slack
         pieces = [
@@ -100,7 +89,7 @@ class _Step:
 
     def first_values(self) -> list[Value]:
         """Return what the loop carries beside the registers."""
-        return [*_Progress(self._clock.t, True, 0.0, 0.0, 0.0), *self._leftover.flat(self._m)]
+        return [*_Progress(self._clock.t, True, 0.0, 0.0, 0.0, math.inf), *self._leftover.flat(self._m)]
 
     def take_leg(self, values: list[Value]) -> tuple[Value, list[Value]]:
         """Go on to the next firing, candidate or end of a rest, or to the end of the step."""
@@ -111,18 +100,33 @@ class _Step:
         key = subkey(key_for(start.registers, CUTS), start.registers["cuts"][0])
         noise, leftover = self._noise_until(target, self._leftover.at(done.t, noises), key)
         leg = self._leg(start.registers, done, target, noise, key)
-        crossing = self._crossing(leg, noise, key, target > done.t)
-        now, least_cap = self._arrive(start, leg, crossing, target)
-        onward = self._unused(leftover, crossing)
-        is_redone = least_cap > 0.0 if self._firings.varying else False
+        is_wild = self._is_wild(leg, done)
+        crossing = self._crossing(leg, noise, key, (target > done.t) & logical_not(is_wild))
+        now, least_cap = end_of_leg(self._walker, self._clock, start, leg, crossing, self._slack, is_wild)
+        is_redone, onward = (least_cap > 0.0) | is_wild, self._unused(leftover, crossing)
+        longest = where(is_wild, (target - done.t) * 0.25, done.longest)
         stalls = self._check_progress(now, done, crossing)
         is_cut = (now.t < self._clock.end) | crossing.is_cut
         now.registers["cuts"] = [now.registers["cuts"][0] + where(is_cut, 1.0, 0.0)]
         now.registers["wake"] = [where(crossing.is_cut, -math.inf, now.registers["wake"][0])]
-        after = [*layout.pack(now.registers), *_Progress(now.t, False, done.legs + 1.0, stalls, 0.0), *onward]
-        before = [*layout.pack(start.registers), *done._replace(legs=done.legs + 1.0, least_cap=least_cap), *noises]
-        again = is_redone | ((now.t < self._clock.end) & _is_going(now.registers))
+        after = [
+            *layout.pack(now.registers),
+            *_Progress(now.t, False, done.legs + 1.0, stalls, 0.0, 2.0 * longest),
+            *onward,
+        ]
+        redone = done._replace(legs=done.legs + 1.0, least_cap=least_cap, longest=longest)
+        before = [*layout.pack(start.registers), *redone, *noises]
+        again = is_redone | ((now.t < self._clock.end) & is_going(now.registers))
         return again, [_chosen(is_redone, old, new) for old, new in zip(before, after)]
+
+    def _is_wild(self, leg: Leg, done: _Progress) -> Value:
+        """Tell whether to take a shorter leg, for the path may have met a condition before it ran away."""
+        if not leg.conditions:
+            return False
+        may_shorten = (leg.clock.end - done.t > _STALL * self._clock.h + rounding(done.t)) & (
+            done.legs < _MOST_SHORTENED
+        )
+        return may_shorten & logical_not(leg.is_tame())
 
     def _plan(self, now: Instant, done: _Progress) -> Value:
         """Return the time at which the next leg ends, unless a condition turns true before."""
@@ -140,12 +144,15 @@ class _Step:
                 probe = Instant(self._bound, now.t, registers)
                 probe.look(number)
                 wake = where(probe.pending[number], now.t, wake)
-        return where(_is_going(registers), at_least(reduce(at_most, [wake, *trusted], clock.end), now.t), now.t)
+        return where(
+            is_going(registers),
+            at_least(reduce(at_most, [wake, *trusted, now.t + done.longest], clock.end), now.t),
+            now.t,
+        )
 
     def _noise_until(self, target: Value, leftover: Leftover, key: Value) -> tuple[Increments, Leftover]:
         """Normals are drawn only if some lane stops short of the end."""
-        m, whole, firings = self._m, leftover.whole(), self._firings
-        as_leg = Leftover([whole], [target])
+        m, as_leg = self._m, Leftover([leftover.whole()], [target])
 
         def divide(own_key: Value) -> list[Value]:
             first, rest = leftover.until(
@@ -153,12 +160,9 @@ class _Step:
             )
             return [*Leftover([first], [target]).flat(m), *rest.flat(m)]
 
-        size, may_stop = (
-            len(as_leg.flat(m)),
-            firings.jumps or firings.timed or firings.holds or self._bound.system.is_switched,
-        )
+        size = len(as_leg.flat(m))
         first = [*as_leg.flat(m), *(0.0 for _ in leftover.flat(m))]
-        values = drawn_if(target < self._clock.end, key, divide, first) if may_stop and m else first
+        values = drawn_if(target < self._clock.end, key, divide, first)
         return as_leg.at(target, values[:size]).pieces[0], leftover.at(target, values[size:])
 
     def _leg(self, registers: Registers, done: _Progress, target: Value, noise: Increments, key: Value) -> Leg:
@@ -171,10 +175,8 @@ class _Step:
             own = self._exponentials.given(tracks)
             return Lazy(lambda n: where(is_whole, own[n], exponential(subkey(key, n))))
 
-        clock, noise = (
-            Clock(done.t, target, h, sqrt(h), whole.piece),
-            with_area(noise._replace(h=h), self._noise, key, is_whole),
-        )
+        clock = Clock(done.t, target, h, sqrt(h), whole.piece)
+        noise = with_area(noise._replace(h=h), self._noise, key, is_whole)
         return Leg(self._walker, registers, clock, noise, self._exponentials._replace(given=given), self._p)
 
     def _crossing(self, leg: Leg, noise: Increments, key: Value, has_length: Value) -> Crossing:
@@ -192,52 +194,6 @@ class _Step:
         exponentials = Exponentials(lambda _: Lazy(lambda n: 0.0 if n < known else exponential(subkey(key, n))))
         return Leg(self._walker, old, clock, with_area(noise, self._noise, key), exponentials, self._p, landing)
 
-    def _arrive(self, start: Instant, leg: Leg, crossing: Crossing, target: Value) -> tuple[Instant, Value]:
-        """Fire what is due at the end of a leg. Also return the higher cap with which to take it again, or 0."""
-        registers = {
-            name: [where(target > start.t, new, old) for new, old in zip(values, start.registers[name])]
-            for name, values in crossing.registers.items()
-        }
-        now = Instant(self._bound, reduce(at_most, registers.get("exit_time", ()), crossing.t), registers)
-        rates, least_cap, is_sound = (
-            arrivals.varying_rates(self._bound, now.t, registers["x"]),
-            0.0,
-            isfinite(total(registers["x"])),
-        )
-        if rates:
-            least_cap = where(is_sound, arrivals.higher_cap(rates, registers["candidate"][2], now.t - start.t), 0.0)
-            is_sound = is_sound & equal(least_cap, 0.0)
-            arrivals.check_rates(now, rates, self._clock.h, is_sound)
-        for place, number in enumerate(leg.conditions):
-            now.look(number, is_sound)
-            now.lose(is_sound & isnan(now.registers["levels"][place]), Trouble.UNDEFINED_CONDITION, number)
-            now.arrive(number, is_sound & crossing.reached[number])
-        arrivals.fire_jumps(now, rates, is_sound & _is_going(now.registers))
-        self._note_records(now)
-        now.settle(where(is_sound, now.t + self._slack, -math.inf))
-        self._note_records(now)
-        self._check_release(now, leg, crossing, registers["x"])
-        return now, least_cap
-
-    def _note_records(self, now: Instant) -> None:
-        registers = now.registers
-        bound = BoundSystem(self._walker.system, self._p, self._clock, registers["counts"])
-        registers["y"] = with_records(self._walker.functionals, bound, now.t, registers["x"], registers["y"])
-
-    def _check_release(self, now: Instant, leg: Leg, crossing: Crossing, before: list[Value]) -> None:
-        """An update that acts on a noisy condition, but leaves the path on its edge, would fire again at once."""
-        for number, condition in leg.conditions.items():
-            event = self._firings.event(number)
-            if is_noisy(condition, self._bound) and {*condition.states} & {*event.update.states} and not event.hold:
-                after = leg.reading(number, now.t, now.registers["x"])
-                is_on_edge = abs(after.level) <= _STALL * abs(leg.firsts[number]) + 1e-14 * after.scale
-                is_shaken = leg.tracks[number].variance > 0.0
-                now.lose(
-                    crossing.reached[number] & is_on_edge & is_shaken & _is_going(now.registers),
-                    Trouble.ENDLESS,
-                    number,
-                )
-
     def _unused(self, leftover: Leftover, crossing: Crossing) -> list[Value]:
         """Return the noise that is left. After a crossing, it all counts as the last piece."""
         if crossing.is_cut is False:
@@ -252,7 +208,7 @@ class _Step:
         stalls = where(is_stalled & crossing.is_cut, done.stalls + 1.0, 0.0)
         for number, is_reached in crossing.reached.items():
             is_endless = crossing.stuck.get(number, False) | (is_reached & (stalls > _MOST_STALLS))
-            now.lose(is_endless & _is_going(now.registers), Trouble.ENDLESS, number)
+            now.lose(is_endless & is_going(now.registers), Trouble.ENDLESS, number)
         now.lose(done.legs >= _MOST_LEGS - 1.0, Trouble.TOO_MANY, 0)
         return stalls
 

@@ -59,6 +59,11 @@ def any_of(conditions: Iterable[Value]) -> Value:
     return reduce(operator.or_, conditions, False)
 
 
+def is_going(registers: Registers) -> Value:
+    """Tell whether a path is neither lost nor absorbed."""
+    return logical_not(any_of(end < math.inf for end in (*registers["blow_up"], *registers.get("exit_time", ()))))
+
+
 def drawn_if(when: Value, key: Value, draw: Callable[[Value], Sequence[Value]], others: Sequence[Value]) -> list[Value]:
     """Return ``draw(key)`` in some lanes, and ``others`` elsewhere. It is not computed if no lane needs it."""
     # The key is carried into the branch, since what does not vary in a loop would be computed before it.

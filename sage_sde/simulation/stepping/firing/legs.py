@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
-from ....codegen.arithmetic import Lazy, at_least, equal, logical_not, total, where
+from ....codegen.arithmetic import Lazy, at_least, equal, isfinite, logical_not, sqrt, total, where
 from ....codegen.graph import Value
 from ....codegen.numpy_source import evaluate
 from ....noise.samplers import BrownianSampler, WeakSampler
@@ -18,6 +18,9 @@ from ..parts.functionals import Functional
 from ..rules import Condition
 from ..system import BoundSystem, System, Wall
 from .passage import Cubic
+
+#: A level that rises so many times further than its start foretells has run away.
+_WILD = 16.0
 
 
 class Glider(Protocol):
@@ -164,6 +167,14 @@ class Leg:
         """Return the course of a condition with no noise."""
         start, end, h = self.starts[number], self.ends[number], self.clock.h
         return Cubic(self.firsts[number], h * start.speed, end.level, h * end.speed)
+
+    def is_tame(self) -> Value:
+        """Tell whether the leg ends finite, and not far beyond a condition, as a spike does that runs away."""
+        is_tame, h = isfinite(total(self.new["x"])), self.clock.h
+        for number, first in self.firsts.items():
+            foreseen = h * abs(self.starts[number].speed) + sqrt(self.tracks[number].variance * h) - first
+            is_tame = is_tame & logical_not((first < 0.0) & (self.ends[number].level > _WILD * foreseen))
+        return is_tame
 
     def last_levels(self) -> list[Value]:
         """Return the levels at the end, after the walls have acted."""
