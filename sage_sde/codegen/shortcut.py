@@ -56,4 +56,6 @@ def _unpacked_flag(lines: tuple[Instruction, ...], position: int) -> int:
 def _replayed(graph: Graph, line: Instruction, values: list[Value]) -> Value:
     if line.args:
         return apply(line.op, *(values[arg] for arg in line.args))
-    return graph.node(line.data, line.kind) if line.op == "const" else graph.input(*line.data, line.kind)
+    return (
+        graph.node(line.data, line.kind) if line.op == "const" else graph.input(line.data[0], line.data[1], line.kind)
+    )

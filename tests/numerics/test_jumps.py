@@ -11,7 +11,7 @@ from scipy import stats
 from support import assert_estimate, slope, variables
 
 from sage_sde import SDE, BrownianPath, Jump, laws, running_max, time_integral
-from sage_sde.codegen.bounds import Range, ranges
+from sage_sde.codegen.intervals import Interval, enclose_in_step
 from sage_sde.codegen.numpy_source import evaluate
 
 x, y, t, a, S = variables("x y t a S")
@@ -163,6 +163,6 @@ def test_ranges_hold_every_value_in_the_box(low, width, share):
         abs(x) ** 1.7,
     ]
     program = SDE(variables("x b c d e f"), exprs, 0)._prepared.translation.written_drift
-    bounds = ranges(program, x=[Range(np.float64(low), np.float64(low + width))])
+    bounds = enclose_in_step(program, x=[Interval(np.float64(low), np.float64(low + width))])
     for (least, most), value in zip(bounds, evaluate(program, x=[np.float64(low + share * width)])):
         assert least - 1e-12 <= value <= most + 1e-12

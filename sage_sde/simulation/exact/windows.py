@@ -12,8 +12,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ...codegen.arithmetic import at_least, logical_not, total, where
-from ...codegen.bounds import Range, ranges
 from ...codegen.graph import Value
+from ...codegen.intervals import Interval, enclose_in_step
 from ...codegen.numpy_source import evaluate
 from ...codegen.program import Program
 from ...schemes.contract import Vector
@@ -50,8 +50,8 @@ def look_ahead(
     window = at_least(window, least)
     edge = now + window
 
-    def range_of(program: Program) -> Range:
-        return ranges(program, t=[Range(now, edge)], x=x, p=p)[0]
+    def range_of(program: Program) -> Interval:
+        return enclose_in_step(program, t=[Interval(now, edge)], x=x, p=p)[0]
 
     def has_value(time: Value) -> Value:
         return total([0.0, *(evaluate(rate, t=[time], x=x, p=p)[0] for rate in rates)]) < math.inf

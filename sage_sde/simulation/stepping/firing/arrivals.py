@@ -14,8 +14,8 @@ from collections.abc import Sequence
 from functools import partial
 
 from ....codegen.arithmetic import Lazy, at_least, at_most, floor, isfinite, isnan, logical_not, sqrt, total, where
-from ....codegen.bounds import Range, ranges
 from ....codegen.graph import Value
+from ....codegen.intervals import Interval, enclose_in_step
 from ....codegen.loops import repeat
 from ....codegen.numpy_source import evaluate
 from ....noise.keyed import exponential, subkey, uniform
@@ -49,12 +49,14 @@ def highest_rate(bound: BoundSystem, t: Value, x: Vector, h: Value) -> Value:
     """Return a bound on the sum of those rates, wherever the path is likely to go within the time ``h``."""
     drift, G = bound.drift(t, x), bound.diffusion(t, x)
 
-    def reach(r: int) -> Range:
+    def reach(r: int) -> Interval:
         move, spread = _DRIFTS * h * drift[r], _SPREADS * sqrt(h * total(G[r, k] * G[r, k] for k in bound.rows[r]))
-        return Range(x[r] + (at_most(move, 0.0) - spread), x[r] + (at_least(move, 0.0) + spread))
+        return Interval(x[r] + (at_most(move, 0.0) - spread), x[r] + (at_least(move, 0.0) + spread))
 
-    banks = {"t": [Range(bound.time(t), bound.time(t + h))], "x": Lazy(reach), "p": bound.p}
-    return total(at_least(ranges(rate, **banks)[0].high, 0.0) for rate in bound.system.firings.varying.values())
+    banks = {"t": [Interval(bound.time(t), bound.time(t + h))], "x": Lazy(reach), "p": bound.p}
+    return total(
+        at_least(enclose_in_step(rate, **banks)[0].high, 0.0) for rate in bound.system.firings.varying.values()
+    )
 
 
 def does_cap_last(bound: BoundSystem, clock: Clock, start: Vector, end: Vector, cap: Value) -> Value:
