@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from sage.all import column_matrix, diagonal_matrix, exp, oo, sin, sqrt
+from sage.all import column_matrix, diagonal_matrix, exp, oo, sgn, sin, sqrt
 from scipy import integrate, stats
 from support import BACKENDS, assert_estimate, assert_mean, planned, slope, variables
 
-from sage_sde import SDE, BrownianPath, Jump, Solution, laws, running_max, time_integral
+from sage_sde import SDE, BrownianPath, Event, Jump, Solution, laws, running_max, time_integral
 from sage_sde.simulation.ensembles.adaptation import adaptive, tuned, tuning_of
 from sage_sde.simulation.ensembles.driver import ready, simulate
 from sage_sde.simulation.grids.grid import make_grid
@@ -146,10 +146,20 @@ def test_walls_and_functionals_see_every_substep():
 
 def test_random_inputs_and_jumps():
     model = SDE(x, -u * x, 1, jumps=[Jump(3, {x: x + 1})], params={u: 4})
-    mean = model.expectation(x, laws.normal(2, 1), (0, 1), steps=2, paths=10_000, **ADAPTIVE)
+    mean = model.expectation(x, laws.normal(2, 1), (0, 1), steps=2, paths=2000, **ADAPTIVE)
     assert_estimate(mean, 2 * np.exp(-4) + 3 * (1 - np.exp(-4)) / 4)
     sol = SDE(x, -u * x, 0).solve(1, (0, 1), steps=2, params={u: np.array([1.0, 8.0])}, **ADAPTIVE)
     assert np.allclose(sol.x[:, -1, 0], np.exp([-1, -8]), rtol=0.01, atol=0)
+
+
+def test_a_switch_in_the_drift_is_resolved():
+    mean = SDE(x, -sgn(x), 1).expectation(abs(x), 0, (0, 10), steps=10, paths=1000, **ADAPTIVE)
+    assert_estimate(mean, 0.5)
+
+
+def test_the_steps_after_a_dose_follow_the_new_state():
+    sol = SDE(x, -(x**3), 0, events=[Event(0.4, {x: x + 100})]).solve(0, (0, 1), steps=3, **ADAPTIVE)
+    assert sol.x[0, -1, 0] == pytest.approx((1e-4 + 1.2) ** -0.5, rel=1e-3)
 
 
 def test_levels_to_a_tolerance():

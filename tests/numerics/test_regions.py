@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sage.all import cases, cos, diagonal_matrix, exp, identity_matrix, latex, log, oo, pi, sin, sqrt
 from scipy import integrate, special, stats
-from support import BACKENDS, assert_estimate, assert_mean, slope, variables
+from support import BACKENDS, ROOT, assert_estimate, assert_mean, slope, variables
 
 from sage_sde import SDE, Event, Jump, Solution, exit_time, laws, running_max, time_integral
 
@@ -250,6 +250,12 @@ def test_regions_print_pickle_and_save(model, tmp_path):
     for copy in (Solution.load(tmp_path / "sol.npz").model, pickle.loads(pickle.dumps(model))):
         assert repr(copy) == repr(model)
         assert np.array_equal(copy.solve(sol.x0[0], (0, 1), steps=20, paths=3, **SEEDED).x, sol.x)
+
+
+def test_a_stored_file_with_a_region_opens():
+    sol = Solution.load(ROOT / "tests" / "storage" / "version_3_region.npz")
+    assert repr(sol.model).endswith("0 <= y < 1 (periodic), x <= y + sin(t) + 2 (absorb)")
+    assert sol.steps_taken.tolist() == [4, 4, 4] and np.allclose(sol[y], (0.5 + sol.W[:, :, 1]) % 1)
 
 
 def test_a_checkpoint_knows_its_region(tmp_path):

@@ -37,6 +37,9 @@ _ADAPTIVE_DEPTH, _FALLBACK_DEPTH = 50, 30
 #: The most tries within one step of the grid. An adaptive path has an allowance for its whole run instead.
 _FALLBACK_STEPS = 2.0**12
 
+#: The halvings around a firing whose time is known ahead.
+_FIRING_DEPTH = 20
+
 #: A run has 2 to this power steps. They are written out, so it is only for a cheap step; and for a low threshold.
 _RUN_DEPTH, _MOST_COST_IN_RUNS, _RUN_THRESHOLD = 3, 200, 1 / 48
 
@@ -103,9 +106,15 @@ class _Walk:
             watched = walker.system, walker.functionals, self.p, clock, t, x, tuning.threshold_at(clock.h)
             rejects = or_misses_watched(rule.rejects_implicit, *watched)
 
+        def passes_firing(share: Value) -> Value:
+            """The rule cannot see the state after a jump, so the step that holds one is made very short."""
+            wakes = walker.layout.read(registers, "wake")
+            is_coarse = share > apply("power", 0.5, tuning.least_depth + _FIRING_DEPTH)
+            return is_coarse & (wakes[0] < t + share * (1.0 - 2.0**-_FIRING_DEPTH) * clock.h) if wakes else False
+
         def try_share(values: list[Value]) -> tuple[Value, list[Value]]:
             (share,) = values
-            is_long = rejects(share * clock.h) & (share > shortest)
+            is_long = (rejects(share * clock.h) | passes_firing(share)) & (share > shortest)
             return is_long, [where(is_long, share * 0.5, share)]
 
         first = at_most(at_most(node.share, most), at_least(apply("power", 0.5, tuning.least_depth), shortest))

@@ -37,6 +37,8 @@ _LATER = (math.sqrt(5) - 1) / 2
 #: The slope of the noise is taken over this share of a state's range. Its square is a rate, of which more is allowed.
 _SHIFT, _NOISE_ALLOWANCE = 1 / 8, 4.0
 
+_SWITCHES = frozenset({"sign", "floor", "ceil", "heaviside", "lt", "le"})
+
 #: What a step makes of a change: an implicit one damps its stiff part.
 _Damping = Callable[[Sequence[Value]], list[Value]]
 
@@ -66,8 +68,8 @@ class StepRule:
         """Tell whether an explicit step of this length is too long."""
         loops = {place: abs(self._jacobian[place]) for place in self._shape.feedback}
         faults = [_is_faster(loops, self._sizes, h, self._threshold), self._misses_noise(h), self._misses_bend(h, list)]
-        # What no loop of feedback drives, such as a forcing, has no rate. There Euler's error tells.
-        if len(loops) < len(self._jacobian) or self._bound.system.drift.reads("t"):
+        # What no loop of feedback drives, such as a forcing or a switch, has no rate. There Euler's error tells.
+        if len(loops) < len(self._jacobian) or self._shape.stepped or self._bound.system.drift.reads("t"):
             later = self._drift(h, [h * f for f in self._f])
             faults.append(self._exceeds([h / 2 * (b - a) for a, b in zip(self._f, later)]))
         return _any([*faults, self._misses_forcing(h, list)])
@@ -114,7 +116,7 @@ class StepRule:
     def _misses_bend(self, h: Value, damped: _Damping) -> Value:
         """Tell whether the noise reaches places where the drift is far from its tangent, as at the foot of a wall."""
         noisy = {r for r, noises in enumerate(self._bound.rows) if noises}
-        if not (rows := {r for r, j in self._shape.curved if j in noisy}):
+        if not (rows := {r for r, j in (*self._shape.curved, *self._shape.stepped) if j in noisy}):
             return False
         kicks, faults = damped([sqrt(h) * spread for spread in self._spreads]), []
         slopes = _product(self._jacobian, kicks)
@@ -169,12 +171,14 @@ class _Linearized(NamedTuple):
     The outputs of ``program`` are the drift, and then the entries of its Jacobian at ``places``.
 
     Those of ``feedback`` lie on a cycle, and the others move no eigenvalue. The ``curved`` ones depend on the state.
+    So may the ``stepped`` places, whose rows switch: no slope tells of that.
     """
 
     program: Program
     places: tuple[Place, ...]
     feedback: tuple[Place, ...]
     curved: tuple[Place, ...]
+    stepped: tuple[Place, ...]
 
 
 @lru_cache(maxsize=32)
@@ -196,7 +200,15 @@ def _linearized(drift: Program) -> _Linearized:
         tuple(slopes),
         tuple((r, j) for r, j in slopes if groups[r] == groups[j]),
         tuple(place for place, slope in slopes.items() if isinstance(slope, Node) and slope.rank),
+        tuple((r, j) for r in range(d) for j in _switched_by(drift.select([r]))),
     )
+
+
+def _switched_by(program: Program) -> list[int]:
+    """Return the states that a program reads, if any of them can make it switch."""
+    is_fixed = program.depends_only_on(("t", "p"))
+    switches = any(line.op in _SWITCHES and not fixed for line, fixed in zip(program.instructions, is_fixed))
+    return program.reads("x") if switches else []
 
 
 def _is_faster(matrix: Mapping[Place, Value], guess: Sequence[Value], h: Value, threshold: Value) -> Value:
