@@ -118,7 +118,8 @@ class StepRule:
         noisy = {r for r, noises in enumerate(self._bound.rows) if noises}
         if not (rows := {r for r, j in (*self._shape.curved, *self._shape.stepped) if j in noisy}):
             return False
-        kicks, faults = damped([sqrt(h) * spread for spread in self._spreads]), []
+        reach = sqrt(h) * (_DEVIATIONS if self._shape.stepped else 1.0)  # nothing warns of a switch before it is met
+        kicks, faults = damped([reach * spread for spread in self._spreads]), []
         slopes = _product(self._jacobian, kicks)
         for sign in (1.0, -1.0):
             moved = [x + sign * kick for x, kick in zip(self._x, kicks)]
