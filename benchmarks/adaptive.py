@@ -62,5 +62,5 @@ def compare(name: str, target: float | None, **options: Any) -> None:
 
 
 if __name__ == "__main__":
-    compare("to a tolerance, pilots included", TARGET, tol=1e-4)
+    compare("to a tolerance, pilots included", TARGET, tol=1e-3)
     compare("on a grid of 1,600 steps, at each of which all lanes wait", None, steps=1600)

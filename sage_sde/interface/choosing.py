@@ -15,7 +15,7 @@ from ..arguments import positive, whole
 from ..schemes.catalog import fitting_method, methods
 from ..schemes.method import Method
 from ..simulation.choosing.contest import Choice, Contest, Goal
-from ..simulation.choosing.search import is_resolved
+from ..simulation.choosing.search import FIRST, is_resolved
 from ..simulation.choosing.thresholds import first_tuning, tuning_for
 from ..simulation.choosing.ways import Plans, Way, eased_in
 from ..simulation.engines.absorption import exit_program
@@ -31,6 +31,9 @@ _DEFAULT_TOL, _LEAST_STEPS, _MOST_STEPS = 1e-3, 4, 2**32
 
 #: Without the compiler, a step takes up to a millisecond however few the paths are.
 _MOST_STEPS_IN_NUMPY = 2**14
+
+#: The adaptive steps in one step of their grid, if the saved times allow that.
+_ADAPTIVE_PARTS = 64
 
 
 class Target(NamedTuple):
@@ -109,7 +112,11 @@ class Chooser:
 
     def run_of(self, way: Way, fineness: int) -> Run:
         """Plan the run of a way."""
-        request = replace(self._request, method=way.method, adaptive=way.is_adaptive, grid=self._grid_of(fineness))
+        # Lanes wait for each other at each point of the grid, so adaptive steps get few. Exits are timed by the grid.
+        is_free = way.is_adaptive and not self._request.prepared.model.can_stop
+        steps = self._plans.rounded(fineness / max(1, min(_ADAPTIVE_PARTS, FIRST // self._plans.least)))
+        grid = self._grid_of(steps if is_free else fineness)
+        request = replace(self._request, method=way.method, adaptive=way.is_adaptive, grid=grid)
         run = replace(plan(request, "paths", pilot=False)[0], backend=request.execution.backend)
         if way.is_adaptive:
             if way not in self._tunings:

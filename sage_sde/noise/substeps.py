@@ -55,7 +55,8 @@ class KeyedDraws(NamedTuple):
 
 def normal_pair(key: Value, index: int) -> tuple[Value, Value]:
     """Return two standard normals by the method of Box and Muller, which is much less work than two inversions."""
-    radius, word = sqrt(2.0 * keyed.exponential(keyed.subkey(key, -1 - 2 * index))), keyed.subkey(key, -2 - 2 * index)
+    word = keyed.subkey(key, -index) if index else key
+    radius = sqrt(2.0 * keyed.exponential(keyed.subkey(word, 0.5)))
     # A quarter of the angle lies within pi/4 of 0, where short series serve.
     angle = (keyed.uniform(word) - 0.5) * (math.pi / 2)
     cosine, sine = polynomial(_COSINE, angle * angle), angle * polynomial(_SINE, angle * angle)

@@ -103,6 +103,12 @@ def test_a_path_depends_on_no_lane_worker_or_back_end(method):
     assert np.allclose(plain.x, many.x[:12]) and np.array_equal(plain.steps_taken, many.steps_taken[:12])
 
 
+def test_runs_of_steps_are_the_same_in_any_lane_and_back_end():
+    many, few = (with_tuning(WELL, 1, 2, paths, threshold=1 / 64) for paths in (40, 3))
+    plain = with_tuning(WELL, 1, 2, 3, "numpy", threshold=1 / 64)
+    assert np.array_equal(few.values, many.values[:3]) and np.allclose(plain.values, few.values)
+
+
 def test_given_noise_is_followed():
     noise = BrownianPath.sample(1, (0, 1), 4, paths=20, seed=3)
     sol = SDE([x, z], [2 * x, -20 * z], column_matrix([2 * x, 0])).solve([1, 1], (0, 1), noise=noise, **ADAPTIVE)

@@ -24,6 +24,7 @@ from ...schemes.contract import Clock, Increments, Vector
 from ...schemes.method import Method
 from .move import Exponentials, Layout
 from .parts.functionals import Functional
+from .parts.bulk import with_bulk
 from .step_rules import StepRule
 from .system import System
 from .tally import ENTRIES, EXHAUSTED, STEPS, TALLY, UNSOLVED
@@ -40,8 +41,8 @@ _FALLBACK_STEPS = 2.0**12
 #: The halvings around a firing whose time is known ahead.
 _FIRING_DEPTH = 20
 
-#: A run has 2 to this power steps. They are written out, so it is only for a cheap step; and for a low threshold.
-_RUN_DEPTH, _MOST_COST_IN_RUNS, _RUN_THRESHOLD = 3, 200, 1 / 48
+#: The halvings within a run, and those of them that are written out. So runs are for cheap steps, and low thresholds.
+_RUN_DEPTH, _WRITTEN_OUT, _MOST_COST_IN_RUNS, _RUN_THRESHOLD = 4, 3, 200, 1 / 64
 
 
 class Stepper(Protocol):
@@ -148,16 +149,21 @@ class _Walk:
 
     def leaf_or_run(self, registers: Sequence[Value], node: Node, is_run: Value) -> list[Value]:
         """The node is carried into each branch, or else all work on it would be done ahead of the branch."""
-        size = len(registers)
+        size, width = len(registers), len(node.flat())
 
         def one(values: list[Value]) -> tuple[Value, list[Value]]:
             return False, [*self.leaf_step(values[:size], Node.of(values[size:]), may_be_root=True), *values[size:]]
 
-        def run(values: list[Value]) -> tuple[Value, list[Value]]:
-            after = values[:size]
-            for leaf in self.tree.leaves(Node.of(values[size:]), _RUN_DEPTH):
+        def first_in_line(values: list[Value]) -> tuple[Value, list[Value]]:
+            after, line = values[:size], values[size:]
+            for leaf in self.tree.leaves(Node.of(line[:width]), _WRITTEN_OUT):
                 after = self.leaf_step(after, leaf, may_be_root=False)
-            return False, [*after, *values[size:]]
+            return True, [*after, *line[width:], *line[-width:]]
+
+        def run(values: list[Value]) -> tuple[Value, list[Value]]:
+            line = self.tree.leaves(Node.of(values[size:]), _RUN_DEPTH - _WRITTEN_OUT)
+            first = [*values[:size], *(value for each in line for value in each.flat())]
+            return False, [*repeat(first_in_line, first, limit=len(line))[1][:size], *values[size:]]
 
         values = repeat(one, [*registers, *node.flat()], limit=1, needed=logical_not(is_run))[1]
         return repeat(run, values, limit=1, needed=is_run)[1][:size]
@@ -175,6 +181,9 @@ class _Walk:
             if is_run is False
             else self.leaf_or_run(before, node, is_run)
         )
+        if self.tuning:
+            layout = self.walker.layout
+            after = layout.pack(with_bulk(layout.unpack(after), node.share * self.tree.clock.h, was_moving))
         goes_on = (node.waiting > 0.0) & self.is_moving(after)
         again, left = goes_on, left - where(was_moving, where(is_run, 2.0**_RUN_DEPTH, 1.0), 0.0)
         longest = node.share * 2.0  # to try longer ones first would cost all lanes a round for each

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ....codegen.arithmetic import where
+from ....codegen.arithmetic import isfinite, total, where
 from ....codegen.graph import Value
 from ....schemes.contract import Vector
 from ..move import Move, Part, Registers
@@ -10,7 +10,7 @@ from ..system import BoundSystem
 
 
 class Bulk(Part):
-    """Its registers ``bulk`` are the time integrals of 1 and of the absolute value of each state, while finite."""
+    """Its registers ``bulk`` are the time integrals of 1 and of the absolute value of each state, roughly."""
 
     def __init__(self, d: int) -> None:
         self.sizes = {"bulk": 1 + d}
@@ -19,5 +19,10 @@ class Bulk(Part):
         return {"bulk": [0.0] * self.sizes["bulk"]}
 
     def advance(self, move: Move) -> None:
-        pairs, is_finite = zip(move.old["bulk"], [1.0, *move.new["x"]]), move.bridge.is_finite
-        move.new["bulk"] = [where(is_finite, so_far + move.clock.h * abs(x), so_far) for so_far, x in pairs]
+        """The loop of halving calls :func:`with_bulk` instead, once for a whole run of steps."""
+
+
+def with_bulk(registers: Registers, time: Value, is_moving: Value) -> Registers:
+    """Return the registers with the state counted for so long a time."""
+    pairs, counts = zip(registers["bulk"], [1.0, *registers["x"]]), is_moving & isfinite(total(registers["x"]))
+    return registers | {"bulk": [where(counts, so_far + time * abs(x), so_far) for so_far, x in pairs]}
