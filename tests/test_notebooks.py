@@ -49,6 +49,10 @@ CHECKS = {
         "abs(kept.mean - 1) < 4*kept.stderr and damped.mean < 0.05",
         "abs(chosen.mean - 1) < 0.06",
     ],
+    "8_exact_predator_prey": [
+        "abs(means[1/10][0].mean - truth) < 4*means[1/10][0].stderr < means[1/10][1].mean - truth",
+        "abs(large[0].survival - large[1].survival).max() < 0.05",
+    ],
 }
 
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
