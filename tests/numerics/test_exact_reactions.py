@@ -242,6 +242,12 @@ def test_an_unsound_rate_is_named(way, rate, words):
         model.expectation(x, [0, 0], (0, 20), paths=50, **way)
 
 
+def test_a_condition_without_a_value_is_named():
+    model = SDE.from_reactions(x, [(1, 1)], exact=True, events=[Event(sqrt(2.5 - x) > 9, {x: 0})])
+    with pytest.raises(ValueError, match=r"condition of events\[0\]"):
+        model.expectation(x, 0, (0, 20), paths=50, seed=1)
+
+
 def test_a_rate_that_starts_negative_is_refused():
     with pytest.raises(ValueError, match="negative at the start"):
         IMMIGRATION.solve(1, (0, 1), params={g: -1})
