@@ -28,7 +28,6 @@ from ..symbolic.tree import Expr, name_of
 from ..symbolic.tree import replace as rewrite
 from .planning import plan
 from .request import DEFAULT_BUDGET, Request, Times
-from .stepless import with_budget
 
 Task = Callable[[Request], Any]
 
@@ -164,6 +163,8 @@ class End:
         """Lengthen the interval until all scouts stop in it. With no step given, it may also have to shrink."""
         dt, is_to_tolerance = self.times.dt, request.averaging and request.averaging.tol
         paths = max(request.paths, _PATHS_FOR_TOL if is_to_tolerance or dt is None else 1)
+        if request.prepared.model.is_stepless and not is_to_tolerance:  # its steps are its firings
+            paths = max(request.paths, 10 * _ADAPTIVE_SCOUTS)
         longest_paid = math.inf if dt is None else float(dt) * max(1, self.limit // paths)
         span = self.times.interval[1] - self.times.interval[0] if dt is None else min(64 * float(dt), longest_paid)
         lives = self._scout(request, span)
@@ -197,15 +198,10 @@ class End:
             warnings.simplefilter("ignore")
             run = plan(scouts, "means" if request.averaging and dt else "paths")[0]
         run = request.start.resumed(request.start.seeded(run, request.seed or 0 if is_own else _SCOUT_SEED))
-        run, is_stepless = run.part(0, count), request.prepared.model.is_stepless
-        if is_stepless:  # its work is its firings, which it holds to a budget itself
-            run = with_budget(run, self.limit * len(run.paths) // max(request.paths, _PATHS_FOR_TOL))
         with request.execution.workers() as workers:
-            ends = simulate(ready(run, request.execution.backend), "the scouts", "", workers)
+            ends = simulate(ready(run.part(0, count), request.execution.backend), "the scouts", "", workers)
         lives = np.clip(ends.exit_time - start, 0.0, span)
         steps = lives.mean() / grid.h if ends.steps is None else ends.steps.mean()
-        if is_stepless and ends.blow_ups.paths:
-            return _Lives(span, span, steps, math.inf, False)
         # The run itself reports paths that blow up.
         left = int(np.count_nonzero(ends.exit_time == math.inf)) - ends.blow_ups.paths
         work = grid.steps * min(len(lives), _LANES * left)

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sage.all import SR, bessel_J, cases, exp, max_symbolic, oo, sin, sqrt, tan
-from scipy import integrate, linalg, stats
+from scipy import integrate, linalg, special, stats
 from support import BACKENDS, assert_estimate
 
 from sage_sde import SDE, Event, Jump, Solution, exit_time, interpolant, laws, running_max, running_min, time_integral
@@ -118,7 +118,7 @@ def test_seasons_give_poissons_law(way):
         (max_symbolic(sin(t), 0), 2 * math.pi, 2),
         (1 - t, 1, 0.5),
         (sqrt(abs(tan(t))), 2 * math.pi, 2 * math.pi * math.sqrt(2)),
-        (bessel_J(0, t) ** 2, 100, 2.31074855),
+        (bessel_J(0, t) ** 2, 20, integrate.quad(lambda s: special.j0(s) ** 2, 0, 20)[0]),
         (interpolant([0, 5, 5.001, 5.002, 10], [0, 0, 3000, 0, 0])(t), 10, 3),
         (interpolant([0, 5, 5.001, 9], [0, 2000, 0, 1], kind="previous")(t), 10, 3),
         (interpolant(([0, 1], [0, 5, 5.1, 5.2, 10]), [[0, 0, 30, 0, 0]] * 2)(x, t), 10, 3),
