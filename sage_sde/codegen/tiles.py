@@ -26,6 +26,9 @@ from .stages import stages
 #: Long programs are cut into functions of this length: LLVM's time for one grows faster than its length.
 _PART_SIZE = 1200
 
+#: The lanes that go together into a loop that is seldom entered.
+_NARROW = 4
+
 #: The rounds that a single path takes between two looks at whether to stop.
 _ROUNDS = 256
 
@@ -98,21 +101,23 @@ def _map_with_shortcut(
     uniform: Collection[str],
     out: str,
 ) -> int:
-    """Only the vectors that need a loop are run in full."""
-    kind, found, size = Register("", REAL, tile.width).type, banks["scratch"], 1 + len(short.rows)
-    beyond = {**banks, "scratch": function.offset(found, size * tile.lanes)}
-    rows, vector = (
-        size + map_tile(function, short.program, tile, beyond, uniform, found),
-        tile._replace(part=tile.width),
-    )
-    with function.loop(tile.used, tile.width) as lane:
-        own = {bank: at if bank in {*uniform, "context"} else function.offset(at, lane) for bank, at in banks.items()}
-        is_needed, target = _any_lane(function, vector, own["scratch"]), function.offset(out, lane)
+    """Only the lanes around one that needs a loop are run in full, in a narrow vector, which is quicker."""
+    found, size, width = banks["scratch"], 1 + len(short.rows), min(tile.width, _NARROW)
+    beyond, narrow = {**banks, "scratch": function.offset(found, size * tile.lanes)}, Tile(tile.lanes, width, width)
+    rows = size + map_tile(function, short.program, tile, beyond, uniform, found)
+
+    def keep_unless_needed(part: Tile, source: str, target: str) -> str:
+        kind, is_needed = Register("", REAL, part.used).type, _any_lane(function, part, source)
         with function.when(function.let(f"xor i1 {is_needed}, true")):
             for n, row in enumerate(short.rows, 1):
-                function.store(kind, function.load(kind, own["scratch"], n * tile.lanes), target, row * tile.lanes)
-        with function.when(is_needed, rarely=True):
-            return max(rows, _map_sections(function, program, vector, own, uniform, target))
+                function.store(kind, function.load(kind, source, n * tile.lanes), target, row * tile.lanes)
+        return is_needed
+
+    with function.when(keep_unless_needed(tile, found, out), rarely=True), function.loop(tile.used, width) as lane:
+        own = {bank: at if bank in {*uniform, "context"} else function.offset(at, lane) for bank, at in banks.items()}
+        target = function.offset(out, lane)
+        with function.when(keep_unless_needed(narrow, own["scratch"], target)):
+            return max(rows, _map_sections(function, program, narrow, own, uniform, target))
 
 
 def _any_lane(function: Function, tile: Tile, flags: str) -> str:
