@@ -109,6 +109,13 @@ def test_spike_that_overflows_beyond_its_threshold():
     assert np.diff(sol.times_of(spike)) == pytest.approx(np.ones((12, 9)), abs=0.01)
 
 
+@pytest.mark.parametrize(("when", "first"), [(x >= 0.95, 0.95), (x >= 1, 1), (x > 0.02, 0.02), (x < 0.1, 1)])
+def test_condition_on_a_periodic_state(when, first):
+    event = Event(when)
+    sol = SDE(x, 1, 0, events=[event], domain={x: (0, 1)}, boundary="periodic").solve(0, (0, 3.01), steps=7, **QUICK)
+    assert sol.times_of(event)[0] == pytest.approx(first + np.arange(3), abs=1e-3)
+
+
 def test_saved_state_holds_the_dose_of_its_time():
     model = SDE(x, 0, 0, events=[Event([0.3, 0.7], {x: x + 1})])
     assert model.solve(0, (0, 1), dt=0.1, **QUICK).x[0, :, 0].tolist() == [0, 0, 0, 1, 1, 1, 1, 2, 2, 2, 2]

@@ -26,12 +26,14 @@ class Condition(NamedTuple):
     """
     An inequality, which holds where ``level`` is 0 or more. That of a strict one is less by the smallest of numbers.
 
-    ``slopes`` gives the derivatives of the level in ``states``, and last in the time.
+    ``slopes`` gives the derivatives of the level in ``states``, and last in the time. If it reads a periodic state,
+    ``lifted`` is the same condition with no state wrapped, which goes on smoothly beyond the seam.
     """
 
     level: Program
     states: tuple[int, ...]
     slopes: Program
+    lifted: Condition | None = None
 
 
 class Times(NamedTuple):

@@ -31,7 +31,7 @@ def _update(model: Model, scope: Scope, firing: Firing) -> Update:
 
 def _event(model: Model, scope: Scope, event: Event) -> EventRule:
     times = given_times(model, event)
-    when = _times(scope, times) if times else _condition(model, scope, event)
+    when = _times(scope, times) if times else _with_lift(model, scope, event)
     hold = None if event.hold.is_trivial_zero() else scope.program([event.hold])
     return EventRule(when, _update(model, scope, event), event.stop, hold)
 
@@ -50,6 +50,15 @@ def _times(scope: Scope, times: Sequence[Expr]) -> Times:
     if symbols(*times):
         return Times(scope.program(times))
     return Times(Table(sorted(float(scope.lower(time)) for time in times)))
+
+
+def _with_lift(model: Model, scope: Scope, event: Event) -> Condition:
+    condition, periodic = _condition(model, scope, event), {r for r, _, _ in model.periods}
+    if periodic.isdisjoint(condition.states):
+        return condition
+    lifted = Scope(model, list(model.parameters))
+    lifted.read_at([lifted.hidden[r] if r in periodic else value for r, value in enumerate(lifted.x)])
+    return condition._replace(lifted=_condition(model, lifted, event))
 
 
 def _condition(model: Model, scope: Scope, event: Event) -> Condition:

@@ -33,6 +33,9 @@ _MOST_LEGS, _MOST_SHORTENED = 2**23, 2.0**10
 #: Events that fire so many times in a row, each within this share of a step of the last, fire without end.
 _MOST_STALLS, _STALL = 1000.0, 1e-9
 
+#: A leg that takes a condition across the seam of a periodic state is at most this share of a step.
+_SEAM = 2.0**-10
+
 #: The uses of the key of a cut.
 _SPLIT, _CROSSING, _FIRST_LEG, _LATER_LEG, _RETAKEN_LEG = range(5)
 
@@ -120,13 +123,14 @@ class _Step:
         return again, [_chosen(is_redone, old, new) for old, new in zip(before, after)]
 
     def _is_wild(self, leg: Leg, done: _Progress) -> Value:
-        """Tell whether to take a shorter leg, for the path may have met a condition before it ran away."""
+        """Tell whether to take a shorter leg, for the path may have met a condition before it ran away or wrapped."""
         if not leg.conditions:
             return False
         may_shorten = (leg.clock.end - done.t > _STALL * self._clock.h + rounding(done.t)) & (
             done.legs < _MOST_SHORTENED
         )
-        return may_shorten & logical_not(leg.is_tame())
+        is_leaping = leg.crosses_seam() & (leg.clock.end - done.t > _SEAM * self._clock.h)
+        return may_shorten & (logical_not(leg.is_tame()) | is_leaping)
 
     def _plan(self, now: Instant, done: _Progress) -> Value:
         """Return the time at which the next leg ends, unless a condition turns true before."""

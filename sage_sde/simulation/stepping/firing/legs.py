@@ -17,6 +17,7 @@ from ..move import Exponentials, Layout, Registers
 from ..parts.functionals import Functional
 from ..rules import Condition
 from ..system import BoundSystem, System, Wall
+from .instant import any_of
 from .passage import Cubic
 
 #: A level that rises so many times further than its start foretells has run away.
@@ -116,8 +117,26 @@ class Leg:
         self.new = walker.layout.unpack(walker.glide(walker.layout.pack(old), clock, noise, own, p, self._land))
 
     def reading(self, number: int, t: Value, x: Vector) -> Reading:
-        """Return a condition at some point."""
-        return Reading(self.conditions[number], self.bound, t, x, self.motion)
+        """Return a condition at some point. A periodic state is counted on from the start, even across its seam."""
+        condition = self.conditions[number]
+        if condition.lifted:
+            x = [value - turns for value, turns in zip(x, self._turns(self.old["x"]))]
+        return Reading(condition.lifted or condition, self.bound, t, x, self.motion)
+
+    def _turns(self, x: list[Value]) -> list[Value]:
+        """Return the whole periods in each state."""
+        region = self.bound.system.region
+        return [x[r] - own if r in region.periodic else 0.0 for r, own in enumerate(region.shown(x, self.bound.p))]
+
+    def crosses_seam(self) -> Value:
+        """Tell whether a periodic state wraps around, which makes the level of its condition leap."""
+        states = {r for condition in self.conditions.values() if condition.lifted for r in condition.states}
+        if not states:
+            return False
+        region, old, new = self.bound.system.region, self.old["x"], self.new["x"]
+        before, after = (region.shown(old, self.bound.p), region.shown(new, self.bound.p))
+        leaps = ((after[r] - before[r] - (new[r] - old[r]), r) for r in states.intersection(region.periodic))
+        return any_of(abs(leap) > 1e-9 * (abs(before[r]) + abs(after[r])) + 1e-14 * abs(new[r]) for leap, r in leaps)
 
     def track(self, number: int, reading: Reading, bridge: Bridge) -> Track:
         """Return the track of a condition, linearised at a reading."""
@@ -178,11 +197,12 @@ class Leg:
 
     def last_levels(self) -> list[Value]:
         """Return the levels at the end, after the walls have acted."""
-        return [self.reading(number, self.clock.end, self.new["x"]).level for number in self.conditions]
+        banks = {"t": [self.bound.time(self.clock.end)], "x": self.new["x"], "p": self.bound.p}
+        return [evaluate(condition.level, **banks)[0] for condition in self.conditions.values()]
 
     def is_calm(self) -> Value:
         """Tell whether surely no condition has turned true, or lost its value."""
-        is_calm: Value = True
+        is_calm = logical_not(self.crosses_seam())
         for (number, condition), kept, last in zip(self.conditions.items(), self.old["levels"], self.last_levels()):
             is_smooth = not is_noisy(condition, self.bound)
             is_calm = is_calm & (
