@@ -65,17 +65,17 @@ def merton() -> None:
 
 
 def neurons() -> None:
-    """Print the row of the neurons. Both programs count the spikes that come after a warm-up."""
+    """Print the rows of the neurons. Both programs count the spikes that come after a warm-up."""
     spike = Event(v >= 1, {v: 0})
     model = SDE(v, DRIVE - v, SIGMA, events=[spike])
     warm = model.solve(0, (0, WARM_UP), dt=DT, paths=NEURONS, save="end", seed=1, threads=1)
     biases = []
 
-    def ours() -> float:
-        return model.expectation(spike.count / SPAN, warm, (0, SPAN), dt=DT, seed=1, threads=1).mean / RATE - 1
+    def ours(dt: float) -> float:
+        return model.expectation(spike.count / SPAN, warm, (0, SPAN), dt=dt, seed=1, threads=1).mean / RATE - 1
 
-    (own,) = race([ours], biases.append, runs=3)
-    require(abs(biases[0]) < 0.005, f"a rate off by {biases[0]:.2%}")
+    own, coarse = race([lambda: ours(DT), lambda: ours(10 * DT)], biases.append, runs=3)
+    require(max(map(abs, biases)) < 0.005, f"rates off by {biases[:2]}")
     arguments = [OLD_PYTHON, Path(__file__).with_name("brian_neurons.py"), NEURONS, DT, WARM_UP, SPAN, DRIVE, SIGMA]
     printed = subprocess.run(list(map(str, arguments)), capture_output=True, text=True, check=True).stdout
     other, rate = map(float, printed.split())
@@ -86,6 +86,7 @@ def neurons() -> None:
         f"Brian2 {other * per_step:.0f} ns, off by {rate / RATE - 1:+.2%}; "
         f"{other / own:.1f} times as fast (target 6, with a smaller bias: {verdict(is_met)})"
     )
+    print(f"The same with our dt = {10 * DT}: rate off by {biases[1]:+.2%}; {other / coarse:.1f} times as fast in all")
 
 
 if __name__ == "__main__":

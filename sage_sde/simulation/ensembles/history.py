@@ -141,7 +141,9 @@ class History:
     """
 
     def __init__(self, run: Run | None, rest: np.ndarray | None = None) -> None:
-        self._run, self.rest = run, rest
+        # The user may go on to change the arrays that were passed.
+        self._run = run and replace(run, x0=run.x0.copy(), own={n: own.copy() for n, own in run.own.items()})
+        self.rest = rest
         self._states = Log(np.zeros(1, np.int64), np.empty((0, 2)))
 
     @cached_property
