@@ -149,6 +149,15 @@ def test_back_ends_lanes_and_methods_agree(model):
         assert np.allclose(sol.x, many.x) and np.allclose(sol.exit_time, many.exit_time)
 
 
+@pytest.mark.parametrize("options", [{"method": "Trapezoid"}, {"method": "ISRA", "adaptive": True}])
+def test_implicit_methods_on_a_ring_and_in_a_bowl(options):
+    options = options | {"dt": 0.02, "paths": 2000, **SEEDED}
+    ring = SDE(x, -100 * sin(x), 10, domain={x: (0, 2 * pi)}, boundary="periodic")
+    assert_estimate(ring.expectation(cos(x), 0, (0, 0.2), **options | {"dt": 0.002}), special.i1(2) / special.i0(2))
+    bowl = SDE([x, y], [-x, -y], identity_matrix(2), domain=[SQUARE <= 1], boundary="reflect")
+    assert_estimate(bowl.expectation(SQUARE, [0, 0], (0, 2), **options), (np.e - 2) / (np.e - 1), allowance=0.003)
+
+
 def test_a_jump_out_of_a_region():
     jumps = [Jump(2, {x: x + 3})]
     stopped = SDE([x, y], [0, 0], 0, jumps=jumps, domain=[SQUARE <= 1], boundary="absorb")

@@ -23,8 +23,8 @@ from ...noise.substeps import with_areas
 from ...schemes.contract import Clock, Increments, Vector
 from ...schemes.method import Method
 from .move import Exponentials, Layout
-from .parts.functionals import Functional
 from .parts.bulk import with_bulk
+from .parts.functionals import Functional
 from .step_rules import StepRule
 from .system import System
 from .tally import ENTRIES, EXHAUSTED, STEPS, TALLY, UNSOLVED
@@ -191,7 +191,10 @@ class _Walk:
             is_retried = was_moving & (self.walker.fate(after)[0] < math.inf) & (node.share > 2.0**-self.tree.depth)
             after = [where(is_retried, old, new) for old, new in zip(before, after)]
             again, longest = goes_on | is_retried, where(is_retried, node.share * 0.5, longest)
-        return again & (left >= 0.0), [left, longest, *after, *self.tree.after(node, goes_on).flat()]
+        node = self.tree.after(node, goes_on)
+        if self.tuning:  # a least halving must act just as a finer grid does, or levels would not add up
+            longest = where(goes_on & (node.share >= apply("power", 0.5, self.tuning.least_depth)), 1.0, longest)
+        return again & (left >= 0.0), [left, longest, *after, *node.flat()]
 
     def through(self, registers: Sequence[Value], allowed: Value, longest: float) -> tuple[list[Value], Value]:
         """Return the registers at the end of the tree, and what is left of the steps that are ``allowed``."""

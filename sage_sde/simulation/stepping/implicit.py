@@ -6,9 +6,8 @@ The Jacobian is that of the drift's program, so it holds the clamps and Stratono
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from functools import lru_cache
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -17,25 +16,14 @@ from ...codegen.graph import Graph, Value
 from ...codegen.numpy_source import evaluate
 from ...codegen.operations import BOOL
 from ...codegen.program import Instruction, Program
-from ...codegen.tangents import Dual, tangents
 from ...schemes import newton
 from ...schemes.contract import Clock, Vector
 from .boundaries import gap
+from .linearized import linearize
 from .system import BoundSystem, System, Wall
 
 #: A path falls into a wall if its drift takes it there in so many steps, and is so many times stronger on the wall.
 _REACH, _POLE = 4.0, 100.0
-
-_ARITHMETIC = frozenset({"input", "add", "sub", "mul", "neg", "fma"})
-
-
-class _Linearized(NamedTuple):
-    """The outputs of ``program`` are the drift, and then the entries of its Jacobian at ``places``."""
-
-    program: Program
-    places: tuple[tuple[int, int], ...]
-    is_polynomial: bool
-    is_linear: bool
 
 
 class ImplicitSystem(BoundSystem):
@@ -48,7 +36,7 @@ class ImplicitSystem(BoundSystem):
     def __init__(self, system: System, p: Vector, clock: Clock) -> None:
         super().__init__(system, p, clock)
         self._plain = _without_taming(system.drift) if system.untamed else system.drift
-        self._linearized = _linearized(self._plain, system.walls, system.levels)
+        self._linearized = linearize(_unfolded(self._plain, system.walls, system.levels))
 
     def drift(self, t: Value, x: Vector) -> Sequence[Value]:
         """Return f. Taming counts only where it makes the whole of f smaller, and not just one side of a balance."""
@@ -90,14 +78,7 @@ class ImplicitSystem(BoundSystem):
 
     def linearized_at(self, t: Value) -> newton.Linearization:
         """Return the function of the state that gives the drift and its Jacobian."""
-        program, places, *_ = self._linearized
-        time, d = self.time(t), self.system.d
-
-        def linearized(x: Sequence[Value]) -> tuple[Sequence[Value], Mapping[tuple[int, int], Value]]:
-            values = evaluate(program, t=[time], x=x, p=self.p)
-            return values[:d], dict(zip(places, values[d:]))
-
-        return linearized
+        return partial(self._linearized.at, self.time(t), self.p)
 
 
 @lru_cache(maxsize=32)
@@ -115,36 +96,6 @@ def _without_taming(drift: Program) -> Program:
 
 
 @lru_cache(maxsize=32)
-def _linearized(drift: Program, walls: tuple[Wall, ...], levels: Program) -> _Linearized:
-    graph, drift = Graph(), _unfolded(drift, walls, levels)
-
-    def read(bank: str, index: int) -> Dual:
-        rank = {"x": 2, "t": 1}.get(bank, 0)
-        return Dual(graph.input(bank, index, rank=rank), {index: 1.0} if bank == "x" else {})
-
-    with np.errstate(all="ignore"):
-        outputs = tangents(drift, read)
-    entries = {(r, j): slope for r, output in enumerate(outputs) for j, slope in sorted(output.slopes.items())}
-    is_polynomial = _is_polynomial(drift)
-    if not is_polynomial:  # the infinite slope of a root would stop Newton's method where it stands
-        entries = {place: where(isfinite(slope), slope, 0.0) for place, slope in entries.items()}
-    program = Program.of([*(output.value for output in outputs), *entries.values()])
-    is_linear = is_polynomial and not Program.of(entries.values()).reads("x")
-    return _Linearized(program, tuple(entries), is_polynomial, is_linear)
-
-
-def _is_polynomial(program: Program) -> bool:
-    """Tell whether the state is only added and multiplied. Parameters and the time may enter in any way."""
-    is_fixed = program.depends_only_on({bank for bank, _ in program.inputs} - {"x"})
-    return all(
-        fixed
-        or line.op in _ARITHMETIC
-        or (line.op == "truediv" and is_fixed[line.args[1]])
-        or (line.op == "where" and is_fixed[line.args[0]])
-        for line, fixed in zip(program.instructions, is_fixed)
-    )
-
-
 def _unfolded(drift: Program, walls: tuple[Wall, ...], levels: Program) -> Program:
     """
     Return the drift with its mirror image beyond each reflecting wall.

@@ -13,19 +13,14 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import lru_cache, reduce
-from typing import NamedTuple
-
-import numpy as np
+from functools import reduce
 
 from ...codegen.arithmetic import at_least, isfinite, logical_not, sqrt, total, where
-from ...codegen.graph import Graph, Node, Value
-from ...codegen.numpy_source import evaluate
-from ...codegen.program import Program
-from ...codegen.tangents import Dual, tangents
+from ...codegen.graph import Value
 from ...schemes.contract import Clock, Vector
 from ...schemes.elimination import Place, solve
 from .boundaries import clamped
+from .linearized import linearize
 from .system import BoundSystem, System
 
 #: A state within this many standard deviations of where a stiff drift would take it is at rest.
@@ -36,8 +31,6 @@ _LATER = (math.sqrt(5) - 1) / 2
 
 #: The slope of the noise is taken over this share of a state's range. Its square is a rate, of which more is allowed.
 _SHIFT, _NOISE_ALLOWANCE = 1 / 8, 4.0
-
-_SWITCHES = frozenset({"sign", "floor", "ceil", "heaviside", "lt", "le"})
 
 #: What a step makes of a change: an implicit one damps its stiff part.
 _Damping = Callable[[Sequence[Value]], list[Value]]
@@ -58,9 +51,8 @@ class StepRule:
         margins = {wall: 0.0 if wall.power is None else threshold * sizes[wall.state] for wall in levels}
         self._x = clamped(x, {wall: level - wall.side * margins[wall] for wall, level in levels.items()})
         self._scales = [size + abs(value) for size, value in zip(sizes, self._x)]
-        self._shape = _linearized(self._bound.system.drift)
-        values = evaluate(self._shape.program, t=[self._time(0.0)], x=self._x, p=p)
-        self._f, self._jacobian = values[: system.d], dict(zip(self._shape.places, values[system.d :]))
+        self._shape = linearize(self._bound.system.drift)
+        self._f, self._jacobian = self._shape.at(self._time(0.0), p, self._x)
         self._G = self._bound.diffusion(self._time(0.0), self._x)
         self._spreads = self._row_norms(self._G)
 
@@ -69,7 +61,7 @@ class StepRule:
         loops = {place: abs(self._jacobian[place]) for place in self._shape.feedback}
         faults = [_is_faster(loops, self._sizes, h, self._threshold), self._misses_noise(h), self._misses_bend(h, list)]
         # What no loop of feedback drives, such as a forcing or a switch, has no rate. There Euler's error tells.
-        if len(loops) < len(self._jacobian) or self._shape.stepped or self._bound.system.drift.reads("t"):
+        if len(loops) < len(self._jacobian) or self._shape.has_switches or self._bound.system.drift.reads("t"):
             later = self._drift(h, [h * f for f in self._f])
             faults.append(self._exceeds([h / 2 * (b - a) for a, b in zip(self._f, later)]))
         return _any([*faults, self._misses_forcing(h, list)])
@@ -116,9 +108,10 @@ class StepRule:
     def _misses_bend(self, h: Value, damped: _Damping) -> Value:
         """Tell whether the noise reaches places where the drift is far from its tangent, as at the foot of a wall."""
         noisy = {r for r, noises in enumerate(self._bound.rows) if noises}
-        if not (rows := {r for r, j in (*self._shape.curved, *self._shape.stepped) if j in noisy}):
+        if not (rows := {r for r, pairs in enumerate(self._shape.curved_in) if any(map(noisy.issuperset, pairs))}):
             return False
-        reach = sqrt(h) * (_DEVIATIONS if self._shape.stepped else 1.0)  # nothing warns of a switch before it is met
+        # Nothing warns of a switch before it is met, so one is looked for further off.
+        reach = sqrt(h) * (_DEVIATIONS if self._shape.has_switches else 1.0)
         kicks, faults = damped([reach * spread for spread in self._spreads]), []
         slopes = _product(self._jacobian, kicks)
         for sign in (1.0, -1.0):
@@ -165,51 +158,6 @@ class StepRule:
 
     def _time(self, delay: Value) -> Value:
         return self._clock.inside(self._start + delay) if self._clock else self._start + delay
-
-
-class _Linearized(NamedTuple):
-    """
-    The outputs of ``program`` are the drift, and then the entries of its Jacobian at ``places``.
-
-    Those of ``feedback`` lie on a cycle, and the others move no eigenvalue. The ``curved`` ones depend on the state.
-    So may the ``stepped`` places, whose rows switch: no slope tells of that.
-    """
-
-    program: Program
-    places: tuple[Place, ...]
-    feedback: tuple[Place, ...]
-    curved: tuple[Place, ...]
-    stepped: tuple[Place, ...]
-
-
-@lru_cache(maxsize=32)
-def _linearized(drift: Program) -> _Linearized:
-    """An infinite slope, as of a root at 0, would stop the path, and counts as none."""
-    from scipy.sparse import csgraph, csr_matrix  # slow to import
-
-    graph, d = Graph(), len(drift.outputs)
-
-    def read(bank: str, index: int) -> Dual:
-        return Dual(graph.input(bank, index, rank=2), {index: 1.0}) if bank == "x" else Dual(graph.input(bank, index))
-
-    rows = tangents(drift, read)
-    slopes: dict = {(r, j): _finite(slope) for r, row in enumerate(rows) for j, slope in row.slopes.items()}
-    pattern = csr_matrix((np.ones(len(slopes)), ([r for r, _ in slopes], [j for _, j in slopes])), shape=(d, d))
-    groups = csgraph.connected_components(pattern, connection="strong")[1]
-    return _Linearized(
-        Program.of([*(row.value for row in rows), *slopes.values()]),
-        tuple(slopes),
-        tuple((r, j) for r, j in slopes if groups[r] == groups[j]),
-        tuple(place for place, slope in slopes.items() if isinstance(slope, Node) and slope.rank),
-        tuple((r, j) for r in range(d) for j in _switched_by(drift.select([r]))),
-    )
-
-
-def _switched_by(program: Program) -> list[int]:
-    """Return the states that a program reads, if any of them can make it switch."""
-    is_fixed = program.depends_only_on(("t", "p"))
-    switches = any(line.op in _SWITCHES and not fixed for line, fixed in zip(program.instructions, is_fixed))
-    return program.reads("x") if switches else []
 
 
 def _is_faster(matrix: Mapping[Place, Value], guess: Sequence[Value], h: Value, threshold: Value) -> Value:
