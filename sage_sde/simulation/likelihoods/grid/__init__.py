@@ -1,0 +1,1 @@
+"""The likelihood of one state that is read exactly, from its Fokker-Planck equation."""

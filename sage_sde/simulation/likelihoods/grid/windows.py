@@ -1,0 +1,171 @@
+"""
+Transitions by steps in time, each on its own window of a mesh, and all in one tridiagonal system.
+
+This serves models that depend on the time, and readings so far in a tail that a sum of modes loses them. For those the
+masses are weighted by an exponential in the node and in the time, which makes the reading a typical outcome. The
+weighting is undone exactly, in logarithms.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+from scipy.special import ndtri_exp
+
+from ...forward.chains import DIAGONAL, Cells, Chain, Solver, closed, stepped, tridiagonal_solver
+from ...forward.field import Field
+from ...forward.meshes import WIDTH, Mesh, Stencil
+from ...forward.timeline import Timeline
+from .lattice import Unfit
+
+#: A window reaches so many spreads beyond the two readings.
+_REACH = 3.6
+
+#: The steps across a gap at level 0, and the factor from each level to the next.
+_STEPS, _MORE = 5, 1.3
+
+_MOST_NODES, _MOST_WORK = 2_000_000, 3_000_000
+
+
+class Windows:
+    """
+    Transitions on one level of a mesh, laid out for ``field``. Densities are those of u, times D at the target.
+
+    ``rows`` holds the starts, the ends, the sources and the targets. An infinite target stands for a wall that keeps.
+    """
+
+    def __init__(self, field: Field, mesh: Mesh, level: int, rows: np.ndarray, timeline: Timeline) -> None:
+        start, end, source, target = rows
+        self._mesh, self._level, self._timeline, self._start, self._gap = mesh, level, timeline, start, end - start
+        low, high = (each << level for each in _extents(field, mesh, rows))
+        self._sizes = sizes = high - low + 1
+        if sizes.sum() > _MOST_NODES:
+            raise Unfit
+        self._firsts = np.cumsum(sizes) - sizes
+        self._row = np.repeat(np.arange(len(start)), sizes)
+        self._shift = self._firsts - low
+        self._node = np.arange(sizes.sum()) - self._shift[self._row]
+        nodes, index = mesh.nodes(level), np.arange(len(mesh.nodes(level)), dtype=float)
+        self._is_cut = np.stack([low > 0, high < len(nodes) - 1])
+        self._is_absorbed = np.stack([target < nodes[0], target > nodes[-1]])
+        stencils = mesh.stencil(level, source), mesh.stencil(level, np.clip(target, nodes[0], nodes[-1]))
+        self._from, self._to = (stencil(index) for stencil in stencils)
+        self._source, self._target = map(self._in_windows, stencils)
+        self._tilt, self._growth = self._weighting(field)
+        # A weight that makes up for a fast decay lets other modes grow as fast, and the steps must follow those.
+        steps = math.ceil(max(_STEPS, (-self._growth * self._gap).max() / 4) * _MORE**level)
+        if level > 2 and steps * len(self._node) > _MOST_WORK + 5000 * len(start):
+            raise Unfit
+        self._edges = _step_edges(start, end, timeline.breaks, steps)
+
+    def _in_windows(self, stencil: Stencil) -> Stencil:
+        return Stencil(stencil.places + self._shift[:, None], stencil.weights)
+
+    def _chain(self, field: Field, times: np.ndarray) -> Chain:
+        """Return the chain of all windows in a row. What reaches the end of a window stays there."""
+        nodes, faces = self._mesh.nodes(self._level), self._mesh.faces(self._level)
+        cell, lasts = np.minimum(self._node[:-1], len(faces) - 1), self._firsts + self._sizes - 1
+        if field.reads_time:
+            cells = Cells.of(*field.along(0, times[self._row[:-1]], [faces[cell]]), np.diff(nodes)[cell])
+            for pair, places, is_cut in zip((slice(2), slice(-2, None)), (self._firsts, lasts - 1), self._is_cut):
+                self._close(field, times[~is_cut], pair, cells, places[~is_cut])
+        else:
+            cells = Cells(*(each[cell] for each in closed(*field.along(0, 0.0, [faces]), nodes, self._mesh.ends)))
+        for values in cells:
+            values[lasts[:-1]] = 0.0
+        cells.up[self._firsts[self._is_cut[0]]] = cells.down[lasts[self._is_cut[1]] - 1] = 0.0
+        return cells.chain()
+
+    def _close(self, field: Field, times: np.ndarray, pair: slice, cells: Cells, places: np.ndarray) -> None:
+        """Put an end of the mesh into the windows that reach it."""
+        if len(places):
+            nodes, side = self._mesh.nodes(self._level), 0 if pair.start is None else -1
+            coefficients = field.along(0, times[:, None], [self._mesh.faces(self._level)[pair]])
+            own = closed(*coefficients, nodes[-3:] if side else nodes[:3], (self._mesh.ends[side],) * 2)
+            for values, end_values in zip(cells, own):
+                values[places] = end_values[:, side]
+
+    def _weighting(self, field: Field) -> tuple[np.ndarray, np.ndarray]:
+        """Return the exponents, for each node and unit of time, with which even hops would arrive at the target."""
+        chain, cell, row = self._chain(field, self._start + self._gap / 2), self._node[:-1], self._row[:-1]
+        near, far = np.minimum(self._from, self._to)[row], np.maximum(self._from, self._to)[row]
+        is_crossed = (cell + 1 >= near) & (cell <= far) & (chain.up > 0) & (chain.down > 0)
+        count = np.bincount(row, is_crossed, len(self._gap))
+        up, down = (np.exp(np.bincount(row, np.where(is_crossed, np.log(each), 0)) / count) for each in chain[:2])
+        speed = (self._to - self._from) / self._gap
+        hops = np.sqrt(speed**2 + 4 * up * down)
+        tilt = np.where(speed > 0, np.log((hops + speed) / (2 * up)), np.log(2 * down / (hops - speed)))
+        growth = hops - up - down
+        is_rare = (tilt * speed - growth) * self._gap > 2
+        return np.where(is_rare, tilt, 0.0), np.where(is_rare, growth, 0.0)
+
+    def _masses(self, field: Field) -> tuple[np.ndarray, Chain]:
+        masses = np.zeros(len(self._node))
+        masses[self._source.places] = self._source.weights
+        factor, growth = np.exp(self._tilt)[self._row[:-1]], self._growth[self._row]
+        chain = self._chain(field, self._start)
+
+        def solver(start: np.ndarray, step: np.ndarray, share: float) -> Solver:
+            nonlocal chain
+            if field.reads_time:
+                chain = self._chain(field, np.asarray(self._timeline.within(start, step, share)))
+            length = DIAGONAL * step[self._row]
+            up, down = chain.up * length[:-1], chain.down * length[1:]
+            diagonal = 1 + length * growth + np.append(up, 0.0) + np.append(0.0, down)
+            return tridiagonal_solver(up * factor, down / factor, diagonal)
+
+        fixed = None if field.reads_time else solver(self._start, self._edges[1] - self._edges[0], 0.0)
+        for start, end in zip(self._edges, self._edges[1:]):
+            masses = stepped(masses, (lambda _: fixed) if fixed else partial(solver, start, end - start))
+        return masses, chain
+
+    def solve(self, field: Field) -> np.ndarray:
+        """Return the log densities. For a target on a wall that keeps paths, return the log of the chance of that."""
+        masses, chain = self._masses(field)
+        values = self._target(masses / chain.weight)
+        values = np.where(self._is_absorbed[0], masses[self._firsts], values)
+        values = np.where(self._is_absorbed[1], masses[self._firsts + self._sizes - 1], values)
+        # The last node beside a singular wall may only stand for the stretch beyond it, and then the wall has no mass.
+        is_spread = np.stack([chain.up[self._firsts], chain.down[self._firsts + self._sizes - 2]]) > 0
+        values[(self._is_absorbed & is_spread).any(axis=0)] = 0.0
+        return np.log(values) + self._growth * self._gap - self._tilt * (self._to - self._from)
+
+    def residuals(self, field: Field) -> np.ndarray:
+        """Return the normal scores of the targets."""
+        masses, row = self._masses(field)[0], self._row
+        ahead = self._node - self._to[row]
+        side = np.where(self._tilt > 0, 1, -1)
+        share = np.clip(0.5 + side[row] * ahead, 0, 1)
+        tail = np.bincount(row, share * masses * np.exp(-self._tilt[row] * ahead * (share > 0)))
+        logarithm = np.log(tail) + self._growth * self._gap - self._tilt * (self._to - self._from)
+        return -side * ndtri_exp(np.minimum(logarithm, -1e-16))
+
+
+def _extents(field: Field, mesh: Mesh, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first and the last node of each window, at level 0."""
+    (start, end, source, target), faces, h = rows, mesh.faces(0), np.diff(mesh.base)
+    times = start + (end - start) * np.linspace(0.01, 0.99, 5)[:, None]
+    typical = field.along(0, times[:, :: len(start) // 16 + 1].reshape(-1, 1), [faces])[1].mean(axis=0)
+    distance = np.append(0.0, np.cumsum(h / np.sqrt(2 * typical)))
+    u = np.clip([source, target], mesh.base[0], mesh.base[-1])
+    drift, D = field.along(0, times[:, None], [u])
+    usual, places = np.interp(u, faces, typical), np.interp(u, mesh.base, distance)
+    spread = np.sqrt((end - start) * np.maximum((D / usual).max(axis=(0, 1)), 1.0))
+    carried = drift / np.sqrt(2 * usual) * (end - start)
+    # The drift bends the way between two readings as far as it differs from its mean, or as it pulls on both.
+    bend = np.minimum(abs(carried).max(axis=(0, 1)), 4 * _REACH * spread) / 2
+    reach = _REACH * spread + bend
+    low = np.minimum(distance.searchsorted(places.min(axis=0) - reach), mesh.base.searchsorted(u.min(axis=0)) - WIDTH)
+    high = np.maximum(distance.searchsorted(places.max(axis=0) + reach), mesh.base.searchsorted(u.max(axis=0)) + WIDTH)
+    return np.maximum(low - 1, 0), np.minimum(high, mesh.cells)
+
+
+def _step_edges(start: np.ndarray, end: np.ndarray, breaks: np.ndarray, steps: int) -> np.ndarray:
+    """Return the times of all steps, with a column for each transition. Those with few breaks end on empty steps."""
+    edges = np.linspace(start, end, steps + 1)
+    first, last = breaks.searchsorted(start, "right"), breaks.searchsorted(end)
+    places = first + np.arange((last - first).max())[:, None]
+    more = np.where(places < last, breaks[np.minimum(places, len(breaks) - 1)], end) if len(places) else edges[:0]
+    return np.sort(np.vstack([edges, more]), axis=0)
