@@ -47,7 +47,10 @@ def held_until(model: Model, history: History | None, params: Mapping[str, Any],
 
 def _known(history: History | None) -> History:
     if history is None:
-        raise ValueError("this solution was stored without the times of its jumps and events; solve it again")
+        raise ValueError(
+            "this solution was stored without the times of its jumps and events; solve it again with the same seed. "
+            "To store millions of them, call times_of before saving"
+        )
     return history
 
 

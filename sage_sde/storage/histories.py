@@ -22,7 +22,7 @@ def _table(arrays: Mapping[str, np.ndarray], name: str, width: int) -> np.ndarra
 def history_arrays(history: History | None) -> dict[str, np.ndarray]:
     """Return the arrays to store. Firings that are too many to hold must not cost the paths."""
     try:
-        return history.arrays() if history else {}
+        return history.arrays() if history and history.is_worth_storing else {}
     except TooLarge:
         warn("there are too many firings to hold, so the solution is stored without their times")
         return {}

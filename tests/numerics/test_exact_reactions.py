@@ -303,6 +303,13 @@ def test_a_solution_is_saved_and_goes_on(tmp_path):
     assert_law(IMMIGRATION.solve(sol, (1, 2), save="end", seed=1)[x][:, 0], stats.poisson.pmf(range(40), 8.64664717))
 
 
+def test_millions_of_firings_do_not_swell_a_file(tmp_path):
+    IMMIGRATION.solve(0, (0, 1), params={b: 10**4}, paths=500, save="end", seed=1).save(path := tmp_path / "paths.npz")
+    assert path.stat().st_size < 10**5
+    with pytest.raises(ValueError, match="same seed"):
+        (sol := Solution.load(path)).times_of(sol.model.jumps()[0])
+
+
 def test_the_times_of_firings_make_up_the_path(way):
     sol = IMMIGRATION.solve(3, (0, 2), paths=40, steps=8, **way)
     births, deaths = ([own.searchsorted(sol.t, "right") for own in sol.times_of(jump)] for jump in IMMIGRATION.jumps())

@@ -30,6 +30,9 @@ _FIRST_ROOM, _BLOCK_DOUBLES, _TILE = 256, 2**22, 32
 #: A file keeps the states around the firings of so many paths, if they take no more than so many doubles.
 _KEPT_PATHS, _KEPT_DOUBLES = 1000, 2**22
 
+#: Exact reactions fire billions of times in a minute, which would dwarf the saved paths.
+_KEPT_FIRINGS = 2**22
+
 
 class Log(NamedTuple):
     """
@@ -163,6 +166,13 @@ class History:
         if self._run and self._states.paths < min(paths, len(self._run.paths)):
             self._states = _logged(self._run.part(0, paths), 2 + 2 * self._run.x0.shape[1])
         return self._states.first(paths)
+
+    @property
+    def is_worth_storing(self) -> bool:
+        """Whether the firings are few, or were asked for, or are needed to go on from a hold."""
+        if self._run is None or "times" in vars(self) or self._run.process.system.firings.holds:  # type: ignore[attr-defined]
+            return True
+        return _logged_block(self._run.part(0, _TILE), _FIRST_ROOM, 2)[0].mean() * len(self._run.paths) <= _KEPT_FIRINGS
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Return what a file or a pickle keeps."""
