@@ -34,7 +34,7 @@ notebook: $(VENV)/.ready
 	$(BIN)/jupyter notebook notebooks
 
 bench: $(VENV)/.peers $(VENV)/old-numpy/.ready
-	for name in speed jumps reactions first_result growth monte_carlo tolerances square_root tables step_check accuracy symbolic plotting; do \
+	for name in speed jumps fitting reactions first_result growth monte_carlo tolerances square_root tables step_check accuracy symbolic plotting; do \
 	    $(BIN)/sage -python benchmarks/$$name.py || exit 1; \
 	done
 
@@ -67,5 +67,5 @@ $(VENV)/.peers: $(VENV)/.ready
 # For the peers that need an older NumPy. Brian2 also needs a C++ compiler.
 $(VENV)/old-numpy/.ready: $(VENV)/.ready
 	$(PYTHON) -m venv $(VENV)/old-numpy
-	$(VENV)/old-numpy/bin/pip install --quiet 'numpy<2.3' brian2 cython setuptools
+	$(VENV)/old-numpy/bin/pip install --quiet 'numpy<2.3' brian2 cython setuptools particles
 	touch $@

@@ -50,6 +50,7 @@ _PICKLED = {
     **dict.fromkeys(("Convergence", "Comparison"), ".results.convergence"),
     **dict.fromkeys(("Curves", "Band", "Marks"), ".plotting.primitives"),
     **dict.fromkeys(("MomentEquations", "MomentCurves"), ".references.moments.moment_equations"),
+    "Fit": ".fitting.result",
     "ExactSolution": ".references.solutions.exact_solution",
     "Careful": ".references.precision.careful",
     "Conditional": ".references.precision.conditional",

@@ -42,6 +42,7 @@ from .symbolic.equations.printing import Typeset, model_latex, model_text
 from .symbolic.tree import Expr
 
 if TYPE_CHECKING:
+    from .fitting.result import Fit
     from .references.moments.moment_equations import MomentEquations
     from .references.solutions.exact_solution import ExactSolution
 
@@ -621,6 +622,88 @@ class SDE(Typeset, Stored):
         """
         study = studies.Study(x0, interval, method, kind, expr, steps, paths, params, seed, reference)
         return studies.convergence(self, self._prepared, study, timeout, threads, progress)
+
+    def fit(
+        self,
+        data: Any,
+        params: Any = None,
+        *,
+        time: Any = None,
+        observed: Any = None,
+        x0: Any = None,
+        fixed: Any = (),
+        bounds: Any = None,
+        by: Any = None,
+        unit: str | None = None,
+        method: str | None = None,
+        seed: Any = None,
+        particles: Any = None,
+    ) -> Fit:
+        r"""
+        Return the parameters that make some data most likely, as a ``Fit``.
+
+        INPUT:
+
+        - ``data`` -- a pandas DataFrame or Series, or a dictionary of columns; NaN is a missing reading
+        - ``params`` -- starting values, laid over the defaults
+        - ``time`` -- the column of times (default: the one named as the time variable, else the index)
+        - ``observed`` -- by column, the expression that it reads exactly, or a law such as ``laws.poisson(x)``
+          (default: the columns named as states, exactly)
+        - ``x0`` -- the state at the first time of each series: values, laws or ``'stationary'``. A state that is left
+          out starts flat, so that the likelihood is conditional on the first readings
+        - ``fixed`` -- the parameters not to estimate
+        - ``bounds`` -- dictionary such as ``{k: (0, oo)}``; rates and sizes of noise are kept positive anyway
+        - ``by`` -- the column that tells independent series apart
+        - ``unit`` -- for dates, the model's unit of time, such as ``'year'`` or ``'day'``; the earliest is time 0
+        - ``method`` -- ``'gaussian'``, ``'grid'`` or ``'particle'`` (default: chosen from the model and the readings)
+        - ``seed``, ``particles`` -- for the particle filter (default: as many as its noise calls for)
+
+        EXAMPLES::
+
+            sage: from sage_sde import SDE
+            sage: x, mu, sigma = var('x mu sigma')
+            sage: SDE(x, mu, sigma).fit({'t': [0, 1, 2, 3, 4], 'x': [0, 5, 2, 7, 4]}, {mu: 0, sigma: 1})
+            Fit to 5 readings by the Gaussian filter (exact likelihood)
+              mu     1.0 +/- 2.0
+              sigma  4.0 +/- 1.4
+            log-likelihood -11.22, AIC 26.44
+        """
+        from .fitting.estimation import Typed, fit
+
+        typed = Typed(data, params, time, observed, x0, fixed, bounds, by, unit, method, seed, particles)
+        return fit(self._prepared, typed, self._of)
+
+    def log_likelihood(
+        self,
+        data: Any,
+        params: Any = None,
+        *,
+        time: Any = None,
+        observed: Any = None,
+        x0: Any = None,
+        fixed: Any = (),
+        bounds: Any = None,
+        by: Any = None,
+        unit: str | None = None,
+        method: str | None = None,
+        seed: Any = None,
+        particles: Any = None,
+    ) -> float:
+        r"""
+        Return the log-likelihood of some data at ``params``. The arguments are those of :meth:`fit`.
+
+        An impossible reading gives minus infinity, and a warning that names its row.
+
+        EXAMPLES::
+
+            sage: from sage_sde import SDE
+            sage: SDE(x, 0, 1).log_likelihood({'t': [0, 1], 'x': [0, 1]})  # abs tol 1e-6
+            -1.418939
+        """
+        from .fitting.estimation import Typed, log_likelihood
+
+        typed = Typed(data, params, time, observed, x0, fixed, bounds, by, unit, method, seed, particles)
+        return log_likelihood(self._prepared, typed)
 
     def ito(self, expr: Any) -> Differential:
         r"""

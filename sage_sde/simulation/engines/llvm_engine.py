@@ -59,7 +59,7 @@ def kernel_for(run: Run, register_count: int) -> Kernel:
         return _compile(carrier(run), register_count, run.one_by_one, False) if kernel.has_missed else kernel
 
 
-def _tiled(memory: np.ndarray, values: list[np.ndarray], paths: int, lanes: int) -> np.ndarray:
+def tiled(memory: np.ndarray, values: list[np.ndarray], paths: int, lanes: int) -> np.ndarray:
     """Return the registers with the axes (tile, register, lane). Spare lanes repeat the last path."""
     registers = memory.reshape(-1, len(values), lanes)
     for index, value in enumerate(values):
@@ -72,7 +72,7 @@ def _tiled(memory: np.ndarray, values: list[np.ndarray], paths: int, lanes: int)
 _latest_hoisted: list[tuple[Any, ...]] = [(None, None, None)]
 
 
-def _hoisted(kernel: Kernel, run: Run) -> np.ndarray:
+def hoisted_values(kernel: Kernel, run: Run) -> np.ndarray:
     """Return what depends on the parameters, the step size and the piece alone, a row for each segment."""
     (grid, key, known), own = _latest_hoisted[0], (kernel.trace.prepare, run.p.tobytes())
     if grid is run.grid and key == own:
@@ -88,7 +88,7 @@ def _hoisted(kernel: Kernel, run: Run) -> np.ndarray:
     return table
 
 
-def _sources(kernel: Kernel, run: Run) -> np.ndarray:
+def stream_sources(kernel: Kernel, run: Run) -> np.ndarray:
     sources = np.zeros((len(kernel.sources), STATE_SIZE), dtype=np.uint64)
     for row, stream in zip(sources, kernel.sources):
         if stream.law == "given":
@@ -117,7 +117,7 @@ def simulate(run: Run, out: np.ndarray, pulse: Pulse) -> Vector:
     per_tile = len(first_registers), len(kernel.sources) * STATE_SIZE, kernel.trace.memory_rows
     shared = kernel.work_rows, kernel.scratch_rows, terms * series.normals + PADDING if series else 0
     memory = workspace([rows * lanes for rows in (*(tiles * rows for rows in per_tile), *shared)])
-    registers = _tiled(memory[0], first_registers, paths, lanes)
+    registers = tiled(memory[0], first_registers, paths, lanes)
     memory[2].fill(0.0)
 
     def look() -> None:
@@ -125,7 +125,7 @@ def simulate(run: Run, out: np.ndarray, pulse: Pulse) -> Vector:
         require_hope(run.process, current())
 
     context = Context(kernel.trace.tables, look) if kernel.needs_context else None
-    arrays = [*memory, out, _hoisted(kernel, run), _sources(kernel, run), context.words if context else out]
+    arrays = [*memory, out, hoisted_values(kernel, run), stream_sources(kernel, run), context.words if context else out]
     pointers = [array.ctypes.data for array in arrays]
     cost = (kernel.step_cost + terms * kernel.term_cost) * tiles * max(lanes, 4)
     size = max(1, min(_MAX_WINDOW, _CALL_COST // cost))

@@ -1,0 +1,126 @@
+"""Choose the likelihood for a question, and set it up."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..interface.preparation import Prepared
+from ..schemes.catalog import methods
+from ..simulation.grids.fitting import fitted, with_pulses_resolved
+from ..simulation.grids.grid import make_grid
+from ..simulation.likelihoods.gaussian import GaussianFilter
+from ..simulation.likelihoods.objective import Objective
+from ..simulation.likelihoods.particles import ParticleFilter
+from ..simulation.stepping.walker import Walker
+from ..symbolic.equations.features import EVENTS, JUMPS, PERIODS, REGION, features_of, refuse_unhandled
+from ..symbolic.equations.model import Model
+from .bounds import bounds_of
+from .chain_design import chained
+from .formulas import Unsuited, jumps_with
+from .gaussian_design import gaussian_design, is_normal, normal_scale
+from .particle_design import planner, require_first_readings, sensors_of, takes_no_steps
+from .question import STATIONARY, Question
+from .states import typical_states
+
+
+@dataclass(frozen=True)
+class Setup:
+    """
+    A likelihood, by the name of its method. It ``is_exact`` if it errs only as far as its own ``error`` says.
+
+    ``rough(p)`` makes a quicker one, whose maximum is a good start.
+    """
+
+    method: str
+    likelihood: Any
+    is_exact: bool
+    has_slopes: bool = False
+    rough: Callable[[np.ndarray], Any] | None = None
+
+    def objective(self, question: Question) -> Objective:
+        """Return it as a function of the free parameters."""
+        free = [question.names.index(name) for name in question.free]
+        return Objective(self.likelihood, question.p, free, bounds_of(question), self.has_slopes)
+
+
+def chosen(question: Question, prepared: Prepared) -> Setup:
+    """Return the likelihood that was asked for, or else the most exact that fits."""
+    if question.particles and question.method in ("gaussian", "grid"):
+        raise ValueError(f"particles is for method='particle', not {question.method!r}; leave it out")
+    if method := "particle" if question.particles else question.method:
+        return {"gaussian": by_gaussian_filter, "grid": _by_grid, "particle": _by_particles}[method](question, prepared)
+    model = question.model
+    is_diffusion = not (features_of(model) or _hard_walls(model))
+    with suppress(Unsuited):
+        if is_diffusion and gaussian_design(question).is_exact:
+            return by_gaussian_filter(question, prepared)
+    with suppress(NotImplementedError):
+        return _by_grid(question, prepared)
+    order = [_by_particles, by_gaussian_filter] if is_diffusion else [_by_particles]
+    if is_diffusion and all(is_normal(normal_scale(model, expr).inner) for expr in question.observed):
+        order.reverse()
+    reasons = []
+    for build in order:
+        try:
+            return build(question, prepared)
+        except Unsuited as reason:
+            reasons.append(str(reason))
+    held = " and ".join([*features_of(model), *_hard_walls(model)])
+    advice = ". Or take method='gaussian', which sees only the mean and variance of jumps" if held == JUMPS else ""
+    raise Unsuited(f"{f'a model with {held} needs the particle filter here, but ' if held else ''}{reasons[0]}{advice}")
+
+
+def _hard_walls(model: Model) -> list[str]:
+    sides = (side for pairs in zip(model.domain, model.boundary) for side in zip(*pairs))
+    return sorted({f"{kind}ing walls" for end, kind in sides if kind != "clamp" and not end.is_infinity()})
+
+
+def by_gaussian_filter(question: Question, prepared: Prepared, is_rough: bool = False) -> Setup:
+    """If it ``is_rough``, and good only for a start, it passes over what it cannot handle."""
+    model = question.model
+    if not is_rough:
+        advice = "use method='particle', or for one state that is read exactly, 'grid'"
+        refuse_unhandled(model, "the Gaussian filter", [JUMPS], also=_hard_walls(model), advice=advice)
+    design, logged, is_exact, require_resolved = gaussian_design(question)
+    require_resolved(question)
+    guess = typical_states(question) if design.settled else np.ones(len(model.state))
+    guess[list(logged)] = np.log(abs(guess[list(logged)]))
+    breaks = partial(_breaks, prepared, question.readings.t)
+    exprs = *model.drift, *model.diffusion.expressions(), *(jump.rate for jump in model.jumps), *question.observed
+    has_slopes = not jumps_with([*question.free, *model.index], *exprs)
+    return Setup("gaussian", GaussianFilter(design, question.readings, breaks, guess, logged), is_exact, has_slopes)
+
+
+def _breaks(prepared: Prepared, t: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """Return the times at which ``solve`` would break its steps."""
+    if not t.min() < t.max():
+        return np.empty(0)
+    method, programs, p = methods["EulerMaruyama"], prepared.translation.as_typed, p[: len(prepared.model.parameters)]
+    walker, grid = (
+        Walker(prepared.system(method), method, prepared.sampler(method)),
+        make_grid((t.min(), t.max()), len(t), None),
+    )
+    grid = fitted(grid, walker, programs, p, np.ones(walker.system.d))
+    return np.array(with_pulses_resolved(grid, programs, p, grid.h).breaks)
+
+
+def _by_grid(question: Question, prepared: Prepared) -> Setup:
+    likelihood, rough = chained(question, prepared)
+    return Setup("grid", likelihood, True, rough=rough)
+
+
+def _by_particles(question: Question, prepared: Prepared) -> Setup:
+    model = question.model
+    refuse_unhandled(model, "the particle filter", (JUMPS, EVENTS, REGION, PERIODS))
+    if question.starting(STATIONARY) and (prepared.translation.as_typed or prepared.translation.system.firings.timed):
+        raise ValueError("x0 asks for the stationary law, but the model depends on the time; give values or laws in x0")
+    guess = typical_states(question) if question.starting(STATIONARY) else np.ones(len(model.state))
+    require_first_readings(question, sensors := sensors_of(question))
+    arguments = guess, planner(prepared), question.seed, question.particles, takes_no_steps(model)
+    return Setup("particle", ParticleFilter(sensors, question.readings, *arguments), True)

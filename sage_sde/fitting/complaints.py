@@ -1,0 +1,78 @@
+"""The words for what can go wrong in a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..alerts import warn
+from ..simulation.likelihoods.curvature import ON_BOUND, STALLED, UNIDENTIFIED
+from .choosing import Setup
+from .formulas import Unstarted
+from .question import STATIONARY, Question
+from .table import Table
+
+#: A log-likelihood that may be off by more than this is warned of.
+_MAX_ERRORS = {"gaussian": 0.0, "grid": 0.05, "particle": 0.5}
+
+_ADVICE = {
+    UNIDENTIFIED: "the data cannot identify {}: other values fit as well. Name a parameter in fixed or add data, "
+    "and check that the starting values are of the right size",
+    ON_BOUND: "the estimate of {} lies on a bound, and so has no standard error; interval() tells how far it may be",
+    STALLED: "the search stalled before it found a maximum in {}, so these are no estimates; try other starting values",
+}
+
+
+def reading_at(question: Question, table: Table, row: int) -> str:
+    """Return words for the readings of a row."""
+    data = question.data
+    entries = [f"{name} = {y:.10g}" for name, y in zip(data.columns, data.readings.values[row]) if not np.isnan(y)]
+    place = f"{table.row(int(data.order[row]))}, at {question.model.time} = {data.readings.t[row]:.10g},"
+    return f"the reading {', '.join(entries)} in {place}" if entries else place
+
+
+def no_likelihood(question: Question, table: Table, setup: Setup, terms: np.ndarray) -> str:
+    """Name the first row that has no finite term."""
+    row = int(np.isfinite(terms).argmin())
+    values = ", ".join(f"{name} = {value:.6g}" for name, value in question.values.items())
+    where, under = reading_at(question, table, row), f" with {values}" if values else ""
+    if np.isnan(terms[row]):
+        causes = "a variance or a rate may be negative, a coefficient undefined, or the state may explode"
+        if question.starting(STATIONARY) and question.readings.is_first[row]:
+            causes = "the model may have no stationary law there"
+        return f"the likelihood of {where} cannot be computed{under}: {causes}. Check params and x0"
+    if setup.method == "particle":
+        return (
+            f"{where} is impossible for each of {setup.likelihood.count:,} particles{under}. Check that reading, x0 and "
+            "params; if it is only unlikely, widen the noise, raise particles, or try method='gaussian'"
+        )
+    return (
+        f"{where} is impossible under the model{under}. Check that reading, x0 and params, or give the readings a noise"
+    )
+
+
+def unstarted(question: Question, table: Table, fault: Unstarted) -> str:
+    """Ask for the start of some states."""
+    states = [str(question.model.state[r]) for r in fault.states]
+    return (
+        f"the readings in {table.row(int(question.data.order[fault.row]))} do not tell where {' and '.join(states)} "
+        f"start{'s' * (len(states) == 1)}; say so in x0, as in x0={{{states[0]}: ...}}, by a value, a law, a new "
+        "parameter to estimate, or 'stationary'"
+    )
+
+
+def warn_of_flaws(question: Question, flaws: Mapping[str, str]) -> None:
+    """Warn once of each kind of flaw."""
+    for flaw, advice in _ADVICE.items():
+        if names := [name for name in question.free if flaws.get(name) == flaw]:
+            warn(advice.format(" and ".join(names)))
+
+
+def warn_of_error(setup: Setup) -> None:
+    """Warn if the likelihood could not be made accurate."""
+    if flaw := getattr(setup.likelihood, "flaw", ""):
+        warn(flaw)
+    if (error := setup.likelihood.error) > _MAX_ERRORS[setup.method]:
+        mend = "raise particles, or look for outliers" if setup.method == "particle" else "look for outliers"
+        warn(f"the log-likelihood may be off by {error:.2g}, and the estimates with it; {mend}")

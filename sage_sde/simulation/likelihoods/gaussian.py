@@ -1,0 +1,115 @@
+"""The likelihood by the Gaussian filter: exact for a linear model, and by normal closure for any other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import ndtri
+
+from ...codegen.program import Program
+from . import linear
+from .beliefs import packed_size
+from .closure import Dynamics
+from .contract import Filtered, Readings
+from .filter_step import Design, compiled
+
+_BAND = float(ndtri(0.975))
+
+#: A belief has settled if doubling the time changes it by this share of its spread, within so many doublings.
+_SETTLED, _MAX_DOUBLINGS = 1e-6, 40
+
+
+class GaussianFilter:
+    """
+    A ``Likelihood``. ``breaks(p)`` gives the times at which coefficients switch, which no step may cross.
+
+    A nonlinear model finds its stationary law from the state ``guess``. The states in ``logged`` are logarithms.
+    """
+
+    error = 0.0
+
+    def __init__(
+        self,
+        design: Design,
+        readings: Readings,
+        breaks: Callable[[np.ndarray], np.ndarray],
+        guess: np.ndarray,
+        logged: tuple[int, ...] = (),
+    ) -> None:
+        self._design, self._readings, self._find_breaks, self._guess = design, readings, breaks, guess
+        self._logged, self._breaks = list(logged), np.empty(0)
+        self._lay_out(readings)
+        self._kept: slice | np.ndarray = slice(None)
+
+    def _lay_out(self, readings: Readings) -> None:
+        gaps = readings.gaps
+        self._rows = np.column_stack([readings.t, gaps, readings.is_first, readings.values])
+        if self._design.has_formula:
+            self._gaps, self._choices = _distinct(gaps, readings)
+
+    def refine(self, p: np.ndarray) -> bool:
+        """Put a row with no readings at each break."""
+        if self._design.dynamics.is_autonomous or np.array_equal(breaks := self._find_breaks(p), self._breaks):
+            return False
+        (t, values, is_first), self._breaks = self._readings, breaks
+        added = [np.setdiff1d(breaks[(t[s][0] < breaks) & (breaks < t[s][-1])], t[s]) for s in self._readings.series]
+        places = np.concatenate([s.start + t[s].searchsorted(own) for s, own in zip(self._readings.series, added)])
+        times, blanks = np.insert(t, places, np.concatenate(added)), np.insert(values, places, np.nan, axis=0)
+        self._lay_out(Readings(times, blanks, np.insert(is_first, places, False)))
+        self._kept = np.insert(np.ones(len(t), bool), places, False)
+        return True
+
+    def _results(self, p: np.ndarray, dp: np.ndarray | None, count: int) -> np.ndarray:
+        design, shared = self._design, None
+        with np.errstate(all="ignore"):
+            if design.has_formula:
+                shared = linear.transitions(linear.coefficients(design.dynamics, p, dp), self._gaps), self._choices
+            settled = self._settled(design.settling, p, dp) if design.settling else np.empty(0)
+        size = packed_size(len(design.settled), 0)
+        bank = np.concatenate([p, settled[:size], () if dp is None else dp, settled[size:]])
+        return compiled(design, dp is not None)(self._rows, bank, count, shared)[0][self._kept]
+
+    def _settled(self, dynamics: Dynamics, p: np.ndarray, dp: np.ndarray | None) -> np.ndarray:
+        if dynamics.is_linear:
+            return linear.stationary(linear.coefficients(dynamics, p, dp))
+        d, size = dynamics.d, packed_size(dynamics.d, 0)
+        scan = compiled(Design(dynamics, (), len(p), Program.of([0.0] * size)), dp is not None)
+        belief, bank = np.zeros(size * (1 if dp is None else 2)), p if dp is None else np.concatenate([p, dp])
+        belief[:d], gap = self._guess[list(self._design.settled)], self._rows[:, 1].mean() or 1.0
+        rows, columns = np.triu_indices(d)
+        for n in range(_MAX_DOUBLINGS):
+            old, belief = belief, scan(np.array([[0.0, gap * 2**n, 0.0]]), bank, 0, first=belief)[1]
+            spread = np.sqrt(abs(belief[d:size][rows == columns])) + 1e-6 * abs(belief[:d])
+            if not np.any(abs(belief - old)[:size] > _SETTLED * np.append(spread, spread[rows] * spread[columns])):
+                return belief
+        return belief * np.nan
+
+    def terms(self, p: np.ndarray) -> np.ndarray:
+        """Return the log density of each row."""
+        return self._results(p, None, 1)[:, 0]
+
+    def slopes(self, p: np.ndarray, place: int) -> np.ndarray:
+        """Return the derivative of each term in one parameter."""
+        return self._results(p, np.eye(len(p))[place], 2)[:, 1]
+
+    def filtered(self, p: np.ndarray) -> Filtered:
+        """Return the states and the residuals. A state that is still flat is NaN."""
+        k, d = len(self._design.channels), self._design.dynamics.d
+        residuals, mean, variance = np.split(self._results(p, None, 1 + k + 2 * d)[:, 1:], [k, k + d], axis=1)
+        mean, reach = np.where(variance < np.inf, mean, np.nan), _BAND * np.sqrt(variance.clip(0))
+        with np.errstate(all="ignore"):
+            states, low, high = (
+                np.transpose(self._design.dynamics.inside((mean + s).T, p)) for s in (0, -reach, reach)
+            )
+            for array in (states, low, high):
+                array[:, self._logged] = np.exp(array[:, self._logged])
+        return Filtered(states, low, high, residuals)
+
+
+def _distinct(gaps: np.ndarray, readings: Readings) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct gaps, and the position of each among them. Even times differ only by their rounding."""
+    inner = gaps[~readings.is_first]
+    if len(inner) and np.ptp(inner) <= min(4 * np.spacing(abs(readings.t).max()), 1e-8 * inner[0]):
+        return inner.mean(keepdims=True), np.zeros(len(gaps), np.int64)
+    return np.unique(gaps, return_inverse=True)

@@ -1,0 +1,44 @@
+"""From a start to an examined maximum: search, refine the likelihood there, and try other starts if it looks wrong."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .curvature import STALLED, Maximum, examined
+from .objective import Objective
+from .search import approach, ascend, escape, other_starts
+
+_MAX_REFINEMENTS, _OTHER_STARTS = 5, 6
+
+
+def maximised(objective: Objective, theta: np.ndarray, is_near: bool = False) -> Maximum:
+    """Return the best maximum that is found from ``theta``, which may be known to be near one."""
+    best = _settled(objective, theta if is_near else approach(objective, theta))
+    if np.count_nonzero(objective.terms(best.theta)) <= len(theta):  # no start would make up for so few readings
+        return best
+    for _ in range(3):
+        if not best.flaws or (better := escape(objective, best.theta)) is best.theta:
+            break
+        best = _settled(objective, approach(objective, better))
+    if best.flaws:
+        starts = [
+            best.theta,
+            *(approach(objective, own) for own in other_starts(objective, _OTHER_STARTS // (1 + is_near * 2))),
+        ]
+        found = max((ascend(objective, start) for start in starts), key=objective.value)
+        gain = objective.value(found) - objective.value(best.theta)
+        if gain > 1e-3 or (gain > 0 and STALLED in best.flaws.values()):
+            best = _settled(objective, found)
+    return best
+
+
+def _settled(objective: Objective, theta: np.ndarray) -> Maximum:
+    for _ in range(_MAX_REFINEMENTS):
+        theta = ascend(objective, theta)
+        if not objective.refine(theta):
+            break
+    if (value := objective.value(theta)) == -math.inf:
+        return Maximum(theta, value, np.full((len(theta),) * 2, np.nan), dict.fromkeys(range(len(theta)), STALLED))
+    return examined(objective, theta)
