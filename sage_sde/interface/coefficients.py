@@ -7,11 +7,13 @@ from typing import Any
 from ..codegen.array_function import ArrayFunction, array_function
 from ..codegen.labelled_function import LabelledFunction
 from ..symbolic.calculus import ito as calculus
+from ..symbolic.calculus.accumulators import with_accumulators
 from ..symbolic.calculus.differential import Differential
 from ..symbolic.equations.features import EVENTS, JUMPS, PERIODS, REGION, features_of, refuse_unhandled
 from ..symbolic.equations.matrix_checks import check_matrices
 from ..symbolic.equations.model import Model
 from ..symbolic.equations.parameters import parameter_values
+from ..symbolic.randomness.variables import random_variables
 from ..symbolic.tree import Expr
 from .preparation import Prepared
 
@@ -40,11 +42,27 @@ def noise_type(prepared: Prepared) -> str:
 
 def ito(model: Model, function: Expr) -> Differential:
     """Return the differential of a function."""
-    refuse_unhandled(model, "ito()", _WALLS)
-    return Differential(calculus.generator(model, function), calculus.noise_loadings(model, function), model.time)
+    refuse_unhandled(model, "ito()", (JUMPS, EVENTS, *_WALLS))
+    if any(not event.hold.is_trivial_zero() for event in model.events):
+        raise NotImplementedError("ito() does not handle events that hold the path, which follows no equation then")
+    extended = with_accumulators(model, function)
+    drift = extended.restored(calculus.generator(extended.model, extended.expr))
+    # The further states have no noise, and are given to the model itself as constants.
+    loadings = map(extended.restored, calculus.noise_loadings(model, extended.expr))
+    sizes = map(extended.restored, calculus.jump_sizes(extended.model, extended.expr))
+    return Differential(drift, list(loadings), model.time, list(sizes))
 
 
 def generator(model: Model, function: Expr) -> Expr:
     """Return the expected rate of change of a function."""
-    refuse_unhandled(model, "generator()", _WALLS)
-    return calculus.generator(model, function)
+    refuse_unhandled(model, "generator()", (JUMPS, *_WALLS), advice="ito() shows what an event changes")
+    extended = with_accumulators(model, function)
+    rate, sizes = calculus.generator(extended.model, extended.expr), calculus.jump_sizes(extended.model, extended.expr)
+    if not random_variables(*sizes):
+        return extended.restored(sum((jump.rate * size for jump, size in zip(model.jumps, sizes)), rate))
+    # SymPy takes a second to load.
+    from ..references.precision.conditional import provided
+    from .derivations import jump_generator
+
+    of_jumps, conditions = jump_generator(extended.model, extended.expr)
+    return provided(extended.restored(rate + of_jumps), conditions)

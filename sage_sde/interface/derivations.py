@@ -4,22 +4,23 @@ from __future__ import annotations
 
 from typing import Any
 
+import sympy as sp
+
 from ..arguments import choice, whole
 from ..references.algebra.conversion import to_sage
 from ..references.algebra.problem import Problem, read_constant, read_start, read_values
+from ..references.algebra.rearranging import factored
 from ..references.algebra.signs import relations
 from ..references.algebra.time_limit import time_limit
 from ..references.boundaries import classes
 from ..references.densities import fokker_planck as forward_equation
 from ..references.densities import stationary
-from ..references.moments import means
+from ..references.moments import moment as means
 from ..references.moments.closures import CLOSURES
 from ..references.moments.moment_equations import MomentEquations
-from ..references.precision.conditional import provided
-from ..references.precision.conditioning import well_conditioned
 from ..references.solutions.exact_solution import ExactSolution
 from ..references.transforms import change_of_variables, invariants
-from ..symbolic.equations.features import refuse_unhandled
+from ..symbolic.equations.features import EVENTS, JUMPS, refuse_unhandled
 from ..symbolic.equations.model import Model
 from ..symbolic.tree import Expr
 
@@ -54,18 +55,23 @@ def first_integral(model: Model, timeout: Any) -> Expr:
 
 def moment(model: Model, function: Expr, x0: Any, t0: Any, params: Any, timeout: Any) -> Expr:
     """Return the mean of ``function`` as a formula."""
-    refuse_unhandled(model, "moment()")
+    refuse_unhandled(model, "moment()", (JUMPS, EVENTS))
     start, time = read_start(model, x0), read_constant(model, t0, "t0")
     with time_limit(timeout, f"the search for the mean of {function}"):
-        problem = Problem(model, read_values(model, params, function, *start, time))
-        first = problem.convert(time)
-        mean = means.moment(problem, function, problem.start(start), first)
-        return provided(well_conditioned(mean, problem.time, first), relations(problem.signs.conditions))
+        return means.moment(model, function, read_values(model, params, function, *start, time), start, time)
+
+
+def jump_generator(model: Model, function: Expr) -> tuple[Expr, list[Expr]]:
+    """Return the jumps' part of the generator, with means over the laws in updates, and its conditions."""
+    problem = Problem(model, bounds=[(-sp.oo, sp.oo)] * len(model.state))  # a jump may leave the domain
+    term = problem.convert(function)
+    parts = (to_sage(jump.rate) * to_sage(factored(problem.mean_size(jump, term))) for jump in problem.jumps)
+    return sum(parts), relations(problem.signs.conditions)
 
 
 def moment_equations(model: Model, order: Any, closure: Any, timeout: Any) -> MomentEquations:
     """Return the equations of the moments up to an order."""
-    refuse_unhandled(model, "moment_equations()")
+    refuse_unhandled(model, "moment_equations()", (JUMPS,), advice="moment() takes events at given times")
     name = closure.replace("-", "") if isinstance(closure, str) else closure
     name = None if closure is None else choice(name, "closure", CLOSURES)
     with time_limit(timeout, "the derivation of the moment equations"):

@@ -18,8 +18,10 @@ from ...symbolic.equations.matrix_checks import check_matrices
 from ...symbolic.equations.model import Model
 from ...symbolic.equations.parameters import read_params
 from ...symbolic.expressions.reading import as_expression, as_expressions
-from ...symbolic.randomness.variables import random_variables
+from ...symbolic.randomness.variables import check_arguments, random_variables
 from ...symbolic.tree import Expr, symbols
+from .changes import Change
+from .coefficients import Interval, Terms
 from .conversion import Term, to_sympy
 from .rearranging import ROUGH
 from .signs import POSITIVE, RELATIONS, Signs, Usual
@@ -37,7 +39,8 @@ class Problem:
     def __init__(self, model: Model, values: Mapping[str, Term] = {}, bounds: Sequence[tuple[Term, ...]] = ()) -> None:
         self.model, self.values = model, dict(values)
         self.bounds = list(bounds) or [tuple(to_sympy(bound, values) for bound in pair) for pair in model.domain]
-        self.state = [_signed(str(x), *pair) for x, pair in zip(model.state, self.bounds)]
+        moved = {name for firing in model.firings for name in firing._update}
+        self.state = [_signed(name, *pair, name in moved) for name, pair in zip(model.index, self.bounds)]
         self.time = sp.Symbol(str(model.time), real=True)
         self._known = {**values, **{symbol.name: symbol for symbol in (*self.state, self.time)}}
         self.defaults = {name: to_sympy(value, {}) for name, value in model.fixed_defaults.items()}
@@ -99,12 +102,54 @@ class Problem:
     def _matrix(self, entries: Mapping[tuple[int, int], Expr], rows: int, columns: int) -> Any:
         return sp.SparseMatrix(rows, columns, {at: self.convert(entry) for at, entry in entries.items()})
 
+    @cached_property
+    def jumps(self) -> list[Change]:
+        """The jumps whose rate is not zero."""
+        changes = (Change.of(jump, self.model, self.state, self.convert) for jump in self.model.jumps)
+        return [change for change in changes if change.rate != 0]
+
+    @cached_property
+    def events(self) -> list[tuple[list[Term], Change]]:
+        """The times and the change of each event. A derivation that reads this takes no other kind of event."""
+        for event in self.model.events:
+            if not event._times or event.stop or not event.hold.is_trivial_zero():
+                raise NotImplementedError(
+                    f"of events, only those at given times that neither stop nor hold the path have formulas, unlike "
+                    f"'{event}'; estimate the mean with expectation()"
+                )
+        return [
+            (list(map(self.convert, event._times)), Change.of(event, self.model, self.state, self.convert))
+            for event in self.model.events
+        ]
+
+    @property
+    def changes(self) -> list[Change]:
+        """The jumps and the events."""
+        return [*self.jumps, *(change for _, change in self.events)]
+
+    def mean_size(self, change: Change, term: Term) -> Term:
+        """Return the mean change of ``term`` in a jump or an event."""
+        return change.mean_size(term, [self.time, *self.state], self.signs)
+
     def generator(self, term: Term) -> Term:
-        """Return the drift in Ito's formula for a smooth ``term``."""
+        """Return the expected rate of change of a smooth ``term``, between events."""
+        return self.drift_of(term) + sp.Add(*(jump.rate * self.mean_size(jump, term) for jump in self.jumps))
+
+    def drift_of(self, term: Term) -> Term:
+        """Return the drift in Ito's formula for a smooth ``term``, between jumps."""
         slopes = {i: term.diff(x) for i, x in enumerate(self.state) if term.has(x)}
         first = [slope * self.drift[i] for i, slope in slopes.items()]
         second = [self.covariance[i, j] * slopes[i].diff(self.state[j]) / 2 for i in slopes for j in slopes]
         return sp.Add(term.diff(self.time), *first, *second)
+
+    def is_above_zero(self, term: Term, more: Mapping[Term, Interval], signs: Signs, strictly: bool) -> bool:
+        """Tell whether ``term`` is proved not to be negative inside the domain and the ranges of ``more`` variables."""
+        ranges = {**dict(zip(self.state, self.bounds)), self.time: self.span, **more}
+        terms = Terms(signs, ranges, is_generic=True)
+        if not strictly:
+            return bool(term.is_nonnegative) or terms.is_nonnegative(term)
+        # A second state may rest on its wall, so a strict sign at generic points would not do.
+        return bool(term.is_positive) or (sum(map(term.has, self.state)) < 2 and terms.sign(term) == 1)
 
     def influences(self, terms: Iterable[Term]) -> list[int]:
         """Return the positions of the states that ``terms`` hold, and of those that drive them."""
@@ -115,6 +160,7 @@ class Problem:
             new = {i for i, x in enumerate(self.state) if x in held} - found
             found |= new
             pending += [entry for i in new for entry in (self.drift[i], self.covariance[i, i])]
+            pending += [cause for i in new for change in self.changes for cause in change.causes_of(self.state[i])]
         return sorted(found)
 
     def start(self, x0: Iterable[Expr]) -> list[Term]:
@@ -134,8 +180,9 @@ def _with_values_outside(switch: Term) -> Term:
     )
 
 
-def _signed(name: str, low: Term, high: Term) -> Term:
-    sign = "positive" if low.is_nonnegative else "negative" if high.is_nonpositive else "real"
+def _signed(name: str, low: Term, high: Term, may_rest_on_wall: bool) -> Term:
+    above, below = ("nonnegative", "nonpositive") if may_rest_on_wall else ("positive", "negative")
+    sign = above if low.is_nonnegative else below if high.is_nonpositive else "real"
     return sp.Symbol(name, **{sign: True})
 
 
@@ -146,7 +193,9 @@ def read_values(model: Model, params: Any, *exprs: Expr) -> dict[str, Term]:
     given = read_params(params, {**model.parameters, **model.parameters_of(*exprs)})
     constants = {name: read_constant(model, value, f"the parameter {name}") for name, value in given.items()}
     values = {**model.fixed_defaults, **constants}
-    check_matrices(model, {name: float(value) for name, value in values.items() if not symbols(value)})
+    numbers = {name: float(value) for name, value in values.items() if not symbols(value)}
+    check_matrices(model, numbers)
+    check_arguments([value for firing in model.firings for value in firing._update.values()], numbers)
     return {name: to_sympy(value, {}) for name, value in values.items()}
 
 

@@ -21,14 +21,18 @@ from ..algebra.rearranging import factored
 from ..algebra.region import point_between
 from ..algebra.signs import NEGATIVE, NONNEGATIVE, NULL, POSITIVE, Depends, Signs
 from .classes import Beside
+from .leaps import rates_to_keep_positive
 from .singular_points import divisors, radicands, zeros_inside
+
+_NOT_REAL = "the equation is not real at the start: it takes a root or a logarithm of"
 
 
 def confined(problem: Problem, held: Sequence[int], x0: Sequence[Term] = ()) -> Problem:
     """Return the problem with ends at the singular points of the states ``held``. Conditions go to its signs."""
     coefficients = _coefficients(problem, held)
     require_real_start(problem, held, x0)
-    roots = _unproved(problem, _radicands(problem, held), problem.signs.guided_by(None))
+    roots = [*_radicands(problem, held), *rates_to_keep_positive(problem, held, x0)]
+    roots = _unproved(problem, roots, problem.signs.guided_by(None))
     factors = [*divisors(coefficients), *(factor for root in roots for factor in _odd_factors(root))]
     bounds = list(problem.bounds)
     for i, x in enumerate(problem.state):
@@ -42,27 +46,29 @@ def confined(problem: Problem, held: Sequence[int], x0: Sequence[Term] = ()) -> 
 def require_real_start(problem: Problem, held: Sequence[int], x0: Sequence[Term]) -> None:
     """Refuse parameters, or a start, for which a coefficient is not real."""
     start = dict(zip(problem.state, x0)) | ({problem.time: problem.span[0]} if x0 else {})
-    for root in _radicands(problem, held):
+    rates = rates_to_keep_positive(problem, held, x0)
+    for root in (*rates, *_radicands(problem, held)):
         value = root.xreplace(start)
         if not value.has(problem.time, *problem.state, sp.zoo, sp.nan):
             if problem.signs.possible(value) == NEGATIVE:
+                fault = "a jump has a negative rate at the start:" if root in rates else _NOT_REAL
                 raise ValueError(
-                    f"the equation is not real at the start: it takes a root or a logarithm of {root}"
-                    f"{'' if value == root else f', which is {value}'}; check the parameters and x0"
+                    f"{fault} {root}{'' if value == root else f', which is {value}'}; check the parameters and x0"
                 )
             problem.signs.learn(value, NONNEGATIVE)
 
 
-def report_roots(problem: Problem, held: Sequence[int]) -> None:
-    """Deal with the arguments of roots that no range of one state keeps from turning negative."""
-    for root in _unproved(problem, _radicands(problem, held), problem.signs):
+def report_roots(problem: Problem, held: Sequence[int], x0: Sequence[Term] = ()) -> None:
+    """Deal with the arguments of roots, and the rates, that no range of one state keeps from turning negative."""
+    rates = rates_to_keep_positive(problem, held, x0)
+    for root in _unproved(problem, [*_radicands(problem, held), *rates], problem.signs):
         is_deadline = not root.has(*problem.state) and not root.diff(problem.time).has(problem.time)
         if is_deadline and problem.span[1].is_infinite:
             problem.signs.adopt({root: NONNEGATIVE})
         else:
+            role = "a jump has the rate" if root in rates else "the equation takes a root or a logarithm of"
             warn(
-                f"the equation takes a root or a logarithm of {root}, which may turn negative: "
-                "these moments hold only as far as it does not",
+                f"{role} {root}, which may turn negative: these moments hold only as far as it does not",
                 UserWarning,
             )
 
@@ -94,6 +100,7 @@ def _coefficients(problem: Problem, held: Sequence[int]) -> list[Term]:
     return [
         *(problem.drift[i] for i in held),
         *(problem.convert(entry) for (i, _), entry in given.items() if i in held),
+        *(jump.rate for jump in problem.jumps if any(problem.state[i] in jump.update for i in held)),
     ]
 
 

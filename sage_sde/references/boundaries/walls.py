@@ -12,6 +12,7 @@ from ..algebra.conversion import Term
 from ..algebra.problem import Problem
 from ..algebra.signs import NULL, Depends, Signs
 from .classes import Beside
+from .leaps import land_inside
 
 #: The kind of an end at a pole, or where a root ceases to be real. It does no harm where a clamp would do none.
 SINGULAR = "singular"
@@ -66,10 +67,13 @@ def is_out_of_reach(problem: Problem, wall: Wall, signs: Signs) -> bool:
 
 
 def _is_harmless(problem: Problem, wall: Wall, terms: Sequence[Term], x0: Sequence[Term], signs: Signs) -> bool:
+    lands = partial(land_inside, problem, wall.position, wall.level, wall.inward, x0, signs)
+    if not lands():
+        return False
     with suppress(NoExpansion):
         if _adds_nothing(problem, wall, terms, Beside(problem, wall.position, wall.level, wall.inward, signs)):
             return True
-    if not is_out_of_reach(problem, wall, signs):
+    if not (is_out_of_reach(problem, wall, signs) and lands(strictly=True)):
         return False
     return wall.kind != "absorb" or not x0 or not signs.is_in(x0[wall.position] - wall.level, NULL)
 
@@ -78,7 +82,9 @@ def _adds_nothing(problem: Problem, wall: Wall, terms: Sequence[Term], near: Bes
     """Tell whether Ito's formula holds for ``terms`` as it stands, even on paths that meet the wall."""
     end = near.end()
     if wall.kind == "absorb":  # the means must stand still there, as they do on a stopped path
-        return all(end.tends_to_zero(near.series(problem.generator(u) - u.diff(problem.time))) for u in terms)
+        rates = [problem.generator(u) - u.diff(problem.time) for u in terms]
+        rates += [event.size(u) for _, event in problem.events for u in terms]
+        return all(end.tends_to_zero(near.series(rate)) for rate in rates)
     if end.is_still() and end.never_pushes_out() and (wall.kind != "reflect" or end.has_no_local_time()):
         return True
     # Reflection adds the slope times a local time, unless an infinite drift holds paths on the wall.

@@ -9,12 +9,15 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import reduce
+from itertools import product
 from typing import Any
 
 import sympy as sp
 
 from ...symbolic.feller.series import NoExpansion
+from ..algebra.changes import Change
 from ..algebra.conversion import Term
+from ..algebra.marks import extremes, mean_over
 from ..algebra.problem import Problem
 from ..algebra.rearranging import ROUGH, factored
 from ..algebra.signs import NONNEGATIVE, POSITIVE, Signs
@@ -53,23 +56,49 @@ def _largest(degrees: Sequence[Term], signs: Signs) -> Term:
 def has_mean_zero_noise(problem: Problem, term: Term, signs: Signs) -> bool:
     """Tell whether the stochastic integral in the differential of ``term`` is proved to be a martingale."""
     held = problem.influences([term])
-    state = [problem.state[i] for i in held]
-    drift = sp.Matrix([problem.drift[i] for i in held])
-    covariance = sp.Matrix(problem.covariance.extract(held, held))
-    if not held or (_is_tame(term, state, signs) and _has_all_moments(problem, state, drift, covariance, signs)):
+    state, drift, covariance = _part(problem, held)
+    if not held or (_is_tame(term, state, signs) and has_all_moments(problem, held, signs)):
         return True
     return _is_tame_after_tilting(problem, term, state, drift, covariance, signs)
+
+
+def _part(problem: Problem, held: Sequence[int]) -> tuple[list[Term], Any, Any]:
+    covariance = sp.Matrix(problem.covariance.extract(held, held))
+    return [problem.state[i] for i in held], sp.Matrix([problem.drift[i] for i in held]), covariance
+
+
+def has_all_moments(problem: Problem, held: Sequence[int], signs: Signs, bounded: Collection[Term] = ()) -> bool:
+    """Tell whether the states ``held`` are proved to have all the moments that the marks of their jumps have."""
+    return _has_all_moments(problem, *_part(problem, held), signs, bounded)
+
+
+def with_mark_weights(weights: Mapping[Term, Term], change: Change, signs: Signs) -> dict[Term, Term]:
+    """Add the weights of the marks whose laws depend on the variables. The others count as constants."""
+    found = dict(weights)
+    for mark in change.marks:
+        if sp.Tuple(*mark.args).has(*found):
+            found[mark.symbol] = degree(sp.expand(mean_over(mark.symbol**2, [mark])[0]), found, signs) / 2
+    return found
+
+
+def _leap(change: Change, x: Term, weights: Mapping[Term, Term], signs: Signs) -> Term:
+    """Return the weight that ``x`` needs, for a change to add no more than a multiple of itself in a unit of time."""
+    size = sp.expand(change.size(x))
+    if x.is_nonnegative and all(sp.expand(value).is_nonpositive for value, _ in extremes(size, change.marks)):
+        return sp.S.Zero
+    return degree(change.rate, weights, signs) + degree(size, with_mark_weights(weights, change, signs), signs)
 
 
 def bound_their_own_noise(problem: Problem, terms: Collection[Term], x0: Sequence[Term], signs: Signs) -> bool:
     """
     Prove the same of a closed set of functions of one state, however singular they or the equation are at its ends.
 
-    Let V be 1 plus the sum of their squares. If paths reach neither end, and the variance of each function's noise
-    is at most a multiple of V at both, then so is the drift of V, and Gronwall's lemma bounds its mean.
+    Let V be 1 plus the sum of their squares. If the variance of each function's noise is at most a multiple of V at
+    both ends, then so is the drift of V, and Gronwall's lemma bounds its mean. Paths may reach an end only if it is
+    a wall at which V is finite; what the wall does to the means is judged elsewhere.
     """
     held = problem.influences(terms)
-    if len(held) != 1 or any(term.has(*ROUGH) for term in terms):
+    if len(held) != 1 or problem.changes or any(term.has(*ROUGH) for term in terms):
         return False
     (i,) = held
     x, variance = problem.state[i], problem.covariance[i, i]
@@ -78,7 +107,8 @@ def bound_their_own_noise(problem: Problem, terms: Collection[Term], x0: Sequenc
         near = Beside(problem, i, level, inward, signs, is_generic=False)
         end, size = near.end(), near.series(1 + sp.Add(*(term**2 for term in terms)))
         noises = (near.series(variance * term.diff(x) ** 2) for term in terms)
-        return end.is_out_of_reach() and all(end.is_bounded(near.divide(noise, size)) for noise in noises)
+        is_wall = level.is_finite and level in problem.bounds[i] and end.is_bounded(size)
+        return (is_wall or end.is_out_of_reach()) and all(end.is_bounded(near.divide(n, size)) for n in noises)
 
     with suppress(NoExpansion, NotImplementedError):
         cuts = singular_points(list(terms), x, dict(zip(problem.state, problem.bounds)), signs)
@@ -97,14 +127,25 @@ def _is_tame(term: Term, state: Sequence[Term], signs: Signs) -> bool:
     return is_smooth and degree(term, dict.fromkeys(variables, sp.S.One), signs) != sp.oo
 
 
-def _has_all_moments(problem: Problem, state: Sequence[Term], drift: Any, covariance: Any, signs: Signs) -> bool:
+def _has_all_moments(
+    problem: Problem, state: Sequence[Term], drift: Any, covariance: Any, signs: Signs, bounded: Collection[Term] = ()
+) -> bool:
     """Look for weights in which the equation grows linearly, so that Gronwall's lemma bounds each moment."""
     boxed = {x for x, ends in zip(problem.state, problem.bounds) if not any(end.is_infinite for end in ends)}
+    boxed |= set(bounded)
     weights = {x: sp.Integer(int(x not in boxed)) for x in state}
     outward = [_without_damping(f, x) for f, x in zip(drift, state)]
     for _ in range(len(state) + 2):
         needed = {
-            x: _largest([weights[x], degree(f, weights, signs), degree(covariance[i, i], weights, signs) / 2], signs)
+            x: _largest(
+                [
+                    weights[x],
+                    degree(f, weights, signs),
+                    degree(covariance[i, i], weights, signs) / 2,
+                    *(_leap(change, x, weights, signs) for change in problem.changes if x in change.update),
+                ],
+                signs,
+            )
             for i, (x, f) in enumerate(zip(state, outward))
             if x not in boxed
         }
@@ -121,21 +162,33 @@ def _without_damping(drift: Term, x: Term) -> Term:
     return sp.Add(*(part for part in sp.Add.make_args(sp.expand(drift)) if not (part * x).is_nonpositive))
 
 
+def _scales_by_itself(problem: Problem, x: Term) -> bool:
+    """Tell whether every change multiplies ``x`` by a positive factor."""
+    return all(factored(change.update[x] / x).is_positive for change in problem.changes if x in change.update)
+
+
 def _is_tame_after_tilting(
     problem: Problem, term: Term, state: list[Term], drift: Any, covariance: Any, signs: Signs
 ) -> bool:
     """
     Write the term as exp(c y) p(y), with y the logarithm of each state that moves in proportion to itself.
 
-    By Girsanov's theorem the exponential only adds D c to the drift, and p is judged under that drift.
+    By Girsanov's theorem the exponential only adds D c to the drift, and p is judged under that drift. Jumps
+    that do not read the state stay such jumps.
     """
-    for i, x in enumerate(list(state)):
+    original = list(state)
+    for i, x in enumerate(original):
         scale = sp.diag(*(1 / x if j == i else 1 for j in range(len(state))))
         new_drift, new_covariance = (m.applyfunc(factored) for m in (scale * drift, scale * covariance * scale))
-        if not new_drift.has(x) and not new_covariance.has(x):
+        if not new_drift.has(x) and not new_covariance.has(x) and _scales_by_itself(problem, x):
             new_drift[i] -= new_covariance[i, i] / 2
             state[i], drift, covariance = sp.Dummy(real=True), new_drift, new_covariance
             term = sp.expand_log(term.xreplace({x: sp.exp(state[i])}))
+    for change, (x, y) in product(problem.changes, zip(original, state)):
+        if x in change.update:
+            rate, new, *arguments = change.causes_of(x)
+            if sp.Tuple(rate, factored(new - x if x == y else new / x), *arguments).has(*original):
+                return False
     factors = sp.Mul.make_args(sp.powdenest(term))
     exponent = sp.Add(*(factor.args[0] for factor in factors if isinstance(factor, sp.exp)))
     rest = sp.Mul(*(factor for factor in factors if not isinstance(factor, sp.exp)))

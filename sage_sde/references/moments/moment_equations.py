@@ -27,6 +27,7 @@ from ...symbolic.equations.printing import Typeset
 from ...symbolic.expressions import display
 from ...symbolic.expressions.reading import as_expression
 from ...symbolic.lowering.to_graph import Lowering
+from ...symbolic.randomness.variables import check_arguments
 from ..algebra.conversion import Term, exact, on_arrays, to_sage
 from ..algebra.problem import Problem
 from ..algebra.rearranging import fresh_name, terms_in
@@ -135,6 +136,7 @@ class MomentEquations(Typeset, Stored):
         model, span = self._model, time_interval(interval)
         values = parameter_values(model, params, model.parameters)
         check_matrices(model, values)
+        check_arguments([value for jump in model.jumps for value in jump._update.values()], values)
         problem = Problem(model, {name: exact(value) for name, value in values.items()})
         starts = initial_values(model, x0)
         problem.span = exact(span[0]), exact(span[1])
@@ -152,6 +154,8 @@ class MomentEquations(Typeset, Stored):
     def _prove(self, problem: Problem, x0: Sequence[Term]) -> None:
         """The equations were derived for the default parameters, for positive times and for a start inside."""
         states = range(len(x0))
+        for term in self._terms(problem) if any(jump.marks for jump in problem.jumps) else ():
+            problem.generator(term)  # refuses a mean that the law of a jump makes infinite
         if self._closure is not None:
             require_real_start(problem, states, x0)
             return
@@ -159,7 +163,7 @@ class MomentEquations(Typeset, Stored):
         require_martingales(problem, self._terms(problem), x0)
         if not self._walls:  # or else a warning has said that they are left out
             require_no_walls(problem, self._terms(problem), x0)
-        report_roots(problem, states)
+        report_roots(problem, states, x0)
 
     def _linear_solution(self, problem: Problem, initial: np.ndarray, elapsed: np.ndarray) -> np.ndarray | None:
         """Solve exactly, if the equations are linear with constant coefficients, and few."""
@@ -255,7 +259,7 @@ def _polynomial(term: Term, state: Sequence[Term]) -> dict[Powers, Term]:
     for product in parts:
         if not product.is_polynomial(*state):
             raise NotImplementedError(
-                f"moment equations need a drift and a G G^T that are polynomial in the state, but hold {product}"
+                f"moment equations need a drift, a G G^T and jumps that are polynomial in the state, but hold {product}"
             )
     return {tuple(int(sp.degree(product, x)) for x in state): c for product, c in parts.items()}
 

@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import Any, ClassVar, Self
 
 from sage.arith.numerical_approx import digits_to_bits
+from sage.misc.derivative import derivative_parse
 from sage.rings.complex_double import ComplexDoubleElement
 from sage.rings.real_double import RealDoubleElement
 from sage.rings.real_mpfr import RealField, RealNumber
@@ -16,9 +17,11 @@ from sage.symbolic.expression import Expression
 from sage.symbolic.ring import SR
 
 from ...pickling import Stored
+from ...symbolic.calculus.derivative import derivative
 from ...symbolic.expressions import display
 from ...symbolic.expressions.zero import rationalize
-from ...symbolic.tree import Expr
+from ...symbolic.tree import Expr, name_of, replace, subexpressions
+from . import numerical  # noqa: F401 (a pickled formula finds its numerical parts only if these are loaded)
 
 _DOUBLE = 53
 #: The bits that may cancel: in any formula, and in a delicate one.
@@ -27,7 +30,7 @@ _FLOATS = (float, RealNumber, RealDoubleElement)
 #: Exact operations, whose results cancel as their operands do.
 _OPERATORS = ("add", "sub", "mul", "truediv", "pow")
 _METHODS = (
-    "__neg__", "sqrt", "derivative", "diff", "differentiate", "integral", "integrate", "limit",
+    "__neg__", "sqrt", "integral", "integrate", "limit",
     "expand", "factor", "collect", "simplify", "simplify_full", "full_simplify",
 )  # fmt: skip
 
@@ -96,7 +99,8 @@ class Careful(Expression, Stored):
         with suppress(ArithmeticError, TypeError, ValueError):  # what a pole gives is left to Sage
             if (value := self._at_floats(values)) is not None:
                 return self.parent()(value)
-        return careful(formula.subs(**{name: self._operand(v) for name, v in values.items()}), self.is_delicate)
+        exact = {name: self._operand(v) for name, v in values.items()}
+        return careful(_decided(formula, exact).subs(**exact), self.is_delicate)
 
     substitute = subs
 
@@ -111,7 +115,8 @@ class Careful(Expression, Stored):
         # A literal such as 0.1 would be read again from its digits, and differ from the same double elsewhere.
         point = {name: long(RealField(_bits(n))(n) * 1 if name in floats else n) for name, n in numbers.items()}
         # Sage has limits at an exact zero, as of exp(log(x)), where a float gives NaN.
-        value = long(SR(plain(self)).subs(**{name: n or 0 for name, n in point.items()}).n(long.precision()))
+        point = {name: n or 0 for name, n in point.items()}
+        value = long(SR(_decided(SR(plain(self)), point).subs(**point)).n(long.precision()))
         return float(value) if isinstance(shortest, float) else shortest.parent()(value)
 
     def _operand(self, value: Any) -> Any:
@@ -167,6 +172,26 @@ def plain(value: Any) -> Any:
     return Expression(value.parent(), value) if isinstance(value, Careful) else value
 
 
+def _decided(formula: Expr, values: Mapping[str, Any]) -> Expr:
+    """Take the branches of ``cases`` that the values decide. Sage leaves even 4 < pi open, and then has no value."""
+
+    def holds(condition: Expr) -> bool | None:
+        if not condition.is_relational():
+            return bool(condition)
+        with suppress(ArithmeticError, TypeError, ValueError):
+            gap = SR((condition.lhs() - condition.rhs()).subs(**values)).n(_SPARE_BITS[0])
+            return bool(condition.operator()(gap, 0))
+        return None
+
+    def branch(node: Expr, args: list[Expr]) -> Expr | None:
+        for condition, value in zip(args[0::2], args[1::2]) if name_of(node) == "cases" else ():
+            if (verdict := holds(condition)) is not False:
+                return value if verdict else None
+        return None
+
+    return replace(formula, branch) if formula.parent() is SR and "cases" in str(formula) else formula
+
+
 def _number(value: Any) -> Any:
     return value.pyobject() if isinstance(value, Expression) and value.is_numeric() else value
 
@@ -206,6 +231,20 @@ def _staying_careful(operation: Callable[..., Any]) -> Callable[..., Any]:
     return method
 
 
+def _derivative(formula: Expr, *args: Any) -> Expr:
+    """Sage's own derivative of ``cases`` is nonsense."""
+    if all(name_of(node) != "cases" for node in subexpressions(formula)):
+        return formula.derivative(*args)
+    for variable in derivative_parse(args):
+        if variable is None and len(formula.variables()) != 1:
+            raise ValueError("name the variable of the derivative")
+        formula = derivative(formula, formula.variables()[0] if variable is None else variable)
+    return formula
+
+
+_derivative.__doc__ = Expression.derivative.__doc__
+for _name in ("derivative", "diff", "differentiate"):
+    setattr(Careful, _name, _staying_careful(_derivative))
 for _name in _METHODS:
     setattr(Careful, _name, _staying_careful(getattr(Expression, _name)))
 for _name in _OPERATORS:

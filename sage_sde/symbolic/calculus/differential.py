@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 from sage.modules.free_module_element import vector
 from sage.symbolic.ring import SR
@@ -16,6 +17,9 @@ class Differential(Typeset, Stored):
     r"""
     An Ito differential: ``drift`` multiplies dt, and ``diffusion[k]`` the k-th dW.
 
+    ``jumps[k]`` multiplies the k-th dN, which is 1 at each firing of the model's k-th jump; its events come after its
+    jumps. The state in it is that just before.
+
     EXAMPLES::
 
         sage: from sage_sde import SDE
@@ -25,13 +29,19 @@ class Differential(Typeset, Stored):
         (1, (2*x))
     """
 
-    _stored = ("drift", "diffusion", "_time")
+    _version = 2
+    _stored = ("drift", "diffusion", "jumps", "_time")
+    jumps: tuple[Expr, ...] = ()
 
-    def __init__(self, drift: Expr, diffusion: Sequence[Expr], time: Expr) -> None:
-        self.drift, self.diffusion, self._time = drift, vector(SR, diffusion), time
+    def __init__(self, drift: Expr, diffusion: Sequence[Expr], time: Expr, jumps: Sequence[Expr] = ()) -> None:
+        self.drift, self.diffusion, self.jumps, self._time = drift, vector(SR, diffusion), tuple(jumps), time
+
+    def _restore(self, fields: dict[str, Any]) -> None:
+        super()._restore({"jumps": ()} | fields)
 
     def _format(self, tex: bool) -> str:
-        return differential(self.drift, dict(enumerate(self.diffusion)), len(self.diffusion), self._time, tex=tex)
+        loadings = dict(enumerate(self.diffusion))
+        return differential(self.drift, loadings, len(loadings), self._time, tex=tex, jumps=self.jumps)
 
     def __repr__(self) -> str:
         return self._format(tex=False)

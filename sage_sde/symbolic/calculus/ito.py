@@ -11,7 +11,7 @@ from sage.rings.infinity import Infinity
 from sage.symbolic.ring import SR
 
 from ..equations.model import Model
-from ..tree import Expr
+from ..tree import Expr, substitute
 from .continuity import strict_derivative
 
 
@@ -31,8 +31,12 @@ def partial(model: Model, expr: Expr, index: int) -> Expr:
 
 
 def gradient(model: Model, expr: Expr) -> dict[int, Expr]:
-    """Return the derivatives in the states that ``expr`` holds."""
-    return {index: partial(model, expr, index) for index in model.states_in(expr)}
+    """Return the derivatives in the states that ``expr`` holds, but for those that only jumps and events move."""
+    held = model.states_in(expr)
+    if model.firings:
+        noisy = {row for row, _ in model.diffusion.given}
+        held = [index for index in held if index in noisy or not model.drift[index].is_trivial_zero()]
+    return {index: partial(model, expr, index) for index in held}
 
 
 def noise_terms(model: Model, *, same_noise: bool = False) -> Iterator[NoiseTerm]:
@@ -68,7 +72,7 @@ def in_calculus(model: Model, calculus: str) -> Model:
 
 
 def generator(model: Model, expr: Expr) -> Expr:
-    """Return the drift in the Ito differential of ``expr``, its derivative in time included."""
+    """Return the drift in the Ito differential of ``expr``, its derivative in time included, and no jump."""
     drift = in_calculus(model, "ito").drift
     slopes = gradient(model, expr)
     result = strict_derivative(expr, model.time, (SR(-Infinity), SR(Infinity)))
@@ -87,3 +91,8 @@ def noise_loadings(model: Model, expr: Expr) -> list[Expr]:
         if i in slopes:
             loadings[k] += slopes[i] * entry
     return loadings
+
+
+def jump_sizes(model: Model, expr: Expr) -> list[Expr]:
+    """Return by how much each jump, and then each event, changes ``expr``."""
+    return [substitute(expr, firing._update) - expr for firing in model.firings]

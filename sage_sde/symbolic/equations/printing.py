@@ -18,16 +18,27 @@ _MAX_LINES = 12
 
 
 def differential(
-    drift: Expr, loadings: Mapping[int, Expr], m: int, time: Expr, *, tex: bool, stratonovich: bool = False
+    drift: Expr,
+    loadings: Mapping[int, Expr],
+    m: int,
+    time: Expr,
+    *,
+    tex: bool,
+    stratonovich: bool = False,
+    jumps: Sequence[Expr] = (),
 ) -> str:
-    """Return ``drift dt + ... dW``, given the coefficient of each of the ``m`` noises that has one."""
+    """Return ``drift dt + ... dW + ... dN``, given the coefficient of each of the ``m`` noises that has one."""
     circle = (r"\circ " if tex else "o ") if stratonovich else ""
     terms = [(drift, f"d{latex(time) if tex else time}")]
     for k, loading in sorted(loadings.items()):
-        number = "" if m == 1 else f"_{{{k + 1}}}" if tex else str(k + 1)
-        terms.append((loading, f"{circle}dW{number}"))
+        terms.append((loading, f"{circle}dW{_number(k, m, tex)}"))
+    terms += [(size, f"dN{_number(k, len(jumps), tex)}") for k, size in enumerate(jumps)]
     shown = [_term(value, unit, tex) for value, unit in terms if not value.is_trivial_zero()] or ["0"]
     return shown[0] + "".join(f" - {text[1:]}" if text[0] == "-" else f" + {text}" for text in shown[1:])
+
+
+def _number(k: int, count: int, tex: bool) -> str:
+    return "" if count == 1 else f"_{{{k + 1}}}" if tex else str(k + 1)
 
 
 def _show(value: Expr, tex: bool) -> str:

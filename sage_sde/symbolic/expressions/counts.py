@@ -33,7 +33,12 @@ def new_count() -> Expr:
 
 def count_named(name: str) -> Expr:
     """Return the variable of this name."""
-    return SR.symbol(name)
+    return SR.symbol(name, latex_name=rf"\mathrm{{count}}_{{{int(name.rpartition('_')[2])}}}")
+
+
+def shortened(text: str) -> str:
+    """Return a text with each count called by its number alone."""
+    return COUNT_NAME.sub(lambda match: f"count_{int(match[1])}", text)
 
 
 def is_count(name: str) -> bool:

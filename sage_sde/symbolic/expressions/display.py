@@ -10,6 +10,7 @@ from sage.misc.latex import latex
 from sage.symbolic.expression import Expression
 
 from ..tree import Expr, name_of, parts, subexpressions
+from .counts import shortened
 
 #: A decimal that is no part of a name: its whole part, its digits less the zeros that end them, and its exponent.
 _DECIMAL = re.compile(r"(?<![\w.])(\d+)\.(\d*?)0*(?!\d)(e[-+]?\d+)?")
@@ -31,7 +32,7 @@ def _rewritten(value: Any, show: Callable[[Any], str], show_cases: Callable[[Exp
         for node in reversed(subexpressions(value)):  # an outer one first, while the text of those inside is Sage's
             if name_of(node) == "cases":
                 shown = shown.replace(show(node), show_cases(node))
-    return _DECIMAL.sub(_short_decimal, shown)
+    return _DECIMAL.sub(_short_decimal, shortened(shown))
 
 
 def _short_decimal(match: re.Match[str]) -> str:

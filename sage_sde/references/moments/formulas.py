@@ -1,0 +1,61 @@
+"""Put together the formulas of means."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import sympy as sp
+from sage.symbolic.ring import SR
+
+from ...symbolic.tree import Expr, choose, substitute
+from ..algebra.conversion import Term, to_sage
+from ..algebra.rearranging import terms_in
+from ..algebra.switches import Stretch
+from ..precision.careful import careful, plain
+from ..precision.conditioning import well_conditioned
+from ..precision.numerical import bound
+
+
+def by_derivatives(polynomial: Term, variables: Sequence[Term], generating: Callable[[list[Term]], Term]) -> Term:
+    """Return the mean of a polynomial times f, where ``generating(s)`` is the mean of exp(s . variables) times f."""
+    shifts = [sp.Dummy(real=True) if polynomial.has(y) else sp.S.Zero for y in variables]
+    function, total = generating(shifts), sp.S.Zero
+    for monomial, coefficient in terms_in(polynomial, variables).items():
+        orders = [(s, sp.degree(monomial, y)) for s, y in zip(shifts, variables) if monomial.has(y)]
+        total += coefficient * (function.diff(*orders) if orders else function)
+    return total.xreplace({s: sp.S.Zero for s in shifts if s != 0})
+
+
+def until_explosion(mean: Term, margins: Sequence[Term], target: Term) -> Term:
+    """Return ``mean`` while all ``margins`` are positive. After that, ``target`` has no finite mean."""
+    after = sp.oo if target.is_nonnegative else -sp.oo if target.is_nonpositive else sp.nan
+    for margin in dict.fromkeys(margins):
+        mean = sp.Piecewise((mean, sp.Gt(margin, 0, evaluate=False)), (after, True), evaluate=False)
+    return mean
+
+
+def numerical_part(function: Any, variables: Sequence[Term], *lists: Iterable[Term]) -> Expr:
+    """Return a function of :mod:`~.numerical`, in which ``variables`` are bound."""
+    holders = {variable: sp.Symbol(f"sage_sde_bound_{k}", real=True) for k, variable in enumerate(variables)}
+    bounds = {holder.name: bound(k, hold=True) for k, holder in enumerate(holders.values())}
+    terms = ([sp.sympify(term).xreplace(holders) for term in entries] for entries in lists)
+    return function.of(*([substitute(to_sage(term), bounds) for term in entries] for entries in terms))
+
+
+def in_sage(stretches: Sequence[Stretch], t: Term) -> Expr:
+    """Return a mean as one formula in the time. The value on a stretch is a term, or is in Sage already."""
+    values = [_value_in_sage(value, t, start) for start, _, value in stretches]
+    if len(values) == 1:
+        return values[0]
+    conditions = [*(to_sage(t) < to_sage(stretch.end) for stretch in stretches[:-1]), True]
+    # Sage cannot compile cases for a plot, and a delicate formula is evaluated without that.
+    return careful(choose(zip(conditions, (SR(plain(value)) for value in values))), is_delicate=True)
+
+
+def _value_in_sage(value: Term | Expr, t: Term, start: Term) -> Expr:
+    if not isinstance(value, sp.Basic):
+        return careful(value, is_delicate=True)
+    if value.has(sp.I, sp.Piecewise, sp.erfc):
+        return careful(to_sage(value), is_delicate=True)
+    return well_conditioned(value, t, start)

@@ -1,0 +1,186 @@
+"""
+Parts of a formula that have no closed form, and are computed when all of their variables have numbers.
+
+Each is a held Sage function whose arguments hold the whole problem, so that it survives ``subs`` and pickling.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from sage.rings.complex_mpfr import ComplexField
+from sage.rings.infinity import Infinity
+from sage.rings.real_mpfr import RealField
+from sage.symbolic.function import BuiltinFunction
+from sage.symbolic.ring import SR
+
+from ...alerts import warn
+from ...codegen.graph import Graph
+from ...codegen.numpy_source import evaluate
+from ...codegen.program import Program
+from ...symbolic.expressions import display
+from ...symbolic.lowering.to_graph import Lowering
+from ...symbolic.tree import Expr, name_of, parts, replace, subexpressions, symbols
+from .gaussian_means import gaussian_mean
+from .quadrature import Unsettled
+from .riccati_means import Formula, Riccati
+
+_BITS = 600
+_COMPLEX: dict[str, Callable[..., Any]] = {
+    "add": lambda *args: functools.reduce(operator.add, args),
+    "mul": lambda *args: functools.reduce(operator.mul, args),
+    "pow": lambda base, n: (base + 0j) ** n,
+    **{name: getattr(np, name) for name in ("exp", "sinh", "cosh")},
+}
+
+
+class _Bound(BuiltinFunction):
+    """The k-th variable of a numerical part. It is no variable of the formula around it."""
+
+    def __init__(self) -> None:
+        super().__init__("sage_sde_bound", nargs=1)
+
+    def _print_(self, k: Expr) -> str:
+        return f"Z{int(k) + 1}"
+
+    def _print_latex_(self, k: Expr) -> str:
+        return f"Z_{{{int(k) + 1}}}"
+
+
+class _Pair(BuiltinFunction):
+    """The first entry of a list, and the list of the others; 0 is the empty list."""
+
+    def __init__(self) -> None:
+        super().__init__("sage_sde_pair", nargs=2)
+
+
+class _Numerical(BuiltinFunction):
+    """Its arguments are lists."""
+
+    def __init__(self, name: str, nargs: int, compute: Callable[..., complex], shown: Callable[..., str]) -> None:
+        self._compute, self._shown = compute, shown
+        super().__init__(name, nargs=nargs, evalf_params_first=False)
+
+    def of(self, *lists: Sequence[Any]) -> Expr:
+        """Return the function, held."""
+        return self(*map(_as_list, lists), hold=True)
+
+    def _eval_(self, *_: Expr) -> None:
+        return None
+
+    def _evalf_(self, *args: Expr, parent: Any = None, algorithm: Any = None) -> Any:
+        if symbols(*map(SR, args)):
+            raise TypeError("cannot evaluate symbolic expression numerically")
+        try:
+            with np.errstate(all="ignore"):
+                value = complex(self._compute(*map(_entries, args)))
+        except Unsettled as error:
+            warn(f"this mean could not be computed, since {error}; estimate it with expectation()", UserWarning)
+            value = complex(np.nan)
+        bits = parent.precision() if hasattr(parent, "precision") else 53
+        return ComplexField(bits)(value) if value.imag else RealField(bits)(value.real)
+
+    def _print_(self, *args: Expr) -> str:
+        return self._shown(display.text, *map(_entries, args))
+
+    def _print_latex_(self, *args: Expr) -> str:
+        name, bracket, rest = self._shown(display.tex, *map(_entries, args)).partition("(")
+        return rf"\operatorname{{{name.replace('_', '-')}}}{bracket}{rest}"
+
+
+bound, _pair = _Bound(), _Pair()
+
+
+def _as_list(entries: Sequence[Any]) -> Expr:
+    return functools.reduce(lambda rest, entry: _pair(SR(entry), rest, hold=True), reversed(entries), SR(0))
+
+
+def _entries(listed: Any) -> list[Expr]:
+    found = []
+    while SR(listed).operator() is not None:
+        entry, listed = listed.operands()
+        found.append(entry)
+    return found
+
+
+def _is_bound(node: Expr) -> bool:
+    return name_of(node).startswith(bound.name())
+
+
+def _number(expr: Expr) -> complex:
+    return complex(expr.n(_BITS))
+
+
+def _reals(exprs: Sequence[Expr]) -> list[float]:
+    return [_number(expr).real for expr in exprs]
+
+
+def _real_function(expr: Expr, arguments: int) -> Callable[..., np.ndarray]:
+    """Return any function that a model may hold, of the first bound variables."""
+    names = [f"sage_sde_argument_{k}" for k in range(arguments)]
+    lower = Lowering(dict(zip(names, Graph().inputs("x", arguments, rank=1))))
+    opened = replace(expr, lambda node, args: SR.symbol(names[int(args[0])]) if _is_bound(node) else None)
+    program = Program.of([lower(opened)])
+    return lambda *args: evaluate(program, x=[np.asarray(arg, dtype=float) for arg in args])[0]
+
+
+def _complex_function(expr: Expr) -> Formula:
+    """Return a function of all bound variables. Only the first, which is real, may stand in special functions."""
+    if _is_bound(expr):
+        return operator.itemgetter(int(parts(expr)[0]))
+    if not any(map(_is_bound, subexpressions(expr))):
+        number = _number(expr)
+        value = np.complex128(number) if number.imag else np.float64(number.real)
+        return lambda _: value
+    if name_of(expr) not in _COMPLEX:
+        of_time = _real_function(expr, 1)
+        return lambda point: of_time(point[0])
+    outer, inner = _COMPLEX[name_of(expr)], [_complex_function(part) for part in parts(expr)]
+    return lambda point: outer(*[function(point) for function in inner])
+
+
+def _normal_mean(function: list[Expr], mean: list[Expr], covariance: list[Expr], landmarks: list[Expr]) -> complex:
+    values = _real_function(function[0], len(mean))
+    return gaussian_mean(values, _reals(mean), _reals(covariance), _reals(landmarks))
+
+
+def _show_normal_mean(show: Callable[[Expr], str], *lists: list[Expr]) -> str:
+    function, mean, covariance = (", ".join(map(show, entries)) for entries in lists[:3])
+    return f"normal_mean({function}; mean {mean}; {'co' * (len(lists[1]) > 1)}variance {covariance})"
+
+
+def _riccati(times: list[Expr], *lists: list[Expr]) -> Riccati:
+    first, *breaks, last = _reals(times)
+    if last < first:
+        raise Unsettled("the time is before the start")
+    initial, rates, margins, (factor, exponent) = ([_complex_function(expr) for expr in part] for part in lists[:4])
+    units = [1 / size if 0 < size < Infinity else 1.0 for size in map(abs, _reals(lists[4]))]
+    is_timed = any(_is_bound(node) and not int(parts(node)[0]) for node in subexpressions(*lists[1]))
+    inner = sorted(time for time in breaks if first < time < last)
+    return Riccati([first, *inner, last], initial, rates, np.array(units), margins, factor, exponent, is_timed)
+
+
+def _show_riccati(name: str, show: Callable[[Expr], str], times: list[Expr], *lists: list[Expr]) -> str:
+    others = symbols(*(expr for part in lists[:4] for expr in part)).items()
+    shown = [times[-1], *(variable for key, variable in others if key not in symbols(times[-1]))]
+    return f"{name}{int(lists[5][0])}({', '.join(map(show, shown))})"
+
+
+#: Of the lists: a function of the bound variables; their means; their covariances; points where it varies quickly.
+normal_mean = _Numerical("sage_sde_normal_mean", 4, _normal_mean, _show_normal_mean)
+
+#: Of the lists: the start, the switches and the time; the initial values, the rates and the margins of a
+#: :class:`Riccati`; its factor and exponent; the reciprocals of its units; and a number to print it by.
+riccati_mean = _Numerical(
+    "sage_sde_riccati_mean", 7, lambda *lists: _riccati(*lists).mean(), functools.partial(_show_riccati, "riccati_mean")
+)
+fourier_tail = _Numerical(
+    "sage_sde_fourier_tail",
+    7,
+    lambda *lists: _riccati(*lists).part_beyond_level(),
+    functools.partial(_show_riccati, "fourier_tail"),
+)

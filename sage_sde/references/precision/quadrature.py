@@ -1,0 +1,61 @@
+"""Many integrals at once, by halving each panel until its rule agrees with that of its halves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import legendre
+
+_NODES, _MOST_HALVINGS = 16, 60
+# Lobatto's rule holds the ends of a panel, so that no jump can hide between an end and the first node.
+_HIGHEST = legendre.Legendre.basis(_NODES - 1)
+_POINTS = np.r_[-1, _HIGHEST.deriv().roots(), 1]
+_WEIGHTS = 2 / (_NODES * (_NODES - 1) * _HIGHEST(_POINTS) ** 2)
+
+
+class Unsettled(ArithmeticError):
+    """A number could not be computed to its tolerance."""
+
+
+def integrals(
+    integrand: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    edges: np.ndarray,
+    count: int,
+    tolerance: float,
+    most_points: int,
+    least_size: float = 0.0,
+) -> np.ndarray:
+    """
+    Return ``count`` integrals over the range of ``edges``; ``integrand(k, x)`` is the k-th function, for arrays.
+
+    The tolerance is a share of the integral of the absolute value, or of ``least_size`` if that is more.
+    """
+
+    def rule(owner: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        if len(owner) * _NODES > most_points:
+            raise Unsettled("an integrand varies too quickly")
+        x = (low + high)[:, None] / 2 + (high - low)[:, None] / 2 * _POINTS
+        values = integrand(np.repeat(owner, _NODES), x.ravel()).reshape(x.shape)
+        if not np.isfinite(values).all():
+            raise Unsettled("an integrand is not finite")
+        return values @ _WEIGHTS * (high - low) / 2
+
+    owner, low, high = (
+        np.repeat(np.arange(count), len(edges) - 1),
+        np.tile(edges[:-1], count),
+        np.tile(edges[1:], count),
+    )
+    whole, (total, size) = rule(owner, low, high), np.zeros((2, count))
+    for _ in range(_MOST_HALVINGS):
+        middle = (low + high) / 2
+        left, right = np.split(rule(np.r_[owner, owner], np.r_[low, middle], np.r_[middle, high]), 2)
+        sizes = size + np.bincount(owner, abs(left) + abs(right), count)
+        is_done = abs(left + right - whole) <= tolerance * np.maximum(sizes, least_size)[owner]
+        total += np.bincount(owner, (left + right) * is_done, count)
+        size += np.bincount(owner, (abs(left) + abs(right)) * is_done, count)
+        if is_done.all():
+            return total
+        halves = (owner, owner), (low, middle), (middle, high), (left, right)
+        owner, low, high, whole = (np.r_[first[~is_done], second[~is_done]] for first, second in halves)
+    raise Unsettled("an integrand is singular")

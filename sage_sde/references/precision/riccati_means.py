@@ -1,0 +1,147 @@
+"""Exponential moments by integrating Riccati's equations, and their parts beyond a level by Fourier's inversion."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.integrate import LSODA
+from scipy.special import erfc
+
+from .quadrature import Unsettled, integrals
+
+#: A function of the time, the frequency, the share of the jumps that count, and then the unknowns.
+Formula = Callable[[Sequence[Any]], Any]
+
+_STEP_TOLERANCE, _TOLERANCE = 1e-12, 1e-10
+_MOST_STEPS, _MOST_WORK, _MOST_FREQUENCIES, _MOST_DOUBLINGS = 100_000, 3 * 10**7, 10**5, 14
+#: Rates that have grown by this factor belong to a solution that is about to explode.
+_EXPLOSIVE = 1e12
+#: Steps in the whole span at least, so that no pulse in a coefficient is passed over.
+_FEWEST_STEPS = 400
+
+
+class _Explosion(Exception):
+    """The mean is infinite."""
+
+
+@dataclass(frozen=True)
+class Riccati:
+    """
+    Equations that run back in time, from the last of ``times`` to the first; the rates are smooth between any two.
+
+    The mean is ``factor * exp(exponent)`` at their end, if ``margins`` stay positive. ``units`` gives each unknown's
+    natural size.
+    """
+
+    times: Sequence[float]
+    initial: Sequence[Formula]
+    rates: Sequence[Formula]
+    units: np.ndarray
+    margins: Sequence[Formula]
+    factor: Formula
+    exponent: Formula
+    is_timed: bool
+
+    def mean(self) -> complex:
+        """Return the mean. If it does not exist, return infinity for a positive function, and NaN for any other."""
+        zero = np.zeros(1)
+        is_real = not self._start(zero).imag.any()
+        try:
+            factor, exponent = self._solved(zero, is_bound=True)
+        except _Explosion:
+            return np.inf if is_real and len(self.initial) == self._plain_unknowns() else np.nan
+        if not is_real:
+            factor, exponent = self._solved(zero)
+        return complex((factor * np.exp(exponent))[0])
+
+    def _plain_unknowns(self) -> int:
+        """Return the number of unknowns, or 0 if the factor reads any: it may then be negative."""
+        return len(self.initial) * bool(np.isfinite(self.factor([0, 0, 1, *[np.nan] * len(self.initial)])))
+
+    def part_beyond_level(self) -> float:
+        """Return the mean on the event whose Fourier transform the frequency gives, by the formula of Gil-Pelaez."""
+        whole = self.mean().real
+        if not np.isfinite(whole):
+            raise Unsettled("the inversion needs an exponential moment that is infinite")
+        if self.times[0] == self.times[-1]:
+            return whole * (1 + np.sign(self._solved(np.ones(1))[1].imag[0])) / 2
+        unit = self._frequency_of_decay()
+        factors, exponents = self._solved(np.array([0, unit]))
+        size, top = float(abs(factors * np.exp(exponents)).max()), 32 * unit
+        total = whole / 2 + self._band(lambda w: _window(w / top), 1e-18 * top, top, size)
+        for _ in range(_MOST_DOUBLINGS):
+            more = self._band(lambda w, top=top: _window(w / top / 2) - _window(w / top), top / 32, 2 * top, size)
+            total, top = total + more, 2 * top
+            if abs(more) <= _TOLERANCE * size:
+                return total if abs(total) > _TOLERANCE * size else 0.0
+        raise Unsettled("the law is too rough for Fourier's inversion")
+
+    def _band(self, window: Callable[..., np.ndarray], low: float, high: float, size: float) -> float:
+        def integrand(_: np.ndarray, logarithm: np.ndarray) -> np.ndarray:
+            factor, exponent = self._solved(np.exp(logarithm))
+            return (factor * np.exp(exponent)).imag * window(np.exp(logarithm)) / np.pi
+
+        depths = np.array([0, 1, 2, 3, 4, 6, 9, 13, 20, 30])
+        edges = np.r_[np.log(low), (np.log(high) - depths[depths < np.log(high / low)])[::-1]]
+        return float(integrals(integrand, edges, 1, _TOLERANCE / 10, _MOST_FREQUENCIES, size)[0])
+
+    def _frequency_of_decay(self) -> float:
+        """Return where the noise alone begins to damp the transform. What jumps take from it may come back later."""
+        frequency = 1.0
+        for _ in range(30):
+            decay = -np.diff(self._solved(np.array([0, frequency]), jumps=0.0)[1].real)[0]
+            if 0.05 < decay < 1:
+                return frequency
+            frequency *= np.clip(np.sqrt(0.5 / max(decay, 1e-300)), 1e-3, 1e3)
+        raise Unsettled("the law has no density")
+
+    def _start(self, w: np.ndarray) -> np.ndarray:
+        return np.stack([value([self.times[-1], w, 1.0]) + 0j * w for value in self.initial], axis=1)
+
+    def _solved(self, w: np.ndarray, jumps: float = 1.0, is_bound: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Return the factor and the exponent at each frequency. The real start, ``is_bound``, bounds all others."""
+        start = self._start(w)
+        # A start off zero keeps sinh(z)/z, which a uniform law brings, from being 0/0.
+        z = (start.real + 0j if is_bound else start) / self.units + 1e-100
+        for low, high in list(pairwise(self.times))[::-1]:
+            z = self._back(z, low, high, [w, jumps], is_bound) if low < high else z
+        point = [self.times[0], w, jumps, *(z * self.units).T]
+        return self.factor(point) + 0j * w, self.exponent(point) + 0j * w
+
+    def _back(self, z: np.ndarray, low: float, high: float, fixed: list[Any], is_bound: bool) -> np.ndarray:
+        def point(share: float, flat: np.ndarray) -> list[Any]:
+            time = np.clip(high - (high - low) * share, np.nextafter(low, high), np.nextafter(high, low))
+            return [time, *fixed, *(np.ascontiguousarray(flat).view(complex).reshape(z.shape) * self.units).T]
+
+        def slopes(share: float, flat: np.ndarray) -> np.ndarray:
+            values, found = point(share, flat), np.empty_like(z)
+            for k, rate in enumerate(self.rates):
+                found[:, k] = rate(values)
+            return (found * ((high - low) / self.units)).view(float).ravel()
+
+        band, longest = 2 * z.shape[1] - 1, 1 / _FEWEST_STEPS if self.is_timed else np.inf
+        options = {"rtol": _STEP_TOLERANCE, "atol": _STEP_TOLERANCE / 10, "lband": band, "uband": band}
+        solver = LSODA(slopes, 0.0, z.view(float).ravel(), 1.0, max_step=longest, **options)
+        limit = _EXPLOSIVE * (1 + abs(slopes(0.0, solver.y)).max())
+        for _ in range(min(_MOST_STEPS, _MOST_WORK // len(z))):
+            if is_bound:
+                margins = [margin(point(solver.t, solver.y)).real for margin in self.margins]
+                if np.any(np.array([np.min(m) for m in margins]) <= 0) or slopes(solver.t, solver.y).max() > limit:
+                    raise _Explosion
+            if solver.status != "running":
+                break
+            with warnings.catch_warnings(action="ignore"):
+                solver.step()
+        if solver.status != "finished" or not np.isfinite(solver.y).all():
+            raise Unsettled("Riccati's equations could not be followed")
+        return solver.y.copy().view(complex).reshape(z.shape)
+
+
+def _window(share: np.ndarray) -> np.ndarray:
+    """Fall smoothly from 1 at 0 to 0 at 1. A smooth cut makes a slow, oscillating tail converge quickly."""
+    return erfc(12 * share - 6) / 2
