@@ -52,6 +52,7 @@ _PICKLED = {
     **dict.fromkeys(("MomentEquations", "MomentCurves"), ".references.moments.moment_equations"),
     "Fit": ".fitting.result",
     "ExactSolution": ".references.solutions.exact_solution",
+    "JumpSolution": ".references.solutions.jump_solution",
     "Careful": ".references.precision.careful",
     "Conditional": ".references.precision.conditional",
     "Interpolant": ".symbolic.interpolants",

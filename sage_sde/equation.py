@@ -578,7 +578,7 @@ class SDE(Typeset, Stored):
         x0: Any,
         interval: Any,
         *,
-        method: Any,
+        method: Any = None,
         kind: str = "strong",
         expr: Any = None,
         steps: Any = None,
@@ -595,13 +595,14 @@ class SDE(Typeset, Stored):
 
         INPUT:
 
-        - ``method`` -- a name or a ``Tableau``, or a list of them
+        - ``method`` -- a name or a ``Tableau``, or a list of them (default: the highest order of that ``kind``)
         - ``kind`` -- ``'strong'`` (default), the mean distance from the true path; or ``'weak'``, the error
           in the mean of ``expr``
         - ``expr`` -- (default: the sum of the squares of the states) the expression of a weak study
         - ``steps`` -- list of numbers of steps that all divide the largest (default: 16 to 256, or 2 to 32
           in a weak study)
-        - ``paths`` -- (default: 2,000; in a weak study `10^6`, or 20,000 if the reference shares them)
+        - ``paths`` -- (default: 2,000, or more if the errors need them; in a weak study `10^6`, or 20,000
+          if the reference shares them)
         - ``reference`` -- ``'exact'``, the derived solution or moment; ``'fine'``, a run with smaller steps;
           or ``'auto'`` (default), the first of these that is in reach
         - ``timeout`` -- seconds (default: 10) for each derivation, or ``None`` for no limit

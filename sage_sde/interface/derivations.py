@@ -19,6 +19,7 @@ from ..references.moments import moment as means
 from ..references.moments.closures import CLOSURES
 from ..references.moments.moment_equations import MomentEquations
 from ..references.solutions.exact_solution import ExactSolution
+from ..references.solutions.jump_solution import JumpSolution
 from ..references.transforms import change_of_variables, invariants
 from ..symbolic.equations.features import EVENTS, JUMPS, refuse_unhandled
 from ..symbolic.equations.model import Model
@@ -27,10 +28,11 @@ from ..symbolic.tree import Expr
 
 def exact_solution(model: Model, x0: Any, t0: Any, params: Any, timeout: Any) -> ExactSolution:
     """Return the solution as a formula."""
-    refuse_unhandled(model, "exact_solution()")
+    refuse_unhandled(model, "exact_solution()", (JUMPS, EVENTS))
     start, time = read_start(model, x0), read_constant(model, t0, "t0")
     with time_limit(timeout, "the search for an exact solution"):
-        return ExactSolution(model, start, time, read_values(model, params, *start, time), timeout)
+        kind = JumpSolution if model.firings else ExactSolution
+        return kind(model, start, time, read_values(model, params, *start, time), timeout)
 
 
 def from_solution(state: Any, expr: Any, wiener: Any, params: Any, options: dict[str, Any], timeout: Any) -> Model:
@@ -41,14 +43,14 @@ def from_solution(state: Any, expr: Any, wiener: Any, params: Any, options: dict
 
 def transform(model: Model, new_variables: Any, timeout: Any) -> Model:
     """Return the model of new variables."""
-    refuse_unhandled(model, "transform()")
+    refuse_unhandled(model, "transform()", (JUMPS, EVENTS))
     with time_limit(timeout, "the change of variables"):
         return change_of_variables.transform(model, new_variables)
 
 
 def first_integral(model: Model, timeout: Any) -> Expr:
     """Return a function that the drift leaves constant."""
-    refuse_unhandled(model, "first_integral()")
+    refuse_unhandled(model, "first_integral()", (JUMPS, EVENTS))
     with time_limit(timeout, "the search for a first integral"):
         return to_sage(invariants.first_integral(Problem(model)))
 
@@ -80,7 +82,7 @@ def moment_equations(model: Model, order: Any, closure: Any, timeout: Any) -> Mo
 
 def fokker_planck(model: Model, timeout: Any) -> Expr:
     """Return the equation of the density."""
-    refuse_unhandled(model, "fokker_planck()")
+    refuse_unhandled(model, "fokker_planck()", (JUMPS,))
     with time_limit(timeout, "the derivation of the Fokker-Planck equation"):
         return forward_equation.fokker_planck(model)
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ..arguments import choice, seed_or_fresh, time_interval, whole
 from ..results.convergence import Comparison, Convergence
-from ..symbolic.equations.features import refuse_unhandled
+from ..symbolic.equations.features import EVENTS, JUMPS, refuse_unhandled
 from ..symbolic.equations.model import Model
 from ..symbolic.equations.parameters import initial_values, parameter_values
 from ..symbolic.expressions.reading import as_expression
@@ -16,6 +17,8 @@ from ..verification.study import run_study
 from .preparation import Prepared
 
 _REFERENCES = ("auto", "exact", "fine")
+#: The default number of paths grows by this factor, up to so many steps of the finest level in all.
+_GROWTH, _MOST_STEPS, _COST_OF_FINE_RUN = 8, 2**25, 8
 
 
 class Study(NamedTuple):
@@ -38,7 +41,11 @@ def convergence(
 ) -> Convergence | Comparison:
     """Return the errors of one method, or of a list of them, on the ``SDE`` that asked."""
     model, kind = prepared.model, choice(study.kind, "kind", ("strong", "weak"))
-    refuse_unhandled(model, "convergence()")
+    advice = "a strong study would need the noise at the times of the firings; pass kind='weak'"
+    refuse_unhandled(
+        model, "convergence()", (JUMPS, EVENTS) if kind == "weak" else (), advice=advice * bool(model.firings)
+    )
+    method = "RI5" if study.method is None and kind == "weak" else study.method
     reference = choice(study.reference, "reference", _REFERENCES)
     start, function = initial_values(model, study.x0), _studied_expression(model, study.expr, kind)
     if len(start) > 1:
@@ -46,7 +53,7 @@ def convergence(
     observed = None if function is None else prepared.observables([function])
     setting = Setting(
         equation=equation,
-        methods=read_methods(study.method, kind, prepared.structure),
+        methods=read_methods(method, kind, prepared.structure),
         x0=start[0].tolist(),
         interval=time_interval(study.interval),
         steps=read_steps(study.steps, kind),
@@ -60,7 +67,17 @@ def convergence(
         timeout=timeout,
     )
     results = run_study(setting, reference)
+    while study.paths is None and (paths := _more_paths(setting, results)):
+        setting = replace(setting, paths=paths)
+        results = run_study(setting, reference)
     return Comparison(results, study.method) if isinstance(study.method, (list, tuple)) else results[0]
+
+
+def _more_paths(setting: Setting, results: list[Convergence]) -> int | None:
+    """Return a larger number of paths if sampling noise hides the strong errors, as it does where those have a tail."""
+    paths, is_noisy = results[0].paths, any("noise" in result._flaws for result in results)
+    more, most = _GROWTH * paths, _MOST_STEPS // (1 if "exact" in results[0].reference else _COST_OF_FINE_RUN)
+    return more if setting.kind == "strong" and is_noisy and more * setting.steps[-1] <= most else None
 
 
 def _studied_expression(model: Model, expr: Any, kind: str) -> Expr | None:

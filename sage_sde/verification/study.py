@@ -29,6 +29,7 @@ def run_study(setting: Setting, reference: str) -> list[Convergence]:
 def _sources(setting: Setting, reference: str) -> Iterator[_Source]:
     """Yield the references, best first. Of two sampled ones, that on the same path has far less noise."""
     can_share_paths = setting.observes_end_alone and not any(method._is_weak for method in setting.methods)
+    can_share_paths = can_share_paths and not setting.equation._model.firings
     if reference != "fine":
         if setting.kind == "weak":
             yield exact_mean

@@ -63,6 +63,7 @@ MAKERS = {
     "comparison": study,
     "differential": lambda: OU.ito(x**2),
     "exact": lambda: OU.exact_solution(1),
+    "exact with jumps": lambda: SDE(x, -x, jumps=[sage_sde.Jump(a, {x: x + 1})]).exact_solution(1),
     "equations": lambda: OU.moment_equations(2),
     "curves": lambda: OU.moment_equations(2).solve(1, (0, 1)),
     "formula": lambda: OU.moment(x**2, 1),

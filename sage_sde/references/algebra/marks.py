@@ -27,6 +27,8 @@ class Mark(NamedTuple):
     symbol: Term
     family: str
     args: tuple[Term, ...]
+    #: The variable as the user typed it.
+    variable: Expr = None
 
     @property
     def choices(self) -> list[tuple[Term, Term]]:
@@ -46,7 +48,7 @@ def with_marks(exprs: Sequence[Expr], convert: Callable[[Expr], Term]) -> tuple[
         term = convert(replace(expr, lambda node, _: holders[as_random(node).tag] if is_random(node) else None))
         return term.xreplace({held: symbols[held.name] for held in term.free_symbols if held.name in symbols})
 
-    marks = [Mark(symbols[str(holders[v.tag])], v.law.name, tuple(map(term_of, v.law.args))) for v in variables]
+    marks = [Mark(symbols[str(holders[v.tag])], v.law.name, tuple(map(term_of, v.law.args)), v.expr) for v in variables]
     return [term_of(expr) if marks else convert(expr) for expr in exprs], tuple(marks)
 
 
@@ -70,7 +72,7 @@ def extremes(term: Term, marks: Sequence[Mark]) -> Iterator[tuple[Term, dict[Ter
     if not marks:
         yield term, {}
         return
-    *inner, (z, family, args) = marks
+    *inner, (z, family, args, _) = marks
     share, ends = sp.Dummy(positive=True), (sp.S.Zero, sp.oo)
     if not term.has(z):
         values = [z]
@@ -90,7 +92,7 @@ def extremes(term: Term, marks: Sequence[Mark]) -> Iterator[tuple[Term, dict[Ter
 
 
 def _mean(term: Term, mark: Mark, margins: list[Term]) -> Term:
-    z, family, args = mark
+    z, family, args, _ = mark
     if family == "choice":
         return sp.Add(*(chance * term.xreplace({z: value}) for value, chance in mark.choices))
     if family == "binomial" and args[0] == 1:
@@ -139,7 +141,7 @@ def _tilted_moment(mark: Mark, n: int, slope: Term, margins: list[Term]) -> Term
 
 def _across_switch(term: Term, mark: Mark, margins: list[Term]) -> Term:
     """Split a uniform mark at a switch, into two uniform ones."""
-    z, _, (low, high) = mark
+    z, (low, high) = mark.symbol, mark.args
     call, level = next(levels(term, [z]), (None, z**2))
     if not level.diff(z).is_number or not (low.is_number and high.is_number):
         raise NotImplementedError(f"the mean of {_shown(term)} has no closed form")
@@ -157,7 +159,7 @@ def _across_switch(term: Term, mark: Mark, margins: list[Term]) -> Term:
 
 def _by_density(factor: Term, slope: Term, mark: Mark, margins: list[Term]) -> Term:
     """Return the mean of factor * exp(slope z), for powers and logarithms of a gamma or a uniform mark."""
-    z, family, args = mark
+    z, family, args, _ = mark
     powers, p = factor.as_powers_dict(), sp.Dummy()
     logs = powers.get(sp.log(z), sp.S.Zero)
     is_power = powers.keys() <= {z, sp.log(z), sp.S.One} and sp.S(logs).is_Integer and logs >= 0

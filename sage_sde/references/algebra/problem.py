@@ -115,7 +115,7 @@ class Problem:
             if not event._times or event.stop or not event.hold.is_trivial_zero():
                 raise NotImplementedError(
                     f"of events, only those at given times that neither stop nor hold the path have formulas, unlike "
-                    f"'{event}'; estimate the mean with expectation()"
+                    f"'{event}'; simulate the model instead"
                 )
         return [
             (list(map(self.convert, event._times)), Change.of(event, self.model, self.state, self.convert))
@@ -162,6 +162,14 @@ class Problem:
             pending += [entry for i in new for entry in (self.drift[i], self.covariance[i, i])]
             pending += [cause for i in new for change in self.changes for cause in change.causes_of(self.state[i])]
         return sorted(found)
+
+    def moved_by_changes(self) -> list[int]:
+        """Return the positions of the states that a jump or an event changes, and of those that they drive."""
+        moved = {x for change in self.changes for x in change.update}
+        rows = {x: sp.Tuple(self.drift[i], *self.noise[i, :]).free_symbols for i, x in enumerate(self.state)}
+        while driven := {x for x, held in rows.items() if held & moved} - moved:
+            moved |= driven
+        return [i for i, x in enumerate(self.state) if x in moved]
 
     def start(self, x0: Iterable[Expr]) -> list[Term]:
         """Return the initial values, after checking that they lie in the domain."""

@@ -28,6 +28,7 @@ _REPEAT = 0.1
 _SHORTEST, _LONGEST = 1e-4, 1e8
 #: PARI warns when it is stopped. If the user has made warnings errors, that would leave its stack corrupt.
 _QUIET_PARI = ("ignore", re.compile("cypari2 leaked"), RuntimeWarning, None, 0)
+_OWN_VARIABLE = re.compile(r"(?<![\w)\]])_([A-Za-z]\w*)")
 
 
 class _Expired(BaseException):
@@ -53,6 +54,10 @@ def time_limit(timeout: Any, task: str) -> Iterator[None]:
         raise NotImplementedError(
             f"{task} was stopped after {alarm.seconds:g} s; raise timeout=, or give the parameters numbers"
         ) from None
+    except NotImplementedError as error:
+        # SymPy prints the variables that a derivation made for itself with an underscore before their names.
+        error.args = tuple(_OWN_VARIABLE.sub(r"\1", text) if isinstance(text, str) else text for text in error.args)
+        raise
     except (BasePolynomialError, OverflowError, RecursionError) as error:
         raise NotImplementedError(f"{task} is beyond SymPy's algebra: {error}") from error
 

@@ -3,19 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import sympy as sp
+from sage.functions.hypergeometric import hypergeometric_M
 from sympy.utilities.iterables import connected_components
 
 from ..algebra.coefficients import Interval
 from ..algebra.conversion import DIGITS, Term
 from ..algebra.rearranging import factored, is_zero, terms_in
-from ..algebra.signs import Signs
+from ..algebra.signs import NULL, Signs
 from .numerical_mass import numerical_mass
 from .potential import kinks
 
 #: Above this power, an exact mass holds factorials too long to be of use.
 _HIGHEST_EXACT_POWER = 100
+
+
+class _Kummer(sp.Function):
+    """The confluent hypergeometric function M, which SymPy has only in a form that does not carry over to Sage."""
+
+    def _sage_(self) -> Any:
+        return hypergeometric_M(*(arg._sage_() for arg in self.args))
 
 
 def total_mass(potential: Term, box: Mapping[Term, Interval], signs: Signs) -> Term | None:
@@ -111,16 +120,26 @@ def _beta(parts: Mapping[Term, Term], x: Term, low: Term, high: Term, signs: Sig
                 rest[factor] = rest.get(factor, 0) + power
     (a, left), (b, right) = _logarithm_of(rest, x - low, x), _logarithm_of(rest, high - x, x)
     euler = sp.gamma(factored(a + 1)) * sp.gamma(factored(b + 1)) / sp.gamma(factored(a + b + 2))
+    # With numbers, the quadrature is as good as Kummer's function, and keeps clear of its overflow.
+    if rest.keys() == {x} and sp.Tuple(a, b, rest[x], low, high).free_symbols and (a, b) != (0, 0):
+        euler *= sp.exp(rest[x] * low) * _Kummer(factored(a + 1), factored(a + b + 2), rest.pop(x) * (high - low))
     return None if rest else left * right * (high - low) ** (a + b + 1) * euler
 
 
 def _pareto(parts: Mapping[Term, Term], x: Term, low: Term, high: Term, signs: Signs) -> Term | None:
-    """Integrate a power of a linear function over a half-line."""
-    if len(parts) != 1 or low.is_infinite == high.is_infinite:
+    """Integrate a power of a linear function from a wall, to another or to infinity."""
+    if len(parts) != 1 or (low.is_infinite and high.is_infinite):
         return None
     ((product, power),) = parts.items()
     if not isinstance(product, sp.log) or (slope := product.args[0].diff(x)).has(x):
         return None
+    if not (low.is_infinite or high.is_infinite):
+        first, last = (product.args[0].subs(x, end) for end in (low, high))
+        if not power.free_symbols and not (first + last).free_symbols:
+            return None
+        if signs.settle(lambda own: own.is_in(power + 1, NULL)):
+            return sp.log(last / first) / slope
+        return (last ** factored(power + 1) - first ** factored(power + 1)) / factored(slope * (power + 1))
     wall, side = (low, 1) if high.is_infinite else (high, -1)
     return -side * product.args[0].subs(x, wall) ** (power + 1) / factored(slope * (power + 1))
 

@@ -19,7 +19,7 @@ _MOST_POINTS, _MOST_ON_A_LINE, _MOST_PEAKS = 2**22, 2**18, 8
 _TOLERANCE, _WORST_ROUNDING = 1e-11, 1e-7
 #: The nodes come within exp(-2 sinh(depth)) of an end: 1e-39, and 1e-289 of one that is moved to 0.
 _DEPTH, _DEPTH_AT_ZERO = 4.5, 6.5
-_LONG = 10**4
+_LONG, _STEEP = 10**4, 0.1
 _DISTANCES = np.logspace(-30, 30, 6001)
 
 
@@ -79,8 +79,18 @@ def _from_each_peak(potential: Term, x: Term, ends: Interval) -> list[_Piece]:
                 )
                 # Sage would take a long denominator out of a power, where it overflows.
                 rest = rest.xreplace({r: sp.Float(r, DIGITS) for r in rest.atoms(sp.Rational) if r.q > _LONG})
-                pieces.append(_Piece(rest, {u: (sp.S.Zero, (high - low) / 2)}, _fraction(offset)))
+                pieces.append(_softened(_Piece(rest, {u: (sp.S.Zero, (high - low) / 2)}, _fraction(offset))))
     return pieces
+
+
+def _softened(piece: _Piece) -> _Piece:
+    """Integrate u^(a - 1) in u^a if a is small, as much of the mass then lies closer to 0 than any double."""
+    ((u, (low, high)),) = piece.box.items()
+    shape = piece.potential.coeff(sp.log(u)) + 1
+    if high.is_infinite or not (shape.is_Number and 0 < shape < _STEEP):
+        return piece
+    rest = piece.potential.xreplace({sp.log(u): 0}).xreplace({u: u ** sp.Float(1 / shape, DIGITS)})
+    return _Piece(rest, {u: (low, sp.N(high, DIGITS) ** shape)}, _fraction(piece.offset - sp.log(shape)))
 
 
 def _multiplied_out(term: Term) -> Term:

@@ -1,4 +1,4 @@
-"""The stationary density of an equation whose probability current can vanish."""
+"""The stationary density of an equation: with no probability current, or else with one that circulates."""
 
 from __future__ import annotations
 
@@ -21,11 +21,17 @@ from ..boundaries.walls import walls_of
 from ..precision.careful import careful
 from ..precision.conditional import provided
 from .centring import centred, for_doubles
+from .circulating import circulating_slopes, whole_space
 from .normalization import total_mass
 from .potential import exponential_of, potential_of
 from .support import NoDensity, Support, sign_within, support
 
 _MOST_REGIONS = 48
+_NOR_OTHERS = "nor is it linear, or a motion with inertia whose friction balances its noise"
+
+
+class _NoGradient(NotImplementedError):
+    """The stationary current cannot vanish."""
 
 
 def stationary_density(problem: Problem) -> Expr:
@@ -34,7 +40,12 @@ def stationary_density(problem: Problem) -> Expr:
 
     Samples of the parameters only look for a case that has a density. The result carries that case's conditions.
     """
-    slopes = _logarithmic_gradient(problem)
+    try:
+        slopes, density = _logarithmic_gradient(problem), _density
+    except _NoGradient:
+        if (found := circulating_slopes(problem)) is None:
+            raise
+        slopes, density = found, _circulating_density
     failures: list[tuple[NoDensity, Facts]] = []
     for region in islice(regions(problem.defaults), _MOST_REGIONS):
         guide = Sample(region)
@@ -42,7 +53,7 @@ def stationary_density(problem: Problem) -> Expr:
             continue
         signs = problem.signs.guided_by(guide)
         try:
-            return provided(_density(problem, slopes, region, signs), relations(signs.conditions))
+            return provided(density(problem, slopes, region, signs), relations(signs.conditions))
         except NoDensity as error:
             failures.append((error, signs.conditions))
     raise NotImplementedError(str(failures[0][0]))
@@ -56,13 +67,14 @@ def _logarithmic_gradient(problem: Problem) -> list[Term]:
     if any(call.has(*state) for call in covariance.atoms(*ROUGH) if not isinstance(call, sp.Abs)):
         raise NotImplementedError("the noise has a jump or a kink; give a domain= on which it is smooth")
     if is_zero(covariance.det()):
-        raise NotImplementedError("G G^T is singular, so the equation is not a gradient system")
+        raise _NoGradient(f"G G^T is singular, so the equation is not a gradient system; {_NOR_OTHERS}")
     spread = [sp.Add(*(covariance[i, j].diff(x) for j, x in enumerate(state))) for i in range(len(state))]
     slopes = [factored(s) for s in covariance.LUsolve(2 * sp.Matrix(problem.drift) - sp.Matrix(spread))]
     for (a, x), (b, y) in combinations(zip(slopes, state), 2):
         if not is_zero(a.diff(y) - b.diff(x)):
-            raise NotImplementedError(
-                f"the equation is not a gradient system: its stationary current circulates in {x} and {y}"
+            raise _NoGradient(
+                f"the equation is not a gradient system: its stationary current circulates in {x} and {y}; "
+                + _NOR_OTHERS
             )
     return slopes
 
@@ -92,6 +104,13 @@ def _density(problem: Problem, slopes: Sequence[Term], region: Region, signs: Si
     ]
     on_walls = [to_sage(for_doubles(atom / mass)) * dirac_delta(to_sage(state[0] - at)) for at, atom in atoms.items()]
     return sum(on_walls, _normalised(potential, box, mass, bool(steps)) * to_sage(sp.Mul(*steps)))
+
+
+def _circulating_density(problem: Problem, slopes: Sequence[Term], region: Region, signs: Signs) -> Expr:
+    potential, box = whole_space(problem, slopes, region, signs)
+    if (mass := total_mass(potential, box, signs)) is None:
+        raise NoDensity("there is no stationary density: the linear system is not stable")
+    return _normalised(potential, box, mass, is_cut_off=False)
 
 
 def _normalised(potential: Term, box: Mapping[Term, Interval], mass: Term, is_cut_off: bool) -> Expr:

@@ -83,7 +83,7 @@ class Chart:
     def affine(self, seeds: Iterable[Term]) -> Affine:
         """Return the equation of the monomials ``seeds``, and of all that they lead to."""
         problem, found, pending = self.problem, list[Term](), list(dict.fromkeys(seeds))
-        drifts, covariances, slopes = {}, {}, {}
+        drifts, covariances, slopes = {}, dict[tuple[Term, Term], Term](), {}
         while pending:
             new = pending.pop(0)
             if not new.is_polynomial(*self.variables) or sum(not u.is_Symbol for u in found) > _MOST_MONOMIALS:

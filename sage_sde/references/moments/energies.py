@@ -9,8 +9,7 @@ import sympy as sp
 from ..algebra.conversion import Term
 from ..algebra.problem import Problem
 from ..algebra.signs import NONNEGATIVE, POSITIVE, Signs
-from ..algebra.switches import is_rough
-from .growth import degree, has_all_moments, with_mark_weights
+from .growth import degree, has_all_moments, is_smooth, with_mark_weights
 
 
 def hold_an_energy(problem: Problem, terms: Collection[Term], signs: Signs) -> bool:
@@ -21,7 +20,7 @@ def hold_an_energy(problem: Problem, terms: Collection[Term], signs: Signs) -> b
     explode while those are finite, any function whose noise grows like a power of V has noise of mean zero.
     """
     held = problem.influences(terms)
-    if any(is_rough(term, problem.state) for term in terms) or problem.model.events:
+    if problem.model.events or not all(is_smooth(term, problem.state) for term in terms):
         return False
     for energy in (side * term for term in terms if term.has(*problem.state) for side in (1, -1)):
         weights = _dominated(problem, energy, held, signs)

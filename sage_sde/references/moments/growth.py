@@ -21,6 +21,7 @@ from ..algebra.marks import extremes, mean_over
 from ..algebra.problem import Problem
 from ..algebra.rearranging import ROUGH, factored
 from ..algebra.signs import NONNEGATIVE, POSITIVE, Signs
+from ..algebra.switches import is_rough
 from ..boundaries.classes import Beside
 from ..boundaries.confinement import interval_around
 from ..boundaries.singular_points import singular_points
@@ -95,7 +96,7 @@ def bound_their_own_noise(problem: Problem, terms: Collection[Term], x0: Sequenc
 
     Let V be 1 plus the sum of their squares. If the variance of each function's noise is at most a multiple of V at
     both ends, then so is the drift of V, and Gronwall's lemma bounds its mean. Paths may reach an end only if it is
-    a wall at which V is finite; what the wall does to the means is judged elsewhere.
+    a wall at which the functions and their slopes are finite; what the wall does is judged elsewhere.
     """
     held = problem.influences(terms)
     if len(held) != 1 or problem.changes or any(term.has(*ROUGH) for term in terms):
@@ -107,7 +108,8 @@ def bound_their_own_noise(problem: Problem, terms: Collection[Term], x0: Sequenc
         near = Beside(problem, i, level, inward, signs, is_generic=False)
         end, size = near.end(), near.series(1 + sp.Add(*(term**2 for term in terms)))
         noises = (near.series(variance * term.diff(x) ** 2) for term in terms)
-        is_wall = level.is_finite and level in problem.bounds[i] and end.is_bounded(size)
+        is_wall = level.is_finite and level in problem.bounds[i]
+        is_wall = is_wall and all(end.is_bounded(near.series(u)) for term in terms for u in (term, term.diff(x)))
         return (is_wall or end.is_out_of_reach()) and all(end.is_bounded(near.divide(n, size)) for n in noises)
 
     with suppress(NoExpansion, NotImplementedError):
@@ -119,12 +121,17 @@ def bound_their_own_noise(problem: Problem, terms: Collection[Term], x0: Sequenc
 def _is_tame(term: Term, state: Sequence[Term], signs: Signs) -> bool:
     """Tell whether ``term`` is smooth everywhere, walls included, and grows like a polynomial."""
     real = {x: sp.Dummy(real=True) for x in state}
+    return (
+        is_smooth(term, state) and degree(term.xreplace(real), dict.fromkeys(real.values(), sp.S.One), signs) != sp.oo
+    )
+
+
+def is_smooth(term: Term, state: Sequence[Term]) -> bool:
+    """Tell whether ``term`` has no kink, and no root or logarithm of what may vanish, walls included."""
+    real = {x: sp.Dummy(real=True) for x in state}
     term, variables = term.xreplace(real), list(real.values())
-    if any(call.has(*variables) for call in term.atoms(*ROUGH)):
-        return False
-    roots = [power for power in term.atoms(sp.Pow) if power.base.has(*variables) and not power.exp.is_Integer]
-    is_smooth = all(power.base.is_positive for power in roots)
-    return is_smooth and degree(term, dict.fromkeys(variables, sp.S.One), signs) != sp.oo
+    roots = [call.args[0] for call in term.atoms(sp.Pow, sp.log) if not (call.is_Pow and call.exp.is_Integer)]
+    return not is_rough(term, variables) and all(root.is_positive for root in roots if root.has(*variables))
 
 
 def _has_all_moments(

@@ -7,13 +7,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import sympy as sp
-from sympy.utilities.iterables import connected_components
+from sympy.utilities.iterables import connected_components, strongly_connected_components
 
 from ..algebra.conversion import SHORT_FRACTION, Term, substituted
 from ..algebra.inversion import Inverse
 from ..algebra.problem import Problem
 from ..algebra.rearranging import denominators, is_zero
 from ..algebra.region import SURE_DIGITS, Region, regions
+from ..algebra.waves import opened
 from .drivers import Drivers
 from .linear import as_affine, solve_linear
 from .reduction import Scalar, solve_by_reduction
@@ -47,7 +48,7 @@ def derive(
     drivers = Drivers(problem.time, t0, problem.noise.cols, taken, region, closed_forms)
     path, margins = list(x0), _time_margins(problem, drivers)
     for block in _independent_blocks(problem):
-        for i, (entry, new) in zip(block, _solve_block(problem, block, x0, drivers)):
+        for i, (entry, new) in zip(block, _solve_together_or_in_turn(problem, block, x0, drivers)):
             path[i] = entry
             margins += new
     for entry, (low, high) in zip(path, problem.bounds):
@@ -74,24 +75,49 @@ def _region_of_start(problem: Problem, x0: Sequence[Term], t0: Term, preferred: 
     raise NotImplementedError(f"the coefficients are not real and finite at the start, {list(x0)} at time {t0}")
 
 
+def _graph(problem: Problem, positions: list[int]) -> tuple[list[int], list[tuple[int, int]]]:
+    """Return the states, with a link from each to those that its equation reads."""
+    rows = {i: sp.Tuple(problem.drift[i], *problem.noise[i, :]).free_symbols for i in positions}
+    return positions, [(i, j) for i in positions for j in positions if problem.state[j] in rows[i]]
+
+
 def _independent_blocks(problem: Problem) -> list[list[int]]:
-    positions = list(range(len(problem.state)))
-    rows = [sp.Tuple(problem.drift[i], *problem.noise[i, :]).free_symbols for i in positions]
-    links = [(i, j) for i in positions for j in positions if problem.state[j] in rows[i]]
-    return [sorted(block) for block in connected_components((positions, links))]
+    return [sorted(block) for block in connected_components(_graph(problem, list(range(len(problem.state)))))]
 
 
-def _solve_block(problem: Problem, block: list[int], x0: Sequence[Term], drivers: Drivers) -> list[Inverse]:
+def _solve_together_or_in_turn(
+    problem: Problem, block: list[int], x0: Sequence[Term], drivers: Drivers
+) -> list[Inverse]:
+    """In a triangular system, the states that are solved already are coefficients of the next equations."""
+    named, layers = dict(drivers.integrals), strongly_connected_components(_graph(problem, block))
+    try:
+        return _solve_block(problem, block, x0, drivers, {})
+    except NotImplementedError:
+        if len(layers) == 1:
+            raise
+    drivers.integrals, solved = named, dict[int, Inverse]()
+    for layer in map(sorted, layers):
+        known = {problem.state[i]: found.value for i, found in solved.items()}
+        solved |= zip(layer, _solve_block(problem, layer, x0, drivers, known))
+    return [solved[i] for i in block]
+
+
+def _solve_block(
+    problem: Problem, block: list[int], x0: Sequence[Term], drivers: Drivers, known: Mapping[Term, Term]
+) -> list[Inverse]:
     state, start = [problem.state[i] for i in block], [x0[i] for i in block]
     columns = [[problem.drift[i] for i in block]]
     columns += [[problem.noise[i, k] for i in block] for k in range(problem.noise.cols)]
+    is_driven = any(entry.has(*known) for column in columns for entry in column)
+    if is_driven:
+        columns = [[opened(substituted(entry, known)) for entry in column] for column in columns]
     maps = [affine for column in columns if (affine := as_affine(column, state)) is not None]
     if len(maps) == len(columns):
         return [Inverse(entry, []) for entry in solve_linear(maps[0], maps[1:], start, drivers)]
     if all(is_zero(substituted(entry, dict(zip(state, start)))) for column in columns for entry in column):
         return [Inverse(value, []) for value in start]
-    if len(block) > 1:
-        raise NotImplementedError(f"the equations of {state} are coupled and not linear")
+    if len(block) > 1 or is_driven:
+        raise NotImplementedError(f"the equations of {[*known, *state]} are coupled and not linear")
     drift, *noises = (column[0] for column in columns)
     return [solve_by_reduction(Scalar(state[0], drift, noises, start[0]), drivers)]
 

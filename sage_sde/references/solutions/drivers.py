@@ -58,10 +58,28 @@ class Drivers:
             closed = time_integral(integrand, self.time, self.t0, self.region)
             if closed is not None:
                 return closed
+        if noise is not None and self._closed_forms and (closed := self._by_ito(integrand, noise)) is not None:
+            return closed
         integral = Integral(integrand, noise)
         if integral not in self.integrals.values():
             self.integrals[self._symbol(f"J{len(self.integrals) + 1}")] = integral
         return next(name for name, known in self.integrals.items() if known == integral)
+
+    def _by_ito(self, integrand: Term, noise: int) -> Term | None:
+        """Integrate a function of the time and its own noise, if Ito's formula leaves only an integral in time."""
+        t, w = self.time, self.wiener[noise]
+        is_entire = integrand.replace(sp.exp, lambda u: u).is_polynomial(w, t)
+        if integrand.free_symbols & set(self.moving) - {t} != {w} or not is_entire:
+            return None
+        parts = terms_in(integrand, [w]).items()
+        primitives = [(c, next(antiderivatives(u, w, Region(), thorough=False), None)) for u, c in parts]
+        if any(primitive is None for _, primitive in primitives):
+            return None
+        found = sp.Add(*(c * primitive for c, primitive in primitives))
+        rest = terms_in(found.diff(t) + integrand.diff(w) / 2, [w])
+        if rest.keys() - {sp.S.One}:
+            return None
+        return found - self.at_start(found) - self.integrate(rest.get(sp.S.One, sp.S.Zero))
 
     def loading(self, term: Term, noise: int) -> Term:
         """Return the coefficient of one dW in the differential of ``term``."""

@@ -36,7 +36,7 @@ def as_affine(entries: Sequence[Term], state: Sequence[Term]) -> Affine | None:
 def solve_linear(drift: Affine, noises: Sequence[Affine], x0: Sequence[Term], drivers: Drivers) -> list[Term]:
     """Solve the Ito equation with this drift and these columns of G."""
     centre = _invariant_centre(drift, noises, drivers.time) if len(x0) == 1 else 0
-    if centre != 0:
+    if centre != 0 and not sp.S(centre).has(*drivers.moving[1:]):
         unforced, *centred = (Affine(part.matrix, sp.zeros(1, 1)) for part in (drift, *noises))
         return [centre + solve_linear(unforced, centred, [x0[0] - drivers.at_start(centre)], drivers)[0]]
     flow = _Flow(drift.matrix, [noise.matrix for noise in noises], drivers)
@@ -67,8 +67,9 @@ class _Flow:
         parts = [
             (matrix, drivers.integrate(speed, noise))
             for noise, whole in [(None, stratonovich), *enumerate(noises)]
-            for speed, matrix in _constant_parts(whole, drivers.time).items()
+            for speed, matrix in _constant_parts(whole, drivers.moving).items()
         ]
+        parts = _independent(parts) if drift.rows > 1 else parts
         if not all(all(map(is_zero, a * b - b * a)) for (a, _), (b, _) in combinations(parts, 2)):
             raise NotImplementedError("the equation is linear, but its matrices do not commute")
         self._clocks = {sp.Dummy(real=True): clock for _, clock in parts}
@@ -94,10 +95,20 @@ class _Flow:
         return result
 
 
-def _constant_parts(matrix: Any, t: Term) -> dict[Term, Any]:
-    """Write ``matrix`` as a sum of functions of time, each times a constant matrix."""
+def _independent(parts: Sequence[tuple[Any, Term]]) -> Sequence[tuple[Any, Term]]:
+    """Return the same sum of matrices times clocks, with as few matrices as span them all."""
+    if len(parts) < 2:
+        return parts
+    shares, pivots = sp.Matrix([list(matrix) for matrix, _ in parts]).T.rref(iszerofunc=is_zero, simplify=factored)
+    if shares.free_symbols:  # a share could divide by a parameter that is zero
+        return parts
+    return [(parts[k][0], shares[row, :].dot([clock for _, clock in parts])) for row, k in enumerate(pivots)]
+
+
+def _constant_parts(matrix: Any, moving: Sequence[Term]) -> dict[Term, Any]:
+    """Write ``matrix`` as a sum of functions of the time and the noise, each times a constant matrix."""
     parts: dict[Term, Any] = {}
     for place, entry in matrix.todok().items():
-        for speed, coefficient in terms_in(entry, [t]).items():
+        for speed, coefficient in terms_in(entry, moving).items():
             parts.setdefault(speed, sp.zeros(matrix.rows))[place] = factored(sp.expand(coefficient))
     return parts

@@ -25,9 +25,10 @@ from ...symbolic.tree import Expr, symbols
 from ..algebra.conversion import Term, exact, to_sage
 from ..algebra.inversion import invert
 from ..algebra.problem import Problem
-from ..algebra.rearranging import ROUGH, is_zero, shortest, simpler_forms, without
+from ..algebra.rearranging import ROUGH, collected, factored, is_zero, shortest, simpler_forms, without
 from ..algebra.region import Region, point_between, regions
 from ..algebra.signs import Facts, Sample, Signs, Usual, in_words
+from .moved_firings import MovedFirings, require_same_landings
 from .moved_walls import moved_walls
 
 _SAMPLES, _BRANCHES = 40, 6
@@ -35,9 +36,11 @@ _SAMPLES, _BRANCHES = 40, 6
 
 def transform(model: Model, new_variables: Any) -> Model:
     """Return the equation of the new variables, driven by the same noise and in the same calculus."""
-    definitions, problem = _read_definitions(model, new_variables), Problem(model)
-    maps = _stand_ins(problem, definitions)
+    smooth = replace(model, jumps=(), events=())
+    definitions, problem = _read_definitions(model, new_variables), Problem(smooth)
+    maps, firings = _stand_ins(problem, definitions), MovedFirings(model, definitions)
     drift, diffusion = _differentials(model, list(definitions.values()))
+    drift += firings.exprs  # they are rewritten as the drift is
     points = _samples(problem, [*maps.values(), *_coefficients(problem, drift, diffusion)])
     jacobian = sp.Matrix(list(maps.values())).jacobian(problem.state).det()
     if is_zero(jacobian):
@@ -51,7 +54,10 @@ def transform(model: Model, new_variables: Any) -> Model:
             "if the map is not one to one, give the equation a domain= on which it is"
         )
     state, walls = tuple(map(to_sage, maps)), moved_walls(problem, maps, points, signs)
-    built = build_model(state, *found, time=model.time, calculus=model.calculus, **walls)
+    if model.firings:
+        require_same_landings(model, not jacobian.has(*problem.state), walls["boundary"])
+    terms, options = found[0][: len(state)], walls | firings.options(found[0][len(state) :])
+    built = build_model(state, terms, found[1], time=model.time, calculus=model.calculus, **options)
     _warn_of_conditions(_beyond_convention(problem, signs.conditions))
     return replace(built, defaults={name: v for name, v in model.defaults.items() if name in built.parameters})
 
@@ -294,9 +300,19 @@ def _rewritten(
     results = []
     for term in terms:
         form = without(term.xreplace(inverse), old)
-        forms = [] if form is None else sorted(simpler_forms(form), key=sp.count_ops)
+        forms = [] if form is None else sorted([*simpler_forms(form), *_with_merged_powers(form)], key=sp.count_ops)
         right = next((f for f in forms if not f.has(sp.I) and all(p.agree(f, term) for p in points)), None)
         if right is None:
             return None
         results.append(right)
     return results
+
+
+def _with_merged_powers(term: Term) -> Iterator[Term]:
+    """Yield ``term`` as it is if the bases of its symbolic powers are positive, as they are where those are real."""
+    bases = {p.base for p in term.atoms(sp.Pow) if p.exp.free_symbols and p.base.is_rational_function()}
+    if holders := {base: sp.Dummy(positive=True) for base in bases}:
+        held = term.replace(sp.Pow, lambda base, n: holders.get(base, base) ** n)
+        merged = sp.powsimp(sp.expand_mul(held)).replace(sp.Pow, lambda base, n: base ** factored(n))
+        parts = sp.Add.make_args(merged.xreplace({holder: base for base, holder in holders.items()}))
+        yield collected(sp.Add(*map(factored, parts)), term.atoms(sp.Dummy))

@@ -10,6 +10,7 @@ from typing import Any
 import sympy as sp
 from sympy.polys.matrices import DomainMatrix
 
+from ..algebra.changes import Change
 from ..algebra.conversion import Term
 from ..algebra.problem import Problem
 from ..algebra.rearranging import (
@@ -32,6 +33,8 @@ def first_integral(problem: Problem) -> Term:
     drift, state = [problem.convert(entry) for entry in problem.model.drift], problem.state
     inside = {x: point_between(ends) for x, ends in zip(state, problem.bounds)}
     region = Region(problem.defaults).at(inside)
+    if problem.model.firings:
+        return _bowl_up(_conserved_sum(problem, drift), state, region)
     for candidate in _candidates(drift, state, region):
         if candidate.has(*state) and not candidate.has(problem.time) and is_zero(_along(candidate, drift, state)):
             return _bowl_up(candidate, state, region)
@@ -39,6 +42,19 @@ def first_integral(problem: Problem) -> Term:
         "no first integral was found among linear functions, the energies of planar Hamiltonian and separable "
         f"systems, and sums of logarithms and monomials up to degree {_top_degree(len(state))}"
     )
+
+
+def _conserved_sum(problem: Problem, drift: Sequence[Term]) -> Term:
+    """Return a linear function that neither the drift nor any jump or event changes."""
+    model, state = problem.model, problem.state
+    changes = [Change.of(firing, model, state, problem.convert) for firing in model.firings]
+    # Each change gets a variable of its own as its rate, so that no two can cancel.
+    rates = [sp.Dummy(real=True) for _ in changes]
+    moves = [f + sp.Add(*(r * c.size(x) for r, c in zip(rates, changes))) for f, x in zip(drift, state)]
+    variables = [*state, problem.time, *rates, *(mark.symbol for change in changes for mark in change.marks)]
+    for candidate in _from_ansatz(state, [*moves, *[sp.S.Zero] * (len(variables) - len(state))], variables):
+        return candidate
+    raise NotImplementedError("with jumps or events, only linear first integrals are sought, and there is none")
 
 
 def _along(function: Term, drift: Sequence[Term], state: Sequence[Term]) -> Term:

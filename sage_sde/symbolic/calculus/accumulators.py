@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sage.rings.infinity import Infinity
 from sage.symbolic.ring import SR
@@ -59,7 +59,7 @@ def _extended(model: Model, meanings: dict[str, Expr], rates: list[Expr]) -> Mod
         diffusion = replace(diffusion, shape=(d + added, d + added))
     else:
         diffusion = replace(diffusion, shape=(d + added, m))
-    firings = [
+    firings: list[Any] = [
         firing._with(update=firing._update | {name: SR.symbol(name) + 1})
         if (name := counters.get(firing._name))
         else firing
