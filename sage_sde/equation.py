@@ -731,7 +731,7 @@ class SDE(Typeset, Stored):
 
     def generator(self, expr: Any) -> Expr:
         r"""
-        Return the drift of :meth:`ito`: the expected rate of change of ``expr``.
+        Return the expected rate of change of ``expr``: the drift of :meth:`ito`, and the mean effect of any jumps.
 
         EXAMPLES::
 
@@ -784,7 +784,8 @@ class SDE(Typeset, Stored):
         Return the solution as a formula in the time and the noise, checked by Ito's formula.
 
         It is found for linear equations whose matrices commute, for scalar equations that a change of
-        variable makes linear, and for systems of such parts. Otherwise ``NotImplementedError`` is raised.
+        variable makes linear, for triangular systems of such parts, and for linear equations with jumps.
+        Otherwise ``NotImplementedError`` is raised.
 
         INPUT:
 
@@ -857,15 +858,17 @@ class SDE(Typeset, Stored):
 
     def moment(self, expr: Any, x0: Any, params: Any = None, *, t0: Any = 0, timeout: Any = 30) -> Expr:
         r"""
-        Return the mean of ``expr`` as an expression in the time, where the moment equations close.
+        Return the mean of ``expr`` as an expression in the time.
 
-        ``NotImplementedError`` is raised where they do not, and where a wall or fast growth would make
-        their solution differ from the mean. A formula that needs conditions on its parameters shows them, and
+        It is found where the moment equations close, for any function of a normal law, and for exponentials and
+        option payoffs of affine models; a part with no closed form is computed when it is given numbers.
+        ``NotImplementedError`` is raised otherwise, and where a wall or fast growth would make
+        the formula differ from the mean. A formula that needs conditions on its parameters shows them, and
         has them as ``conditions``.
 
         INPUT:
 
-        - ``expr`` -- an expression in the state and the time
+        - ``expr`` -- an expression in the state and the time, which may hold ``time_integral`` and counts
         - ``x0`` -- the initial state: numbers, or expressions in variables other than the state and the time
         - ``params`` -- dictionary of values, on top of the model's defaults; by default the symbols stay.
           Give values here, not by ``subs``, if two rates coincide or one is zero
@@ -959,7 +962,7 @@ class SDE(Typeset, Stored):
 
     def stationary_density(self, params: Any = None, *, timeout: Any = 30) -> Expr:
         r"""
-        Return the normalised stationary density on the domain, for one state or a gradient system.
+        Return the normalised stationary density of one state, or of a gradient, linear or Gibbs system.
 
         A formula that needs conditions on its parameters shows them, and has them as ``conditions``. The chance
         of being on a wall where paths linger is a multiple of ``dirac_delta``.

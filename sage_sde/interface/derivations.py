@@ -67,7 +67,7 @@ def jump_generator(model: Model, function: Expr) -> tuple[Expr, list[Expr]]:
     """Return the jumps' part of the generator, with means over the laws in updates, and its conditions."""
     problem = Problem(model, bounds=[(-sp.oo, sp.oo)] * len(model.state))  # a jump may leave the domain
     term = problem.convert(function)
-    parts = (to_sage(jump.rate) * to_sage(factored(problem.mean_size(jump, term))) for jump in problem.jumps)
+    parts = (to_sage(jump.rate) * to_sage(factored(jump.mean_size(term, (), problem.signs))) for jump in problem.jumps)
     return sum(parts), relations(problem.signs.conditions)
 
 

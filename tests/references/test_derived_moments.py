@@ -86,7 +86,7 @@ def test_first_order_reactions_are_poisson_and_say_what_they_leave_out():
         (SDE(x, x - x**2, x), x, "did not close"),
         (SDE(x, 0, x**2), x, "mean zero"),
         (SDE(x, 1 / x, 1, domain=HALF_LINE), 1 / x, "mean zero"),
-        (SDE(x, 1, 2 * sqrt(x), domain=HALF_LINE), sqrt(x), "mean zero|wall"),
+        (SDE(x, 1, 2 * sqrt(x), domain=HALF_LINE), sqrt(x), "mean zero"),
         (SDE([x, y], [0, 0], column_matrix([x * y, y])), x, "mean zero"),
         (SDE(x, -(x**3), 1), abs(x), "delta function"),
         (SDE(x, 0, 1, domain=HALF_LINE, boundary="reflect"), x, "wall"),

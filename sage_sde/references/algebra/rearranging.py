@@ -52,6 +52,9 @@ def _summands(expr: Term, variables: set[Term]) -> list[tuple[Term, Term]]:
                     merged[u * v] += a * b
             pairs = [(coefficient, product) for product, coefficient in merged.items()]
         return pairs
+    if expr.is_Pow and expr.exp.is_Add and not expr.base.free_symbols & variables and expr.base != 0:
+        fixed, moving = expr.exp.as_independent(*variables, as_Add=True)
+        return [(expr.base**fixed, expr.base**moving)]
     if isinstance(expr, (sp.exp, sp.sin, sp.cos)):
         return _addition_formula(expr, variables)
     return [(sp.S.One, expr)]

@@ -11,14 +11,14 @@ from ...alerts import warn
 from ...symbolic.calculus.ito import generator
 from ...symbolic.tree import Expr
 from ..algebra.changes import Change
-from ..algebra.conversion import Term
+from ..algebra.conversion import Term, to_sympy
 from ..algebra.problem import Problem
 from ..algebra.rearranging import is_zero, terms_in
 from ..algebra.signs import SETTLE, Depends
 from ..algebra.switches import Stretch, is_rough
 from ..boundaries.confinement import confined, report_roots
 from ..boundaries.leaps import vanishing_polynomials
-from ..boundaries.walls import SINGULAR, walls_that_matter
+from ..boundaries.walls import SINGULAR, is_out_of_reach, walls_of, walls_that_matter
 from .closing import Combination, System, closed_system, system_of_whole
 from .energies import hold_an_energy
 from .growth import bound_their_own_noise, has_mean_zero_noise
@@ -31,10 +31,12 @@ def by_closure(problem: Problem, expr: Expr, x0: Sequence[Term]) -> list[Stretch
     if is_rough(target, problem.state):
         generator(problem.model, expr)  # refuses a derivative that needs a delta function
     if _is_conserved(problem, target):
+        _require_no_switch_on_wall(problem, expr)
         require_no_walls(problem, [target], x0)
         return [Stretch(t0, sp.oo, at_start(target, dict(zip(problem.state, x0))))]
     held = problem.influences([target])
     problem = confined(problem, held, x0)
+    _require_no_switch_on_wall(problem, expr)
     system, weights = _system(problem, problem.convert(expr), x0)
     require_martingales(problem, system, x0)
     require_no_walls(problem, list(system), x0)
@@ -48,6 +50,21 @@ def by_closure(problem: Problem, expr: Expr, x0: Sequence[Term]) -> list[Stretch
     ]
     found = evolve(problem, system, {term: at_start(term, start) for term in system}, [weights], kicks)
     return [stretch._replace(value=stretch.value[0]) for stretch in found]
+
+
+def _require_no_switch_on_wall(problem: Problem, expr: Expr) -> None:
+    """Inside the domain x > 0 is always true, but its mean is not 1 if paths can rest at 0."""
+    signs = (
+        "nonnegative" if x.is_nonnegative else "nonpositive" if x.is_nonpositive else "real" for x in problem.state
+    )
+    closed = [sp.Symbol(x.name, **{sign: True}) for x, sign in zip(problem.state, signs)]
+    on_walls = to_sympy(expr, problem.values | {x.name: x for x in closed})
+    for wall in walls_of(problem):
+        is_hidden = is_rough(on_walls, [closed[wall.position]]) and not is_rough(problem.convert(expr), [wall.x])
+        if is_hidden and not problem.signs.prove(partial(is_out_of_reach, problem, wall)):
+            raise NotImplementedError(
+                f"{expr} switches on the wall at {wall}, which paths may reach; use expectation()"
+            )
 
 
 def _system(problem: Problem, target: Term, x0: Sequence[Term]) -> tuple[System, Combination]:

@@ -65,6 +65,9 @@ class _Numerical(BuiltinFunction):
         self._compute, self._shown = compute, shown
         super().__init__(name, nargs=nargs, evalf_params_first=False)
 
+    def __reduce__(self) -> str:
+        return self.name().removeprefix("sage_sde_")
+
     def of(self, *lists: Sequence[Any]) -> Expr:
         """Return the function, held."""
         return self(*map(_as_list, lists), hold=True)

@@ -18,9 +18,13 @@ from .quadrature import Unsettled, integrals
 Formula = Callable[[Sequence[Any]], Any]
 
 _STEP_TOLERANCE, _TOLERANCE = 1e-12, 1e-10
-_MOST_STEPS, _MOST_WORK, _MOST_FREQUENCIES, _MOST_DOUBLINGS = 100_000, 3 * 10**7, 10**5, 14
+_MOST_FREQUENCIES, _MOST_DOUBLINGS = 10**5, 14
+#: The most steps of single frequencies for one mean, which take some 20 s; and as how many a step itself counts.
+_MOST_WORK, _COST_OF_STEP = 4 * 10**7, 300
 #: Rates that have grown by this factor belong to a solution that is about to explode.
 _EXPLOSIVE = 1e12
+#: A margin that is about to be used up within this share of the span counts as used up.
+_IMMINENT = 1e-7
 #: Steps in the whole span at least, so that no pulse in a coefficient is passed over.
 _FEWEST_STEPS = 400
 
@@ -29,7 +33,7 @@ class _Explosion(Exception):
     """The mean is infinite."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Riccati:
     """
     Equations that run back in time, from the last of ``times`` to the first; the rates are smooth between any two.
@@ -46,6 +50,7 @@ class Riccati:
     factor: Formula
     exponent: Formula
     is_timed: bool
+    _work_left: int = _MOST_WORK
 
     def mean(self) -> complex:
         """Return the mean. If it does not exist, return infinity for a positive function, and NaN for any other."""
@@ -92,7 +97,7 @@ class Riccati:
 
     def _frequency_of_decay(self) -> float:
         """Return where the noise alone begins to damp the transform. What jumps take from it may come back later."""
-        frequency = 1.0
+        frequency = 1 / abs(self._start(np.ones(1)).imag / self.units).max()
         for _ in range(30):
             decay = -np.diff(self._solved(np.array([0, frequency]), jumps=0.0)[1].real)[0]
             if 0.05 < decay < 1:
@@ -113,6 +118,9 @@ class Riccati:
         point = [self.times[0], w, jumps, *(z * self.units).T]
         return self.factor(point) + 0j * w, self.exponent(point) + 0j * w
 
+    def _margins(self, point: Sequence[Any]) -> np.ndarray:
+        return np.array([np.min(margin(point).real) for margin in self.margins])
+
     def _back(self, z: np.ndarray, low: float, high: float, fixed: list[Any], is_bound: bool) -> np.ndarray:
         def point(share: float, flat: np.ndarray) -> list[Any]:
             time = np.clip(high - (high - low) * share, np.nextafter(low, high), np.nextafter(high, low))
@@ -128,10 +136,17 @@ class Riccati:
         options = {"rtol": _STEP_TOLERANCE, "atol": _STEP_TOLERANCE / 10, "lband": band, "uband": band}
         solver = LSODA(slopes, 0.0, z.view(float).ravel(), 1.0, max_step=longest, **options)
         limit = _EXPLOSIVE * (1 + abs(slopes(0.0, solver.y)).max())
-        for _ in range(min(_MOST_STEPS, _MOST_WORK // len(z))):
+        first = last = self._margins(point(0.0, solver.y))
+        while self._work_left > 0:
+            self._work_left -= len(z) + _COST_OF_STEP
             if is_bound:
-                margins = [margin(point(solver.t, solver.y)).real for margin in self.margins]
-                if np.any(np.array([np.min(m) for m in margins]) <= 0) or slopes(solver.t, solver.y).max() > limit:
+                # No solver steps across the pole at the end of a margin, so it must be seen coming.
+                before, last = last, self._margins(point(solver.t, solver.y))
+                ahead = last + (last - before) / (solver.step_size or 1) * min(_IMMINENT, 1 - solver.t)
+                if (
+                    np.any((ahead <= 0) & (last <= np.maximum(first / 1000, 0)))
+                    or slopes(solver.t, solver.y).max() > limit
+                ):
                     raise _Explosion
             if solver.status != "running":
                 break

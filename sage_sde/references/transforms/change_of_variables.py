@@ -312,7 +312,9 @@ def _with_merged_powers(term: Term) -> Iterator[Term]:
     """Yield ``term`` as it is if the bases of its symbolic powers are positive, as they are where those are real."""
     bases = {p.base for p in term.atoms(sp.Pow) if p.exp.free_symbols and p.base.is_rational_function()}
     if holders := {base: sp.Dummy(positive=True) for base in bases}:
-        held = term.replace(sp.Pow, lambda base, n: holders.get(base, base) ** n)
-        merged = sp.powsimp(sp.expand_mul(held)).replace(sp.Pow, lambda base, n: base ** factored(n))
+        held = term.xreplace({p: holders[p.base] ** p.exp for p in term.atoms(sp.Pow) if p.base in holders})
+        merged = sp.powsimp(sp.expand_mul(sp.powdenest(held, force=True))).replace(
+            sp.Pow, lambda base, n: base ** factored(n)
+        )
         parts = sp.Add.make_args(merged.xreplace({holder: base for base, holder in holders.items()}))
         yield collected(sp.Add(*map(factored, parts)), term.atoms(sp.Dummy))
