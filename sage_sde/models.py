@@ -16,10 +16,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from . import laws
 from .arguments import flag
 from .equation import SDE
 from .symbolic.equations.firings import Event, Jump
+from .symbolic.randomness.families import Normal
+from .symbolic.randomness.variables import new_variable
 
 # isort: split
 from sage.rings.infinity import Infinity
@@ -220,7 +221,7 @@ def merton(r: Any = 0.05, sigma: Any = 0.2, lam: Any = 1, m: Any = -0.1, s: Any 
     """
     values = {"r": r, "sigma": sigma, "lam": lam, "m": m, "s": s}
     S, r, sigma, lam, m, s = _variables("S r sigma lam m s")
-    crash, mean_return = Jump(lam, {S: S * laws.normal(m, s).exp()}), (m + s**2 / 2).exp() - 1
+    crash, mean_return = Jump(lam, {S: S * new_variable(Normal(m, s)).exp()}), (m + s**2 / 2).exp() - 1
     return SDE(S, (r - lam * mean_return) * S, sigma * S, jumps=[crash], params=values)
 
 

@@ -119,7 +119,13 @@ def test_printing():
 @pytest.mark.parametrize("name", models.__all__)
 def test_models_are_immutable_and_survive_pickling(name):
     model = getattr(models, name)()
-    arguments = {"x0": [1.0] * len(model.state()), "interval": (0, 0.1), "steps": 5, "seed": 1, "backend": "numpy"}
+    arguments = {
+        "x0": [1.0 - (name == "integrate_and_fire")] * len(model.state()),
+        "interval": (0, 0.1),
+        "steps": 5,
+        "seed": 1,
+        "backend": "numpy",
+    }
     before = model.solve(**arguments).x
     model.drift()[0], model.diffusion()[0, 0] = 7, 7
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).solve(**arguments).x, before)

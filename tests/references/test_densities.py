@@ -110,8 +110,8 @@ def test_gradient_systems():
         (SDE(x, 1 - x, 2 * sqrt(x), domain=HALF_LINE, boundary="absorb"), "held there"),
         (SDE(x, x - x**3, x / 2), "choose one"),
         (SDE(x, -sin(x), 1), "diverges"),
-        (SDE([x, y], [y - x, -x - y], identity_matrix(2)), "not a gradient"),
-        (SDE([x, y], [y, -x - y], column_matrix([0, 1])), "singular"),
+        (SDE([x, y], [y - x**3, -x - y], identity_matrix(2)), "not a gradient"),
+        (SDE([x, y], [y - x**3, -x - y], column_matrix([0, 1])), "singular"),
         (SDE([x, y], [2 * y - x, 2 * x - y], identity_matrix(2)), "no finite integral"),
     ],
 )

@@ -103,6 +103,9 @@ def test_bonds():
     assert at(SDE(x, 2 * (0.05 - x), 0.1).moment(discount, 0.03), 3) == pytest.approx(truth, rel=1e-12)
     bond = models.cox_ingersoll_ross().moment(discount, u)
     assert at(bond, 10, kappa=0.5, theta=0.04, sigma=1, u=0.03) == pytest.approx(cir_bond(0.5, 0.04, 1, 0.03, 10))
+    calm = models.cox_ingersoll_ross(sigma=1e-9).moment(discount, 0.04, {})
+    assert at(calm) == pytest.approx(math.exp(-0.04), rel=1e-10)
+    assert at(bond.subs(kappa=5, theta=0.04, sigma=1e-9, u=0.04)) == pytest.approx(math.exp(-0.04), rel=1e-12)
     # The same process on a clock that runs twice as fast after time 1 has no closed form here.
     speed = 1 + heaviside(t - 1)
     faster = SDE(x, speed * (0.02 - x / 2), sqrt(speed * x), domain={x: (0, oo)})

@@ -40,7 +40,7 @@ class Problem:
         self.model, self.values = model, dict(values)
         self.bounds = list(bounds) or [tuple(to_sympy(bound, values) for bound in pair) for pair in model.domain]
         moved = {name for firing in model.firings for name in firing._update}
-        self.state = [_signed(name, *pair, name in moved) for name, pair in zip(model.index, self.bounds)]
+        self.state = [_signed(name, name in moved, *pair) for name, pair in zip(model.index, self.bounds)]
         self.time = sp.Symbol(str(model.time), real=True)
         self._known = {**values, **{symbol.name: symbol for symbol in (*self.state, self.time)}}
         self.defaults = {name: to_sympy(value, {}) for name, value in model.fixed_defaults.items()}
@@ -188,7 +188,7 @@ def _with_values_outside(switch: Term) -> Term:
     )
 
 
-def _signed(name: str, low: Term, high: Term, may_rest_on_wall: bool) -> Term:
+def _signed(name: str, may_rest_on_wall: bool, low: Term, high: Term) -> Term:
     above, below = ("nonnegative", "nonpositive") if may_rest_on_wall else ("positive", "negative")
     sign = above if low.is_nonnegative else below if high.is_nonpositive else "real"
     return sp.Symbol(name, **{sign: True})

@@ -64,7 +64,7 @@ def stretches(
         call, level = next(levels(term, variables), (None, None))
         if call is None:
             if is_rough(term, variables):
-                raise NotImplementedError(f"{term} switches without end, so that no one formula covers all of it")
+                raise NotImplementedError("a floor or the like switches without end; write its first steps by cases()")
             done.append(stretch)
             continue
         cuts, value_at = locate(level, (start, end))

@@ -35,7 +35,11 @@ def closed_system(
         term = next(iter(pending))
         origins = pending.pop(term)
         enlargements = sum(_is_enlargement(term, origin, variables) for origin in origins)
-        if len(system) == _MOST_EQUATIONS or sp.count_ops(term) > largest or enlargements >= most_enlargements:
+        if (
+            len(system) + len(pending) >= _MOST_EQUATIONS
+            or sp.count_ops(term) > largest
+            or enlargements >= most_enlargements
+        ):
             raise NotImplementedError(
                 f"the moment equations did not close: the generator led to {', '.join(map(str, list(system)[:4]))}"
                 f" and on to {term}. Approximate them with moment_equations(order, closure='normal')"
@@ -47,10 +51,10 @@ def closed_system(
 
 
 def _is_enlargement(term: Term, origin: Term, variables: Sequence[Term]) -> bool:
-    """Tell whether ``term`` has all factors of ``origin``, each to a power at least as far from zero."""
+    """Tell whether ``term`` has all factors of ``origin``, each to a power that may be as far from zero."""
     powers = term.as_powers_dict()
     return all(
-        (powers[base] / n - 1).is_nonnegative
+        (powers[base] / n - 1).is_nonnegative is not False
         for base, n in ((base, sp.S(n)) for base, n in origin.as_powers_dict().items())
         if sp.Tuple(base, n).has(*variables)
     )

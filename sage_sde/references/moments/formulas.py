@@ -43,9 +43,13 @@ def numerical_part(function: Any, variables: Sequence[Term], *lists: Iterable[Te
     return function.of(*([substitute(to_sage(term), bounds) for term in entries] for entries in terms))
 
 
-def in_sage(stretches: Sequence[Stretch], t: Term) -> Expr:
-    """Return a mean as one formula in the time. The value on a stretch is a term, or is in Sage already."""
-    values = [_value_in_sage(value, t, start) for start, _, value in stretches]
+def in_sage(stretches: Sequence[Stretch], t: Term, is_delicate: bool) -> Expr:
+    """
+    Return a mean as one formula in the time. The value on a stretch is a term, or is in Sage already.
+
+    ``is_delicate`` says that its terms may cancel for some values of its parameters, if it has any.
+    """
+    values = [_value_in_sage(value, t, start, is_delicate) for start, _, value in stretches]
     if len(values) == 1:
         return values[0]
     conditions = [*(to_sage(t) < to_sage(stretch.end) for stretch in stretches[:-1]), True]
@@ -53,9 +57,9 @@ def in_sage(stretches: Sequence[Stretch], t: Term) -> Expr:
     return careful(choose(zip(conditions, (SR(plain(value)) for value in values))), is_delicate=True)
 
 
-def _value_in_sage(value: Term | Expr, t: Term, start: Term) -> Expr:
+def _value_in_sage(value: Term | Expr, t: Term, start: Term, is_delicate: bool) -> Expr:
     if not isinstance(value, sp.Basic):
         return careful(value, is_delicate=True)
-    if value.has(sp.I, sp.Piecewise, sp.erfc):
+    if value.has(sp.I, sp.Piecewise, sp.erfc) or (is_delicate and value.free_symbols - {t}):
         return careful(to_sage(value), is_delicate=True)
     return well_conditioned(value, t, start)

@@ -34,6 +34,8 @@ def stretches_in_time(problem: Problem, term: Term) -> list[Stretch]:
     def locate(level: Term, ends: tuple[Term, Term]) -> tuple[list[Term], Callable[[Term], Term]]:
         if level.has(*problem.state):
             raise NotImplementedError(f"a coefficient switches with the state, where {level} changes its sign")
+        if level.has(sp.sin, sp.cos, sp.tan):
+            raise NotImplementedError(f"a coefficient switches without end, with {level}; write it by cases()")
         factors = [factor.as_base_exp()[0] for factor in sp.Mul.make_args(sp.factor(level))]
         return zeros_inside(factors, t, {t: ends}, signs), lambda point: level.xreplace({t: point})
 

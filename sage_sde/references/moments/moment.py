@@ -35,18 +35,18 @@ def moment(model: Model, expr: Expr, values: Mapping[str, Term], x0: Sequence[Ex
 
     (problem, start), provisos = prepared(), list[Expr]()
     try:
-        stretches = by_closure(problem, expr, start)
+        stretches, is_delicate = by_closure(problem, expr, start), False
     except InfiniteMean:
         raise
     except NotImplementedError as refusal:
         problem, start = prepared()  # without the conditions of the failed attempt
         target = problem.convert(expr)
         try:
-            stretches = _by_law(Chart(problem, expr, start), provisos)
+            stretches, is_delicate = _by_law(Chart(problem, expr, start), provisos), True
         except NotImplementedError as error:
             is_plain = target.is_polynomial(*problem.state) is True
             raise (refusal if is_plain or isinstance(error, NotAffine) else error) from None
-    return provided(in_sage(stretches, problem.time), [*relations(problem.signs.conditions), *provisos])
+    return provided(in_sage(stretches, problem.time, is_delicate), [*relations(problem.signs.conditions), *provisos])
 
 
 def _by_law(chart: Chart, provisos: list[Expr]) -> list[Stretch]:

@@ -30,6 +30,9 @@ from .linear_systems import closed_integral, stretches_in_time
 from .payoffs import along_one_direction
 from .scalar_riccati import Caveats, solve_scalar
 
+#: Weak noise brings high powers, for which Sage would compute whole numbers that no memory holds.
+_HIGHEST_POWER = 1000
+
 
 def affine_mean(chart: Chart, provisos: list[Expr]) -> tuple[Affine, Term | Expr]:
     """Return the coordinates, and the mean of the target: as a term, or in Sage if a part is numerical."""
@@ -133,6 +136,10 @@ class _Equations:
             if b in moving:
                 end, integral = solve_scalar(moving[b], b, start[b], unshifted, problem, caveats)
             exponent += parts.get(b, 0) * integral + end * y0
+        logarithms = {call: sp.Dummy() for call in exponent.atoms(sp.log)}
+        powers = [exponent.xreplace(logarithms).diff(holder) for holder in logarithms.values()]
+        if any(power.is_Rational and abs(power) > _HIGHEST_POWER for power in powers):
+            raise NotAffine
         return exponent
 
     def on_stretch(self, wave: Wave, direction: Term, stretch: Stretch) -> Expr:

@@ -11,6 +11,8 @@ from typing import Any, ClassVar, Self
 from sage.arith.numerical_approx import digits_to_bits
 from sage.misc.derivative import derivative_parse
 from sage.rings.complex_double import ComplexDoubleElement
+from sage.rings.integer import Integer
+from sage.rings.rational import Rational
 from sage.rings.real_double import RealDoubleElement
 from sage.rings.real_mpfr import RealField, RealNumber
 from sage.symbolic.expression import Expression
@@ -23,7 +25,7 @@ from ...symbolic.expressions.zero import rationalize
 from ...symbolic.tree import Expr, name_of, replace, subexpressions
 from . import numerical  # noqa: F401 (a pickled formula finds its numerical parts only if these are loaded)
 
-_DOUBLE = 53
+_DOUBLE, _EXTREME = 53, 2000
 #: The bits that may cancel: in any formula, and in a delicate one.
 _SPARE_BITS = 512, 4096
 _FLOATS = (float, RealNumber, RealDoubleElement)
@@ -100,6 +102,8 @@ class Careful(Expression, Stored):
             if (value := self._at_floats(values)) is not None:
                 return self.parent()(value)
         exact = {name: self._operand(v) for name, v in values.items()}
+        if self.is_delicate and any(name_of(node) == "log" for node in subexpressions(SR(formula))):
+            exact = {name: _without_huge_powers(value) for name, value in exact.items()}
         return careful(_decided(formula, exact).subs(**exact), self.is_delicate)
 
     substitute = subs
@@ -170,6 +174,13 @@ def careful(formula: Any, is_delicate: bool = False) -> Any:
 def plain(value: Any) -> Any:
     """Undo :func:`careful`."""
     return Expression(value.parent(), value) if isinstance(value, Careful) else value
+
+
+def _without_huge_powers(value: Any) -> Any:
+    """Sage turns exp(n log u) into u^n, and runs out of memory on a huge whole n. Long floats keep n from that."""
+    number = _number(value)
+    is_extreme = isinstance(number, (int, Integer, Rational)) and number and not 1 / _EXTREME < abs(number) < _EXTREME
+    return RealField(_SPARE_BITS[0])(number) if is_extreme else value
 
 
 def _decided(formula: Expr, values: Mapping[str, Any]) -> Expr:

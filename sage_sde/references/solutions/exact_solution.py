@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import sympy as sp
@@ -52,7 +52,7 @@ class ExactSolution(Typeset, Stored):
         ((-1/(W - 1)), (W,), (-W + 1 > 0,))
     """
 
-    _stored = (
+    _stored: ClassVar[tuple[str, ...]] = (
         "expression", "wiener", "integrals", "conditions", "valid_while", "_model", "_values", "_timeout", "_x0", "_t0",
     )  # fmt: skip
 

@@ -95,7 +95,7 @@ class _Flow:
         return result
 
 
-def _independent(parts: Sequence[tuple[Any, Term]]) -> Sequence[tuple[Any, Term]]:
+def _independent(parts: list[tuple[Any, Term]]) -> list[tuple[Any, Term]]:
     """Return the same sum of matrices times clocks, with as few matrices as span them all."""
     if len(parts) < 2:
         return parts
