@@ -58,11 +58,14 @@ def generator(model: Model, function: Expr) -> Expr:
     refuse_unhandled(model, "generator()", (JUMPS, *_WALLS), advice="ito() shows what an event changes")
     extended = with_accumulators(model, function)
     rate, sizes = calculus.generator(extended.model, extended.expr), calculus.jump_sizes(extended.model, extended.expr)
-    if not random_variables(*sizes):
-        return extended.restored(sum((jump.rate * size for jump, size in zip(model.jumps, sizes)), rate))
+    of_jumps, conditions = sum(jump.rate * size for jump, size in zip(model.jumps, sizes)), list[Expr]()
+    if not random_variables(*sizes) and not extended.meanings:
+        return rate + of_jumps
     # SymPy takes a second to load.
+    from ..references.precision.careful import careful
     from ..references.precision.conditional import provided
     from .derivations import jump_generator
 
-    of_jumps, conditions = jump_generator(extended.model, extended.expr)
-    return provided(extended.restored(rate + of_jumps), conditions)
+    if random_variables(*sizes):
+        of_jumps, conditions = jump_generator(extended.model, extended.expr)
+    return provided(careful(extended.restored(rate + of_jumps)), conditions)  # which prints counts by short names

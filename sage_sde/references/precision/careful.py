@@ -102,7 +102,7 @@ class Careful(Expression, Stored):
             if (value := self._at_floats(values)) is not None:
                 return self.parent()(value)
         exact = {name: self._operand(v) for name, v in values.items()}
-        if self.is_delicate and any(name_of(node) == "log" for node in subexpressions(SR(formula))):
+        if self.is_delicate and any(map(_may_become_power, subexpressions(SR(formula)))):
             exact = {name: _without_huge_powers(value) for name, value in exact.items()}
         return careful(_decided(formula, exact).subs(**exact), self.is_delicate)
 
@@ -174,6 +174,10 @@ def careful(formula: Any, is_delicate: bool = False) -> Any:
 def plain(value: Any) -> Any:
     """Undo :func:`careful`."""
     return Expression(value.parent(), value) if isinstance(value, Careful) else value
+
+
+def _may_become_power(node: Expr) -> bool:
+    return name_of(node) == "log" or (name_of(node) == "pow" and bool(node.operands()[1].variables()))
 
 
 def _without_huge_powers(value: Any) -> Any:
