@@ -131,6 +131,11 @@ def test_doses_at_given_times():
     assert at(above, 2) == pytest.approx(math.erfc(-1 / math.sqrt(10)) / 2)
 
 
+def test_a_month_of_daily_doses():
+    mean = SDE(x, -x / 3, 1, events=[Event(range(1, 31), {x: x + 1})]).moment(x, 0)
+    assert at(mean, 30.5) == pytest.approx(sum(math.exp((day - 30.5) / 3) for day in range(1, 31)))
+
+
 HALF_LINE = {x: (0, oo)}
 
 

@@ -39,6 +39,7 @@ def at(mean, time=1, **values):
 def test_coefficients_that_switch_in_time():
     second = SDE(x, 0, cases([(t < 1, a), (t < 2, b), (True, 0)]) * x).moment(x**2, 1)
     assert [at(second, time, a=1, b=2) for time in (0.5, 1.5, 9)] == pytest.approx(np.exp([0.5, 3, 5]))
+    assert at(second.subs(a=1).subs(b=2.0), 1.5) == pytest.approx(math.exp(3))
     assert at(second.diff(t), 1.5, a=1, b=2) == pytest.approx(4 * math.exp(3))
     assert at(SDE(x, heaviside(t - a) - x, 1).moment(x, 0), 3, a=1) == pytest.approx(1 - math.exp(-2))
     assert at(SDE(x, sqrt(t**2 + t**4), 1).moment(x, 0, t0=-2), 2) == pytest.approx(2 * (5**1.5 - 1) / 3)

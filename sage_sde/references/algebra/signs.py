@@ -8,9 +8,9 @@ such as the parameters' defaults. A guide's answer becomes a condition of the re
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import cmp_to_key, lru_cache, reduce
 from operator import eq, ge, gt, le, lt, ne
 from typing import Any, NamedTuple, TypeVar
 
@@ -305,6 +305,16 @@ class Signs:
             return all(case.answer == answer for case in Signs(joined).cases(question))
         except NotImplementedError:
             return False
+
+
+def in_order(points: Iterable[Term], signs: Signs) -> list[Term]:
+    """Return the distinct values among ``points``, from the least."""
+
+    def order(a: Term, b: Term) -> int:
+        return signs.settle(lambda own: own.sign(a - b))
+
+    found = sorted(sorted(points, key=sp.default_sort_key), key=cmp_to_key(order))
+    return [point for k, point in enumerate(found) if not k or order(point, found[k - 1])]
 
 
 @dataclass(frozen=True)

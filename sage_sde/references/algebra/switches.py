@@ -11,7 +11,7 @@ import sympy as sp
 from .conversion import Term
 from .rearranging import ROUGH, factored
 from .region import point_between
-from .signs import Signs
+from .signs import Signs, in_order
 
 _SWITCHES = (sp.Rel, sp.Abs, sp.sign, sp.Heaviside, sp.Max, sp.Min)
 
@@ -61,16 +61,17 @@ def stretches(
     done, pending = [], [whole]
     while pending:
         start, end, term = stretch = pending.pop()
-        call, level = next(levels(term, variables), (None, None))
-        if call is None:
+        located = {call: locate(level, (start, end)) for call, level in levels(term, variables)}
+        if not located:
             if is_rough(term, variables):
                 raise NotImplementedError("a floor or the like switches without end; write its first steps by cases()")
             done.append(stretch)
             continue
-        cuts, value_at = locate(level, (start, end))
+        cuts = in_order((cut for own, _ in located.values() for cut in own), signs)
         for ends in list(pairwise([start, *cuts, end]))[::-1]:
-            side = 1 if signs.is_positive(value_at(point_between(ends))) else -1
-            pending.append(Stretch(*ends, term.xreplace({call: on_side(call, side)})))
+            middle = point_between(ends)
+            sides = {call: 1 if signs.is_positive(value_at(middle)) else -1 for call, (_, value_at) in located.items()}
+            pending.append(Stretch(*ends, term.xreplace({call: on_side(call, side) for call, side in sides.items()})))
     return done
 
 

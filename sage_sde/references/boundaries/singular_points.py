@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cmp_to_key
 
 import sympy as sp
 
 from ..algebra.coefficients import Interval, Terms
 from ..algebra.conversion import Term
 from ..algebra.rearranging import denominators
-from ..algebra.signs import Signs
+from ..algebra.signs import Signs, in_order
 
 
 def radicands(terms: Iterable[Term]) -> list[Term]:
@@ -36,15 +35,11 @@ def zeros_inside(factors: Iterable[Term], x: Term, box: Mapping[Term, Interval],
     if any(root.has(*box) for root in roots):
         raise NotImplementedError(f"the equation is singular at {x} = {list(roots)}, so its support is not a box")
 
-    def order(a: Term, b: Term) -> int:
-        return signs.settle(lambda own: own.sign(a - b))
-
     def is_inside(root: Term) -> bool:
         gaps = [side * (root - end) for end, side in zip(box[x], (1, -1)) if not end.is_infinite]
         return all(map(signs.is_positive, gaps))
 
-    inside = sorted(filter(is_inside, sorted(roots, key=sp.default_sort_key)), key=cmp_to_key(order))
-    return [root for k, root in enumerate(inside) if not k or order(root, inside[k - 1])]
+    return in_order(filter(is_inside, sorted(roots, key=sp.default_sort_key)), signs)
 
 
 def _real_roots(factor: Term, x: Term, box: Mapping[Term, Interval], signs: Signs) -> list[Term]:

@@ -49,9 +49,14 @@ def in_sage(stretches: Sequence[Stretch], t: Term, is_delicate: bool) -> Expr:
 
     ``is_delicate`` says that its terms may cancel for some values of its parameters, if it has any.
     """
-    values = [_value_in_sage(value, t, start, is_delicate) for start, _, value in stretches]
-    if len(values) == 1:
-        return values[0]
+    if len(stretches) == 1:
+        return _value_in_sage(stretches[0].value, t, stretches[0].start, is_delicate)
+    values = [
+        to_sage(value)
+        if isinstance(value, sp.Basic) and not value.has(sp.Float)
+        else _value_in_sage(value, t, start, True)
+        for start, _, value in stretches
+    ]
     conditions = [*(to_sage(t) < to_sage(stretch.end) for stretch in stretches[:-1]), True]
     # Sage cannot compile cases for a plot, and a delicate formula is evaluated without that.
     return careful(choose(zip(conditions, (SR(plain(value)) for value in values))), is_delicate=True)

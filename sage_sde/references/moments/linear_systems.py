@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from sympy.utilities.iterables import strongly_connected_components
 from ..algebra.conversion import Term
 from ..algebra.exponential import exponential
 from ..algebra.problem import Problem
-from ..algebra.rearranging import collected, in_lowest_terms, terms_in
+from ..algebra.rearranging import collected, factored, in_lowest_terms, terms_in
 from ..algebra.region import Region
 from ..algebra.signs import NULL
 from ..algebra.switches import Stretch, stretches, with_plain_kinks
@@ -46,7 +47,7 @@ def evolve(
     problem: Problem, system: System, initial: Combination, wanted: Sequence[Combination], kicks: Sequence[Kick] = ()
 ) -> list[Stretch]:
     """Return the ``wanted`` combinations of the means, as a tuple for each stretch of time."""
-    t, region, found = problem.time, Region(problem.defaults), []
+    t, region, found = problem.time, Region(problem.defaults), list[Stretch]()
     places = [(row, column) for row in system for column in system[row]]
     steps = [sp.Heaviside(t - kick.time) for kick in kicks]
     for start, end, values in stretches_in_time(problem, sp.Tuple(*(system[i][j] for i, j in places), *steps)):
@@ -57,7 +58,10 @@ def evolve(
         for (row, column), value in zip(places, values):
             smooth[row] |= {column: value} if value != 0 else {}
         carried = [] if end.is_infinite else [{term: sp.S.One} for term in system]
-        means = _solved(smooth, initial, [*wanted, *carried], t, start, region)
+        # What many stretches have left is a long sum, which the algebra need not look into.
+        short = {term: sp.Dummy(real=True) if found and value.is_Add else value for term, value in initial.items()}
+        long = {name: initial[term] for term, name in short.items() if name != initial[term]}
+        means = [mean.xreplace(long) for mean in _solved(smooth, short, [*wanted, *carried], t, start, region)]
         found.append(Stretch(start, end, sp.Tuple(*means[: len(wanted)])))
         initial = {term: _at_end(mean, t, end) for term, mean in zip(system, means[len(wanted) :])}
     return found
@@ -68,10 +72,14 @@ def _combined(weights: Combination, means: Mapping[Term, Term]) -> Term:
 
 
 def _at_end(mean: Term, t: Term, end: Term) -> Term:
-    value = sp.expand_mul(mean.xreplace({t: end}))
+    value = mean.xreplace({t: end})
     if value.has(sp.nan, sp.zoo, sp.oo, -sp.oo):
         raise NotImplementedError(f"the moment equations have a pole at the time {end}, where a coefficient switches")
-    return value
+    # With one term for each exponential, the sum grows with the number of stretches, and does not double at each.
+    s, groups = sp.Dummy(real=True), defaultdict(list)
+    for product, coefficient in terms_in(value.replace(sp.exp, lambda u: sp.exp(s * u)), [s]).items():
+        groups[product.xreplace({s: 1}).replace(sp.exp, lambda u: sp.exp(sp.expand(u)))].append(coefficient)
+    return sp.Add(*(factored(sp.Add(*coefficients)) * product for product, coefficients in groups.items()))
 
 
 def _solved(

@@ -22,7 +22,7 @@ from ...pickling import Stored
 from ...symbolic.calculus.derivative import derivative
 from ...symbolic.expressions import display
 from ...symbolic.expressions.zero import rationalize
-from ...symbolic.tree import Expr, name_of, replace, subexpressions
+from ...symbolic.tree import Expr, name_of, replace, subexpressions, substitute
 from . import numerical  # noqa: F401 (a pickled formula finds its numerical parts only if these are loaded)
 
 _DOUBLE, _EXTREME = 53, 2000
@@ -104,7 +104,7 @@ class Careful(Expression, Stored):
         exact = {name: self._operand(v) for name, v in values.items()}
         if self.is_delicate and any(map(_may_become_power, subexpressions(SR(formula)))):
             exact = {name: _without_huge_powers(value) for name, value in exact.items()}
-        return careful(_decided(formula, exact).subs(**exact), self.is_delicate)
+        return careful(_substituted(formula, exact), self.is_delicate)
 
     substitute = subs
 
@@ -120,7 +120,7 @@ class Careful(Expression, Stored):
         point = {name: long(RealField(_bits(n))(n) * 1 if name in floats else n) for name, n in numbers.items()}
         # Sage has limits at an exact zero, as of exp(log(x)), where a float gives NaN.
         point = {name: n or 0 for name, n in point.items()}
-        value = long(SR(_decided(SR(plain(self)), point).subs(**point)).n(long.precision()))
+        value = long(SR(_substituted(SR(plain(self)), point)).n(long.precision()))
         return float(value) if isinstance(shortest, float) else shortest.parent()(value)
 
     def _operand(self, value: Any) -> Any:
@@ -187,8 +187,8 @@ def _without_huge_powers(value: Any) -> Any:
     return RealField(_SPARE_BITS[0])(number) if is_extreme else value
 
 
-def _decided(formula: Expr, values: Mapping[str, Any]) -> Expr:
-    """Take the branches of ``cases`` that the values decide. Sage leaves even 4 < pi open, and then has no value."""
+def _substituted(formula: Expr, values: Mapping[str, Any]) -> Expr:
+    """Substitute also within ``cases``. Sage does not where the branch stays open, and leaves even 4 < pi open."""
 
     def holds(condition: Expr) -> bool | None:
         if not condition.is_relational():
@@ -204,7 +204,13 @@ def _decided(formula: Expr, values: Mapping[str, Any]) -> Expr:
                 return value if verdict else None
         return None
 
-    return replace(formula, branch) if formula.parent() is SR and "cases" in str(formula) else formula
+    if formula.parent() is SR and _has_cases(formula):
+        return substitute(replace(formula, branch), values)
+    return formula.subs(**values)
+
+
+def _has_cases(formula: Expr) -> bool:
+    return any(name_of(node) == "cases" for node in subexpressions(formula))
 
 
 def _number(value: Any) -> Any:
@@ -248,7 +254,7 @@ def _staying_careful(operation: Callable[..., Any]) -> Callable[..., Any]:
 
 def _derivative(formula: Expr, *args: Any) -> Expr:
     """Sage's own derivative of ``cases`` is nonsense."""
-    if all(name_of(node) != "cases" for node in subexpressions(formula)):
+    if not _has_cases(formula):
         return formula.derivative(*args)
     for variable in derivative_parse(args):
         if variable is None and len(formula.variables()) != 1:
