@@ -23,7 +23,7 @@ from sage_sde.simulation.engines import llvm_engine
 
 EXPLICIT = ("SRA1", "SRK1W1", "SRK2Wm", "Milstein", "EulerMaruyama")
 IMPLICIT = ("ISRA", "Trapezoid", "ImplicitMilstein")
-SAVED, PATHS = 4, 256
+SAVED, PATHS, CHECKED = 4, 128, 10_000
 
 #: A way of stepping is given up once a path takes this many seconds.
 SLOWEST = 4e-3
@@ -53,7 +53,7 @@ def fewest_steps(case: Case, to_beat: float, **way: Any) -> Pick | None:
     attempt(SAVED)  # compiles
     low, high = 0, SAVED
     while (found := attempt(high))[1] > case.tol:
-        if found[0] > max(to_beat, 2e-5):
+        if found[0] > max(to_beat, 3e-5):
             return None
         low, high = high, high * (4 if found[1] > 16 * case.tol else 2)
     while (middle := SAVED * round(math.sqrt(low * high) / SAVED)) > 1.1 * low and middle < high:
@@ -69,8 +69,10 @@ def by_hand(case: Case) -> Pick:
     fitting = [name for name in (*EXPLICIT, *IMPLICIT) if methods[name]._fits(case.model._prepared.structure)]
     explicit, implicit = ([name for name in fitting if name in kind] for kind in (EXPLICIT, IMPLICIT))
     ways = [(name, False) for name in explicit]
-    if case.is_hard:
-        ways = [(implicit[0], True), (explicit[0], True), *((name, False) for name in implicit), *ways]
+    if case.kind == "stiff":
+        ways = [(implicit[0], True), *((name, False) for name in implicit), *ways]
+    elif case.kind == "uneven":
+        ways = [(explicit[0], True), *ways]
     best = Pick(SLOWEST, {})
     for name, adaptive in ways:
         pick = fewest_steps(case, best.seconds, method=name, adaptive=adaptive)
@@ -87,6 +89,7 @@ def row(name: str, case: Case) -> tuple[float, float]:
     by_hand_seconds = timed(case, paths, **best.options)[0]
     llvm_engine._compile.cache_clear()
     seconds, sol = timed(case, paths, tol=case.tol)
+    sol.x = sol.x[:CHECKED]  # W is made again for these alone
     error, cost = case.error(sol) / case.tol, seconds / by_hand_seconds
     picked = f"{best.options['method']}{' adaptive' * best.options['adaptive']} {best.options['steps']}"
     chosen = f"{sol.method} {repr(sol).splitlines()[-1].partition(';')[0]}"

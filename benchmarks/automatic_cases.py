@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from sage.all import SR, cos, diagonal_matrix, fast_callable, matrix, oo, sin, sqrt
@@ -18,7 +18,7 @@ class Case(NamedTuple):
     """
     ``truth`` gives the states of a solution's paths, from its times and its ``W``, without the package.
 
-    One that ``is_hard`` may gain from implicit or adaptive steps.
+    A stiff one may gain from implicit steps, equal or adaptive, and an uneven one from explicit adaptive steps.
     """
 
     model: SDE
@@ -26,7 +26,7 @@ class Case(NamedTuple):
     end: float
     tol: float
     truth: Callable[[Any], np.ndarray]
-    is_hard: bool = False
+    kind: Literal["plain", "stiff", "uneven"] = "plain"
 
     def error(self, sol: Any) -> float:
         """Return the root mean square error of the worst state, over its root mean square."""
@@ -54,14 +54,14 @@ def quiet(states: list[Any], drift: list[Any], x0: list[float], end: float, tol:
             dense.append(found.sol)
         return dense[0](sol.t).T
 
-    return Case(SDE(states, drift, 0), x0, end, tol, truth, is_hard=True)
+    return Case(SDE(states, drift, 0), x0, end, tol, truth, "stiff" if solver == "LSODA" else "uneven")
 
 
 def drawn_to_sine(rate: Any, start: float, tol: float, integral: Callable[[np.ndarray], np.ndarray]) -> Case:
     """Return a state that is drawn to sin(w + t), where w is the noise; ``integral`` is that of the ``rate``."""
     drift = -rate * (x - sin(w + t)) + cos(w + t) - sin(w + t) / 2
     truth = of_noise(lambda t, W: [W, np.sin(W + t) + start * np.exp(-integral(t))])
-    return Case(SDE([w, x], [0, drift], matrix([[1], [cos(w + t)]])), [0, start], 1, tol, truth, is_hard=True)
+    return Case(SDE([w, x], [0, drift], matrix([[1], [cos(w + t)]])), [0, start], 1, tol, truth, "stiff")
 
 
 def cases() -> dict[str, Case]:
@@ -112,7 +112,7 @@ def cases() -> dict[str, Case]:
             1,
             1e-4,
             of_noise(lambda t, W: [np.exp(0.3 * (np.arctan(1000 * t - 370) + np.arctan(370)) - t / 32 + W / 4)]),
-            is_hard=True,
+            "uneven",
         ),
         "Kubo oscillator": Case(
             SDE([x, y], [-5 * y, 5 * x], matrix([[-y / 2], [x / 2]]), calculus="stratonovich"),
@@ -143,7 +143,7 @@ def cases() -> dict[str, Case]:
             4,
             1e-3,
             of_noise(lambda t, W: [np.cos(t), np.exp(np.sin(t) - t / 8 + W / 2)]),
-            is_hard=True,
+            "stiff",
         ),
         "cubic fall from 1000": Case(
             SDE([x, y], [-(x**3), 0], matrix([[0], [1]])),
@@ -151,7 +151,7 @@ def cases() -> dict[str, Case]:
             1,
             1e-3,
             of_noise(lambda t, W: [1 / np.sqrt(1e-6 + 2 * t), W]),
-            is_hard=True,
+            "stiff",
         ),
         "Robertson": quiet(
             [x, y, z],

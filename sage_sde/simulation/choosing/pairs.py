@@ -52,7 +52,7 @@ class _Chords(BrownianSampler):
 
 
 class _Unaided(Walker):
-    """A walker that is lost where an implicit solve fails. That tells against its steps, and halves what is compiled."""
+    """A walker that is lost where an implicit solve fails. That tells against its steps, and compiles fast."""
 
     @property
     def halves(self) -> bool:

@@ -131,7 +131,7 @@ class Trial:
 
     @property
     def _misjudges_walls(self) -> bool:
-        """Between steps, walls are watched as if no drift held the noise back, so both of a pair can be lost falsely."""
+        """Between steps, walls are watched as if no drift held the noise back, so both of a pair can hit falsely."""
         return self._unresolved > 0 and not self._whole.is_running.all()
 
     def _error(self) -> float:
