@@ -143,7 +143,9 @@ class Chooser:
         if request.adaptive and is_resolved(usual):
             ways.reverse()
         if request.prepared.affords_areas:
-            ways += [Way(trapezoid), Way(trapezoid, True)]
+            # It has a higher order than ImplicitMilstein in the drift, but not than ISRA.
+            ways.insert(len(ways) if request.prepared.structure.additive else 2, Way(trapezoid))
+            ways.append(Way(trapezoid, True))
             ways += [] if request.prepared.structure.commutative else [Way(methods["EulerMaruyama"])]
         return _allowed(request, ways)
 

@@ -69,6 +69,8 @@ def _describe(model: Model, run: Run, finding: Finding) -> str:
     assert isinstance(run.process, Walker)
     if finding.fault.kind == "ringing":
         mend = "Take a method that damps it, such as ISRA or ImplicitMilstein"
+    if finding.fault.kind == "scrambled":
+        mend = "Add adaptive=True"
     if run.process.method.deterministic_order == 1 and steps >= _MANY_TIMES * grid.steps:
         mend += "; a method of higher order, such as the default, may need far fewer"
     return f"the step {grid.h:.3g} is too long: {_cause(model, run, finding.fault)}. {mend}{_other_mend(run)}"
@@ -88,6 +90,8 @@ def _cause(model: Model, run: Run, fault: Fault) -> str:
     method = run.process.method.name
     if fault.kind == "ringing":
         return f"with {method}, {model.state[fault.output]} flips about its resting point in every step"
+    if fault.kind == "scrambled":
+        return f"{method} misses a sudden move of the paths, after which they scatter"
     if fault.kind != "inaccurate":
         return f"{method} is unstable with it along these paths" + ", and trial paths blew up" * fault.has_blown_up
     if run.process.observables is None:

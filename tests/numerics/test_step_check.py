@@ -237,3 +237,9 @@ def test_an_implicit_mean_is_not_judged_by_its_spread():
         fast = SDE(x, -1000 * x, 2000**0.5)
         estimate = fast.expectation(time_integral(x**2), 0, (0, 1), steps=100, paths=20000, method="Trapezoid", seed=1)
     assert estimate.mean == pytest.approx(0.9995, abs=0.02)
+
+
+def test_equal_implicit_steps_that_scramble_a_jump_are_found():
+    relaxing = SDE([x, y], [y, 1e5 * ((1 - x**2) * y - x)], column_matrix([0, 0.1]))
+    with pytest.warns(RuntimeWarning, match="misses a sudden move.*adaptive=True"):
+        relaxing.expectation(x, [2, 0], (0, 6.3), steps=10000, paths=100, method="ISRA", seed=1)

@@ -14,6 +14,7 @@ from .course import Stretch
 from .doubling import doubling_seconds
 from .pilots import Pilots
 from .ringing import ringing_state
+from .sudden_moves import is_scrambled
 from .survey import GROSS, MANY_PARTS, Survey
 from .trial import Trial, lost_paths
 
@@ -28,6 +29,9 @@ _SCOUTING_SHARE, _PILOT_SHARE, _MOMENT, _MOST = 0.01, 0.02, 2.5e-3, 2.0
 _LEAST_SCOUTING, _LEAST_PILOTS, _DOUBLING = 1e-4, 1e-3, 0.02
 _IN_DOUBT, _THOROUGH, _WITH_EVIDENCE = 0.04, 0.08, 0.3
 
+#: An error of a single implicit step from which on a sudden move is suspected.
+_SUDDEN = 0.2
+
 #: The NumPy back end is allowed this many times as long.
 _SLOWER = 3.0
 
@@ -35,7 +39,7 @@ _SLOWER = 3.0
 class Fault(NamedTuple):
     """``move`` is how far value number ``output`` moves, against its size, when the step is cut into ``parts``."""
 
-    kind: Literal["unstable", "blow-up", "inaccurate", "ringing"]
+    kind: Literal["unstable", "blow-up", "inaccurate", "ringing", "scrambled"]
     move: float = math.inf
     output: int = 0
     parts: int = 2
@@ -74,6 +78,8 @@ class Examination:
         seconds, survey = self._pilot_seconds(), self._survey
         if self._pilots.walker.method._rings and (state := ringing_state(self._pilots)) is not None:
             return Fault("ringing", output=state)
+        if self._may_scramble and is_scrambled(self._pilots):
+            return Fault("scrambled")
         if seconds < _LEAST_PILOTS and survey.doubt <= 1 and survey.errors:
             return None
         if survey.is_unstable(math.log(2) * (self._limit / TOO_FAR) ** 2):
@@ -81,6 +87,12 @@ class Examination:
         tests = list(self._tests(seconds))
         fault = next(filter(None, (self._carry_out(test, seconds / len(tests)) for test in tests)), None)
         return Fault("unstable") if fault and fault.kind == "inaccurate" and survey.is_often_unstable else fault
+
+    @property
+    def _may_scramble(self) -> bool:
+        """The test compiles a kernel, so it needs a cause for doubt; and advice on a step has no use for it."""
+        is_asked = self._pilots.walker.method._is_implicit and self._limit == TOO_FAR
+        return is_asked and self._survey.single > _SUDDEN
 
     def _allowance(self, share: float) -> float:
         return min(_MOST, max(share * self._run_seconds, min(self._run_seconds / 2, self._pace * _MOMENT)))

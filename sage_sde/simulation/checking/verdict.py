@@ -29,7 +29,7 @@ def diagnose(run: Run, *, has_failed: bool = False) -> Finding | None:
     """Return what is wrong with the step of ``run``, if anything. One that ``has_failed`` gets a closer look."""
     with np.errstate(all="ignore"):
         fault = Examination(run, is_thorough=has_failed).fault()
-        if fault and fault.kind == "ringing":  # the mend is another method
+        if fault and fault.kind in ("ringing", "scrambled"):  # the mend is another way of stepping
             return Finding(fault, run.grid.count, False)
         return _advice(run, fault) if fault else None
 

@@ -19,7 +19,8 @@ from .ways import COUNTED_PATHS, Plans, Way
 #: Nominal seconds of a run from which on other ways are worth compiling; and those for each operation of a step.
 _DEAR, _COMPILING = 0.25, 3e-3
 
-_VERY_DEAR = 3.0
+#: Those from which on adaptive steps are tried, though nothing points to them.
+_VERY_DEAR = 1.5
 
 #: The pilots of a search cost about as much as so many paths of its run.
 _PILOTS_WORTH = 256
@@ -80,8 +81,9 @@ class Contest:
             while True:
                 self._share_findings()
                 hopeful = [search for search in self._searches if self._is_hopeful(search)]
-                best = min(hopeful, key=lambda search: search.outlook().seconds, default=None)
-                if (best is None or self._is_dear(best.outlook())) and self._waiting and self._admit():
+                best = min(hopeful, key=Search.promise, default=None)
+                is_falling = best is not None and best.promise() < best.outlook().seconds
+                if (best is None or (self._is_dear(best.outlook()) and not is_falling)) and self._admit():
                     continue
                 if best is None:
                     return self._settle()
@@ -101,10 +103,12 @@ class Contest:
         """Each further way has to be compiled and tried, and so needs a dearer run to pay for it."""
         is_reducible = outlook.steps > 3 * self._plans.least
         compiling = max(_DEAR, _COMPILING * outlook.trial.run.process.cost)
-        return is_reducible and outlook.seconds * self._worked > compiling * len(self._searches)
+        return is_reducible and outlook.seconds * self._worked > compiling * 3 ** (len(self._searches) - 1)
 
     def _admit(self) -> bool:
         """Let in the next way that may help, and tell whether there was one."""
+        if not self._waiting:
+            return False
         usual, (is_stiff, is_uneven) = self._searches[0].way, self._symptoms()
         for way in list(self._waiting):
             is_useless = way.method._is_implicit > (is_stiff or usual.method._is_implicit)

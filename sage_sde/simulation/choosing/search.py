@@ -155,12 +155,23 @@ class Search:
         return min(outlook.fineness, self._plans.rounded(_LEAP * last.fineness))
 
     def _coarser(self, passed: Outlook) -> int | None:
-        if passed.error > _WASTEFUL * self._tol or passed.seconds * self._paths < _QUICK_RUN:
+        """The error of an implicit step may hardly grow with its length, so that is not foretold but tried."""
+        is_implicit, failed = self.way.method._is_implicit, self._floor(passed)
+        if passed.error > (1.0 if is_implicit else _WASTEFUL) * self._tol or passed.seconds * self._paths < _QUICK_RUN:
             return None
-        failed = max((n for n in self.trials if n < passed.fineness), default=0)
         foretold = passed.fineness * (passed.error / (_AIM * self._tol)) ** (1 / max(self.order, 1.5))
-        fineness = self._plans.rounded(max(foretold, passed.fineness / _LEAP, math.sqrt(failed * passed.fineness)))
+        least = 0.0 if is_implicit else max(foretold, passed.fineness / _LEAP)
+        fineness = self._plans.rounded(max(least, math.sqrt(failed * passed.fineness)))
         return fineness if 1.2 * fineness < passed.fineness and fineness not in self.trials else None
+
+    def _floor(self, passed: Outlook) -> int:
+        return max((n for n in self.trials if n < passed.fineness), default=1)
+
+    def promise(self) -> float:
+        """Return the fewest nominal seconds that a path may turn out to take."""
+        outlook, fineness = self.outlook(), self.next_trial()
+        may_fall = self._passed() and fineness is not None
+        return self.at(self._floor(outlook)).seconds if may_fall else outlook.seconds
 
     def finest_within(self, is_affordable: Callable[[Outlook], bool]) -> Outlook:
         """Return the finest that is affordable, to within a fifth; or else the coarsest there is."""
