@@ -32,8 +32,9 @@ _DEFAULT_TOL, _LEAST_STEPS, _MOST_STEPS = 1e-3, 4, 2**32
 #: Without the compiler, a step takes up to a millisecond however few the paths are.
 _MOST_STEPS_IN_NUMPY = 2**14
 
-#: The adaptive steps in one step of their grid, if the saved times allow that.
-_ADAPTIVE_PARTS = 64
+#: The adaptive steps in one step of their grid, if the saved times allow that. The grid is all that an exact solution
+#: later sees of the noise, and a coarse one also lets the rule pass over a brief pulse.
+_ADAPTIVE_PARTS = 4
 
 
 class Target(NamedTuple):

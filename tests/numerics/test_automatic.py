@@ -203,9 +203,9 @@ def test_hard_models_are_right_with_no_step(name):
     assert_mean(solve(model, x0, end, params=params, paths=paths)[expr][:, -1], truth, tol)
 
 
-@pytest.mark.parametrize("name", HARD)
-def test_hard_means_meet_their_tolerance(name):
+@pytest.mark.parametrize("name", ["stiff variance", "Robertson", "stiffer van der Pol"])
+def test_stiff_means_are_taken_by_an_implicit_method(name):
     model, x0, end, params, expr, truth, tol = HARD[name]
     estimate = model.expectation(expr, x0, (0, end), tol=tol, params=params, seed=1, threads=1)
     assert estimate.converged and estimate.mean == pytest.approx(truth, abs=3 * tol)
-    assert name not in ("stiff variance", "Robertson", "stiffer van der Pol") or methods[estimate.method]._is_implicit
+    assert methods[estimate.method]._is_implicit

@@ -169,9 +169,15 @@ class Search:
 
     def promise(self) -> float:
         """Return the fewest nominal seconds that a path may turn out to take."""
-        outlook, fineness = self.outlook(), self.next_trial()
-        may_fall = self._passed() and fineness is not None
-        return self.at(self._floor(outlook)).seconds if may_fall else outlook.seconds
+        outlook, last = self.outlook(), self.finest
+        if self.next_trial() is None:
+            return outlook.seconds
+        if self._passed():
+            return self.at(self._floor(outlook)).seconds
+        if self.measured_order is None and last.error < RESOLVED and not (self.steps_for_noise or self.stable_steps):
+            best_order = max(self.order, self.way.method.deterministic_order or 0.0)  # as where the noise is weak
+            return self.at(last.fineness * (outlook.fineness / last.fineness) ** (self.order / best_order)).seconds
+        return outlook.seconds
 
     def finest_within(self, is_affordable: Callable[[Outlook], bool]) -> Outlook:
         """Return the finest that is affordable, to within a fifth; or else the coarsest there is."""

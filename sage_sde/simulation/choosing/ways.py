@@ -22,7 +22,7 @@ _OPERATION, _AREA_NORMAL = 6e-11, 30
 _EASED_HALVINGS = 28
 
 #: What an implicit step costs, and what halving adds to a step, in explicit steps.
-_IMPLICIT, _ADAPTIVE = 5.0, 10.0
+_IMPLICIT, _ADAPTIVE = 5.0, 8.0
 
 #: Runs of up to so many paths are allowed the same effort for each.
 COUNTED_PATHS = 1000
