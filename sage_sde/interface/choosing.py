@@ -147,7 +147,10 @@ class Chooser:
             # It has a higher order than ImplicitMilstein in the drift, but not than ISRA.
             ways.insert(len(ways) if request.prepared.structure.additive else 2, Way(trapezoid))
             ways.append(Way(trapezoid, True))
-            ways += [] if request.prepared.structure.commutative else [Way(methods["EulerMaruyama"])]
+        if request.prepared.affords_areas and not request.prepared.structure.commutative:
+            # Where areas are dear, a smaller constant in the error or a step without them may pay.
+            names = ["Milstein"] * request.prepared.translation.is_smooth + ["EulerMaruyama"]
+            ways += [Way(methods[name]) for name in names]
         return _allowed(request, ways)
 
 

@@ -62,7 +62,7 @@ def eased_in(run: Run) -> Run:
     if not run.process.method._is_implicit or run.process.tuning_at is not None:
         return run
     halvings = np.arange(0.5, _EASED_HALVINGS, 0.5)
-    halvings = halvings if run.process.method._rings else halvings[1::2][: run.grid.count // 2]
+    halvings = halvings if run.process.method._rings else halvings[1::2][: run.grid.count // 4]
     offsets, start = run.grid.h * 0.5**halvings, run.grid.start
     return replace(run, grid=with_more(run.grid, [start + offsets[offsets > 2**10 * math.ulp(start)]]))
 
