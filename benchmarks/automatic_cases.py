@@ -129,7 +129,7 @@ def cases() -> dict[str, Case]:
             of_noise(lambda t, A, B: [np.exp(0.875 * t + A / 2), np.exp(B - t)]),
         ),
         "non-commuting noise": Case(
-            SDE([x, y, z], [0, 0, x * y - z], matrix([[x / 2, 0], [0, y / 2], [z / 2 + y * off, z / 2]])),
+            SDE([x, y, z], [0, 0, x * y - z], matrix([[x / 2, 0], [0, y / 2], [z / 2 + cos(y) * off / 2, z / 2]])),
             [1, 1, 1],
             1,
             1e-3,

@@ -13,13 +13,15 @@ from ...noise.areas import AreaSeries
 from ...noise.samplers import BrownianSampler
 from ...schemes.method import Method
 from ..engines.run import Run
+from ..ensembles.cases import Cases
 from ..grids.fitting import with_more
 from ..stepping.walker import Walker
+from .stiffness import modes_at
 
 #: Nominal seconds for an operation of one path; and the operations for one normal of the series for the areas.
 _OPERATION, _AREA_NORMAL = 6e-11, 30
 
-_EASED_HALVINGS = 28
+_EASED_HALVINGS, _STARTS = 28, 32
 
 #: What an implicit step costs, and what halving adds to a step, in explicit steps.
 _IMPLICIT, _ADAPTIVE = 5.0, 8.0
@@ -62,9 +64,21 @@ def eased_in(run: Run) -> Run:
     if not run.process.method._is_implicit or run.process.tuning_at is not None:
         return run
     halvings = np.arange(0.5, _EASED_HALVINGS, 0.5)
-    halvings = halvings if run.process.method._rings else halvings[1::2][: run.grid.count // 4]
+    halvings = (
+        halvings if run.process.method._rings else halvings[1::2][: max(run.grid.count // 4, _halvings_for_start(run))]
+    )
     offsets, start = run.grid.h * 0.5**halvings, run.grid.start
     return replace(run, grid=with_more(run.grid, [start + offsets[offsets > 2**10 * math.ulp(start)]]))
+
+
+def _halvings_for_start(run: Run) -> int:
+    """A long step down a steep, curved drift can land on the wrong side, and half of it too."""
+    starts = Cases(run).pilots(_STARTS) if run.own or run.drawing or len(run.x0) > 1 else run
+    with np.errstate(all="ignore"):
+        modes = modes_at(starts, np.full(len(starts.x0), run.grid.first_time), starts.x0)
+    if modes is None:
+        return _EASED_HALVINGS
+    return math.ceil(math.log2(1 + 4 * run.grid.h * modes.speeds.max()))
 
 
 def step_seconds(run: Run, parts: float = 1.0) -> float:
