@@ -220,12 +220,12 @@ def read_constant(model: Model, value: Any, name: str) -> Expr:
     return expr
 
 
-def read_start(model: Model, x0: Any) -> list[Expr]:
+def read_start(model: Model, x0: Any, name: str = "x0") -> list[Expr]:
     """Return one initial value, a number or an expression, for each state."""
-    x0 = for_each_state(x0, model.state, "x0")
+    x0 = for_each_state(x0, model.state, name)
     if getattr(x0, "shape", None) == (1, len(model.state)):
         x0 = x0[0]
-    values = as_expressions(x0, "x0")
+    values = as_expressions(x0, name)
     if len(values) != len(model.state):
-        raise ValueError(f"x0 has {len(values)} entries, but the states are {list(model.state)}; give one for each")
-    return [read_constant(model, value, "x0") for value in values]
+        raise ValueError(f"{name} has {len(values)} entries, but the states are {list(model.state)}; give one for each")
+    return [read_constant(model, value, name) for value in values]

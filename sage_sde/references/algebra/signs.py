@@ -155,6 +155,11 @@ class Signs:
         self._possible: dict[Term, Choice] = {}
         self.conditions: Facts = {}
 
+    @property
+    def facts(self) -> Facts:
+        """All that is known or has been made a condition."""
+        return dict(self._facts)
+
     def guided_by(self, guide: Guide | None) -> Signs:
         """Return the same facts with another guide, and no conditions yet."""
         return Signs(self._facts, guide)
@@ -163,6 +168,11 @@ class Signs:
         """Take it as given that the sign of ``term`` lies in ``choice``."""
         if not self.possible(term) <= choice and self.possible(term) & choice:
             self._record(*self._reduced(term, choice), into=[self._facts])
+
+    def require(self, term: Term, choice: Choice) -> None:
+        """Like :meth:`learn`, but what was not known becomes a condition."""
+        if not self.possible(term) <= choice:
+            self.adopt(dict([self._reduced(term, choice)]))
 
     def _record(self, term: Term, choice: Choice, into: list[Facts]) -> None:
         for facts in into:

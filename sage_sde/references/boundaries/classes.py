@@ -109,7 +109,7 @@ def boundary_types(problem: Problem) -> tuple[str, str]:
 def _class_of_end(problem: Problem, level: Term, inward: int, signs: Signs) -> str:
     place = f"{problem.state[0]} = {level}"
     try:
-        found = signs.settle(partial(_class_if_found, problem, level, inward))
+        found = signs.settle(partial(class_if_found, problem, level, inward))
     except Depends as doubt:
         names = sorted({case.answer for case in doubt.cases} - {None})
         listed = "; ".join(f"{name!r} if {doubt.when(name)}" for name in names)
@@ -122,11 +122,15 @@ def _class_of_end(problem: Problem, level: Term, inward: int, signs: Signs) -> s
     return found
 
 
-def _class_if_found(problem: Problem, level: Term, inward: int, signs: Signs) -> str | None:
+def class_if_found(
+    problem: Problem, level: Term, inward: int, signs: Signs, coefficients: tuple[Term, Term] | None = None
+) -> str | None:
+    """Return Feller's class of an end, for the model's own Ito drift and variance or for another such pair."""
+    coefficients = coefficients or (problem.drift[0], problem.covariance[0, 0])
     with suppress(NoExpansion):
         near = Beside(problem, 0, level, inward, signs)
-        end = near.end()
+        end = near.end(coefficients)
         return None if near.sign(end.variance) == -1 else end.feller_class()
     with suppress(NoExpansion):
-        return class_by_limits(problem.state[0], level, inward, problem.drift[0], problem.covariance[0, 0])
+        return class_by_limits(problem.state[0], level, inward, *coefficients)
     return None

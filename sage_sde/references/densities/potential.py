@@ -54,7 +54,7 @@ def _continuous_antiderivative(slope: Term, x: Term, region: Region) -> Term | N
 
 
 def _smooth_antiderivative(term: Term, x: Term, region: Region) -> Term | None:
-    return next((f for f in antiderivatives(term, x, region) if not _may_jump(f, x)), None)
+    return next((f for f in antiderivatives(term, x, region) if not may_jump(f, x)), None)
 
 
 def _across_kink(term: Term, x: Term, region: Region) -> Term | None:
@@ -77,5 +77,6 @@ def _across_kink(term: Term, x: Term, region: Region) -> Term | None:
     return (right + left) / 2 + sp.sign(x - kink) * (right - left) / 2
 
 
-def _may_jump(term: Term, x: Term) -> bool:
+def may_jump(term: Term, x: Term) -> bool:
+    """Tell whether an antiderivative holds an arc tangent that may change its branch."""
     return any(a.has(sp.tan, sp.cot) or sp.denom(sp.together(a.args[0])).has(x) for a in term.atoms(sp.atan))
