@@ -43,6 +43,7 @@ from .symbolic.tree import Expr
 
 if TYPE_CHECKING:
     from .fitting.result import Fit
+    from .references.moments.linear_noise import LinearNoise
     from .references.moments.moment_equations import MomentEquations
     from .references.solutions.exact_solution import ExactSolution
 
@@ -959,6 +960,81 @@ class SDE(Typeset, Stored):
         from .interface import derivations
 
         return derivations.boundary_types(self._model, params, timeout)
+
+    def exit_probability(self, x0: Any, *, params: Any = None, timeout: Any = 30) -> tuple[Any, Any]:
+        r"""
+        Return the chances that a model with one state is absorbed at its low wall, and at its high one.
+
+        An end that is infinite or does not absorb has the chance 0. What the two lack of 1 is the chance of never
+        being absorbed.
+
+        INPUT:
+
+        - ``x0`` -- the start: a number, a list of numbers, or an expression, which may be the state itself
+        - ``params`` -- dictionary of values, on top of the model's defaults
+        - ``timeout`` -- seconds (default: 30), or ``None`` for no limit
+
+        OUTPUT: if the start and all parameters have numbers, real numbers of Sage, or arrays for a list of starts.
+        Otherwise formulas, with any ``conditions``; without ``params``, all parameters stay symbols in them
+
+        EXAMPLES::
+
+            sage: from sage_sde import SDE
+            sage: SDE(x, -x, 1, domain={x: (-1, 2)}, boundary='absorb').exit_probability(0)  # abs tol 1e-9
+            (0.9183573025, 0.0816426975)
+            sage: SDE(x, 1, 1, domain={x: (0, oo)}, boundary='absorb').exit_probability(x)
+            (e^(-2*x), 0)
+        """
+        from .interface import exits
+
+        return exits.exit_probability(self._model, x0, params, timeout)
+
+    def mean_exit_time(self, x0: Any, *, params: Any = None, timeout: Any = 30) -> Any:
+        r"""
+        Return the mean of ``exit_time`` for a model with one state. It is infinite if a path may never be absorbed.
+
+        The arguments and the kind of the result are those of :meth:`exit_probability`.
+
+        EXAMPLES::
+
+            sage: from sage_sde import SDE
+            sage: SDE(x, x - x^3, 0.1, domain={x: (-oo, 1)}, boundary='absorb').mean_exit_time(-1)  # rel tol 1e-9
+            2.321208686e22
+            sage: SDE(x, 0, 1, domain={x: (-1, 1)}, boundary='absorb').mean_exit_time(x)
+            -x^2 + 1
+        """
+        from .interface import exits
+
+        return exits.mean_exit_time(self._model, x0, params, timeout)
+
+    def linear_noise(self, point: Any, *, params: Any = None, timeout: Any = 30) -> LinearNoise:
+        r"""
+        Return the covariance, the autocovariance and the spectrum of small fluctuations about a stable equilibrium.
+
+        Jumps, and so exact reactions, count by the mean and the covariance of their effect. Conserved totals keep
+        the values that they have at the point.
+
+        INPUT:
+
+        - ``point`` -- a value for each state: numbers, which may be rounded, or expressions in the parameters
+        - ``params`` -- dictionary of values, on top of the model's defaults. If the result is a formula, then
+          without ``params`` all parameters stay symbols
+        - ``timeout`` -- seconds (default: 30), or ``None`` for no limit
+
+        OUTPUT: a :class:`~sage_sde.references.moments.linear_noise.LinearNoise`
+
+        EXAMPLES::
+
+            sage: from sage_sde import SDE
+            sage: n, b, c = var('n b c')
+            sage: SDE.from_reactions(n, [(1, b), (-1, c*n)], exact=True).linear_noise(b/c)
+            linear noise about n = b/c, with the covariance
+            [b/c]
+            if b*c > 0 and c > 0
+        """
+        from .interface import fluctuations
+
+        return fluctuations.linear_noise(self._model, point, params, timeout)
 
     def stationary_density(self, params: Any = None, *, timeout: Any = 30) -> Expr:
         r"""

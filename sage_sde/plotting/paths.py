@@ -28,10 +28,17 @@ def plot_paths(solution: Paths, exprs: Sequence[Expr], paths: Any, panels: Any, 
     drawn = [traces(solution, expr, count) for expr in exprs]
     curves = []
     for trace, color, name in zip(drawn, figure.colors, figure.legend_names(exprs)):
-        curves.append(Curves(trace.times, trace.values, name, **figure.line(color=color, **faintness(count))))
+        times, values = _with_gaps(trace.wraps, trace.times, trace.values)
+        curves.append(Curves(times, values, name, **figure.line(color=color, **faintness(count))))
         curves[-1].view = (float(trace.times.min()), float(solution.t[-1])), trace.view
         figure.add(curves[-1], of=len(curves) - 1)
-    _mark_ends(figure, curves, drawn[0].is_absorbed, [trace.is_broken for trace in drawn])
+    _mark_ends(
+        figure,
+        curves,
+        [(trace.times, trace.values) for trace in drawn],
+        drawn[0].is_absorbed,
+        [trace.is_broken for trace in drawn],
+    )
     return figure.against_time(solution.model.time, exprs, panels)
 
 
@@ -58,10 +65,13 @@ def plot_phase(
     else:
         count = _count(solution, paths, figure)
         first, second = (traces(solution, expr, count) for expr in exprs)
-        curves = Curves(first.values, second.values, name, **figure.line(color=color, **faintness(count)))
+        x, y = _with_gaps(first.wraps | second.wraps, first.values, second.values)
+        curves = Curves(x, y, name, **figure.line(color=color, **faintness(count)))
         curves.view = first.view, second.view
         figure.add(curves)
-        _mark_ends(figure, [curves], first.is_absorbed, [first.is_broken | second.is_broken])
+        _mark_ends(
+            figure, [curves], [(first.values, second.values)], first.is_absorbed, [first.is_broken | second.is_broken]
+        )
     if len(solution.t) > 1:
         start = Marks(curves.x[:, 0], curves.y[:, 0], f"at {label(solution.model.time)} = {solution.t[0]:g}")
         start.style, start.view = {"marker": "o", "markersize": 5, "color": PALETTE[1]}, curves.view
@@ -74,6 +84,18 @@ def faintness(count: int) -> dict[str, Any]:
     return {"alpha": float(np.clip(3.5 / count**0.5, 0.1, 1)), "linewidth": max(0.5, 1.2 / count**0.2)}
 
 
+def _with_gaps(wraps: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Break the line in each step that ``wraps``. The point before is repeated, lest it be drawn as a lone dot."""
+    if not wraps.any():
+        return x, y
+    columns = np.arange(y.shape[1]) + 2 * np.pad(wraps.cumsum(axis=1), ((0, 0), (1, 0)))
+    spread = np.full((2, len(y), columns.max() + 1), np.nan)
+    spread[:, np.arange(len(y))[:, None], columns] = np.broadcast_arrays(x, y)
+    rows, steps = np.nonzero(wraps)
+    spread[:, rows, columns[rows, steps] + 1] = spread[:, rows, columns[rows, steps]]
+    return spread[0], spread[1]
+
+
 def _count(solution: Paths, paths: Any, figure: Figure) -> int:
     total = len(solution.x)
     if paths is None and total > _DEFAULT_PATHS:
@@ -81,14 +103,24 @@ def _count(solution: Paths, paths: Any, figure: Figure) -> int:
     return min(total, _DEFAULT_PATHS if paths is None else whole(paths, "paths"))
 
 
-def _mark_ends(figure: Figure, curves: Sequence[Curves], is_absorbed: np.ndarray, broken: Sequence[np.ndarray]) -> None:
-    """Mark the ends of absorbed paths, and where each broken one first breaks."""
+def _mark_ends(
+    figure: Figure,
+    curves: Sequence[Curves],
+    points: Sequence[Any],
+    is_absorbed: np.ndarray,
+    broken: Sequence[np.ndarray],
+) -> None:
+    """Mark the ends of absorbed paths, and where each broken one first breaks. ``points`` are those without gaps."""
     total, is_broken = len(is_absorbed), np.any(broken, axis=0)
     absorbed, not_finite = (
         share(int(is_absorbed.sum()), total, "absorbed"),
         share(int(is_broken.sum()), total, "not finite"),
     )
-    for k, (shape, rows) in enumerate(zip(curves, broken)):
+    if not (is_absorbed.any() or is_broken.any()):
+        return
+    for k, (drawn, own, rows) in enumerate(zip(curves, points, broken)):
+        shape = Curves(*own)
+        shape.view = drawn.view
         is_last = k == len(curves) - 1  # its marks follow every curve in the legend, and stand for all marks
         if is_absorbed.any():
             x, y = _last_in_view(shape, is_absorbed[:, None])

@@ -11,6 +11,7 @@ from ..simulation.ensembles.history import History
 from ..simulation.grids.grid import Grid
 from ..symbolic.equations.model import Model
 from ..symbolic.translation.evaluation import values_along
+from ..symbolic.translation.seams import crossings
 from ..symbolic.tree import Expr
 from .figure import Figure
 from .firings import with_firings
@@ -49,6 +50,7 @@ class Traces(NamedTuple):
     Paths that end where they are absorbed, with NaN in ``values`` after that.
 
     ``is_broken`` tells the paths that are not finite before then; if there are any, ``view`` is what to show.
+    ``wraps`` tells the steps in which a value jumps because a periodic state wraps around.
     """
 
     times: np.ndarray
@@ -56,6 +58,7 @@ class Traces(NamedTuple):
     is_absorbed: np.ndarray
     is_broken: np.ndarray
     view: Range | None
+    wraps: np.ndarray
 
 
 def alive(solution: Paths) -> np.ndarray:
@@ -84,7 +87,8 @@ def traces(solution: Paths, expr: Expr, count: int) -> Traces:
     if view:
         view = extent(np.r_[view, values[np.abs(values[:, 0]) < HUGE, 0]])  # every path shows at least its start
         _cut_short(values, is_broken, view)
-    return Traces(times, values, ~is_alive[:, -1], is_broken, view)
+    wraps = crossings(solution.model, solution.params, expr, times, x)
+    return Traces(times, values, ~is_alive[:, -1], is_broken, view, wraps)
 
 
 def bulk(values: np.ndarray, is_broken: Any) -> Range | None:

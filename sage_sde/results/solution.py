@@ -35,6 +35,7 @@ from sage.misc.latex import latex
 
 if TYPE_CHECKING:
     from ..plotting.samples import Paths
+    from .spectra import Autocorrelation, Spectrum
 
 #: The paths among which to look for ends that would give away a reuse of the seed.
 _REMEMBERED = 64
@@ -384,6 +385,76 @@ class Solution(Typeset, Stored):
         from ..plotting.error import plot_error
 
         return plot_error(self._paths(), reference_states(self, reference), options)
+
+    def autocorrelation(
+        self,
+        expr: Any = None,
+        *,
+        max_lag: Any = None,
+        start: Any = None,
+        survivors_only: bool = False,
+        params: Any = None,
+        timeout: Any = None,
+    ) -> Autocorrelation:
+        r"""
+        Return the stationary covariance of an expression with its later values. At the lag 0 it is the variance.
+
+        INPUT:
+
+        - ``expr`` -- (default: the state, if there is one) an expression
+        - ``max_lag`` -- (default: twice the time in which the correlation dies out) the longest lag
+        - ``start`` -- (default: found from the paths) the time by which the transient is over
+        - ``survivors_only`` -- whether to leave out absorbed paths, which are otherwise refused
+        - ``params`` -- dictionary of values for variables of ``expr`` that the model does not have
+        - ``timeout`` -- (optional) seconds
+
+        OUTPUT: an :class:`~sage_sde.results.spectra.Autocorrelation`
+
+        EXAMPLES::
+
+            sage: from sage_sde import SDE
+            sage: SDE(x, -x, 1).solve(0, (0, 100), dt=0.1, paths=50, seed=1).autocorrelation(start=5, max_lag=3)
+            autocorrelation of x from 50 paths in [5, 100]
+            variance ...; 31 lags up to 3
+        """
+        from .spectra import Autocorrelation, estimate
+
+        choices = {"start": start, "survivors_only": survivors_only, "params": params}
+        return estimate(Autocorrelation, self, expr, ("max_lag", max_lag), timeout, **choices)
+
+    def spectrum(
+        self,
+        expr: Any = None,
+        *,
+        window: Any = None,
+        start: Any = None,
+        survivors_only: bool = False,
+        params: Any = None,
+        timeout: Any = None,
+    ) -> Spectrum:
+        r"""
+        Return the two-sided spectral density of an expression, whose integral over all omega is the variance.
+
+        INPUT:
+
+        - ``window`` -- (default: chosen from the correlation) the length of time that is transformed at once; a
+          longer one gives sharper peaks and more noise
+
+        The other arguments are those of :meth:`autocorrelation`.
+
+        OUTPUT: a :class:`~sage_sde.results.spectra.Spectrum`
+
+        EXAMPLES::
+
+            sage: from sage_sde import SDE
+            sage: SDE(x, -x, 1).solve(0, (0, 100), dt=0.1, paths=50, seed=1).spectrum(start=5, window=40)
+            spectrum of x from 50 paths in [5, 100]
+            201 angular frequencies up to 31.42, 0.157 apart
+        """
+        from .spectra import Spectrum, estimate
+
+        choices = {"start": start, "survivors_only": survivors_only, "params": params}
+        return estimate(Spectrum, self, expr, ("window", window), timeout, **choices)
 
     def to_pandas(self, expr: Any = None) -> Any:
         r"""

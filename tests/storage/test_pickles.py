@@ -69,6 +69,10 @@ MAKERS = {
     "formula": lambda: OU.moment(x**2, 1),
     "callable formula": lambda: OU.moment(x, 1).function(t),
     "conditional": lambda: SDE(x, a, x.sqrt(), domain={x: (0, oo)}).moment(x, 1),
+    "linear noise": lambda: SDE(x, -a * x, 1).linear_noise(0),
+    "linear noise in numbers": lambda: OU.linear_noise(0),
+    "autocorrelation": lambda: OU.solve(0, (0, 20), dt=0.05, paths=8, seed=1).autocorrelation(),
+    "spectrum": lambda: OU.solve(0, (0, 20), dt=0.05, paths=8, seed=1).spectrum(),
     "function": lambda: OU.lambdify()[0],
     "picture": drawn_picture,
 }
