@@ -14,8 +14,10 @@ import numpy as np
 from ..arguments import positive, whole
 from ..schemes.catalog import fitting_method, methods
 from ..schemes.method import Method
+from ..simulation.choosing.accuracy import one_digit
 from ..simulation.choosing.contest import Choice, Contest, Goal
 from ..simulation.choosing.search import FIRST, is_resolved
+from ..simulation.choosing.shaping import graded, stops_early, with_tails
 from ..simulation.choosing.thresholds import first_tuning, tuning_for
 from ..simulation.choosing.ways import Plans, Way, eased_in
 from ..simulation.engines.absorption import exit_program
@@ -75,12 +77,14 @@ class Chooser:
         least = unit if self._is_divided else max(_LEAST_STEPS, grid.saved_count - 1)
         most = int(min(_MOST_STEPS, grid.span / (2**10 * math.ulp(max(abs(grid.start), abs(grid.end))))))
         self._tunings: dict[Way, Tuning] = {}
+        self._is_graded = False
         self._plans = Plans(self.run_of, unit, least, max(most, least))
 
     def choose(self) -> Choice:
         """Run the pilots."""
         with quietly():
             usual = self.run_of(Way(self._usual_method), self._plans.rounded(SAVED_PARTS))
+            self._is_graded = self._request.prepared.model.can_stop and stops_early(usual)
             return Contest(self._limited(usual), self._ways(usual), self.goal).decide()
 
     def _limited(self, usual: Run) -> Plans:
@@ -123,7 +127,8 @@ class Chooser:
             if way not in self._tunings:
                 self._tunings[way] = first_tuning(run)
             run = tuned(run, tuning_for(self._tunings[way], fineness))
-        return eased_in(run)
+        run = graded(run) if self._is_graded else run
+        return eased_in(with_tails(run, way.tail) if way.tail else run)
 
     @property
     def _usual_method(self) -> Method:
@@ -206,8 +211,9 @@ def shortfall(choice: Choice, goal: Goal) -> str:
     text = f"the tolerance {goal.tol:g} was not reached"
     if not math.isfinite(accuracy.error):
         return (
-            f"{text}: trial paths blew up however short their steps were. The solution may explode or leave the domain "
-            "of a coefficient; if it does not, raise budget or shorten the interval"
+            f"{text}: however short their steps were, trial paths blew up or could not follow the drift. The solution "
+            "may explode or leave the domain of a coefficient; if it does not, leave method out, raise budget or "
+            "shorten the interval"
         )
     law = "none was found in their mean and spread" if accuracy.holds_law else "their mean or spread is off too"
     mend = "Raise budget or tol"
@@ -215,4 +221,4 @@ def shortfall(choice: Choice, goal: Goal) -> str:
         mend = f"It would take about {choice.needed:.0e} path-steps; raise budget or tol"
     within = f" within the budget of {goal.budget:,} path-steps" * goal.is_asked
     mend = mend if within else f"Give tol={goal.tol:g} to spend more on it"
-    return f"{text}{within}: the error of the paths is about {accuracy.error:.1g}, and {law}. {mend}"
+    return f"{text}{within}: the error of the paths is about {one_digit(accuracy.error)}, and {law}. {mend}"

@@ -558,9 +558,12 @@ class Solution(Typeset, Stored):
     def __repr__(self) -> str:
         paths, times, d = self.x.shape
         states = ", ".join(self.model._model.index) if d <= 6 else f"{d} states"
+        first, last = self.interval
+        digits = min(17, max(6, 3 + int(np.log10(max(abs(first), abs(last)) / (last - first)))))
+        start, end = (f"{time:.{digits}g}" for time in self.interval)
         return (
             f"{paths} path{'s' * (paths > 1)} of ({states}) at {times} time{'s' * (times > 1)} in "
-            f"[{self.interval[0]:g}, {self.interval[1]:g}], by {self.method} with seed {self.seed}"
+            f"[{start}, {end}], by {self.method} with seed {self.seed}"
         ) + self._steps_line()
 
     def _steps_line(self) -> str:

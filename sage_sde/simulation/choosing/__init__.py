@@ -3,6 +3,7 @@ Choose the method and the steps of a run, for a tolerance.
 
 ``pairs`` walks a few paths in long and short steps on shared noise, and ``errors`` says how far they lie apart.
 ``chaos`` finds the time over which such a distance means anything, and ``stiffness`` what the drift calls for.
+``blind_spots`` looks for what both of a pair get wrong alike, and ``shaping`` adds points to a grid.
 ``trials`` puts these together for one setting, ``search`` refines one way of stepping, and ``contest`` lets the ways
 compete. ``accuracy`` is what a solution keeps of all this.
 

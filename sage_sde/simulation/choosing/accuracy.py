@@ -6,6 +6,11 @@ import math
 from typing import NamedTuple
 
 
+def one_digit(number: float) -> str:
+    """Return a number rounded to one digit, with an exponent only if it is very small or large."""
+    return f"{float(f'{number:.1g}'):g}"
+
+
 class Accuracy(NamedTuple):
     """
     The ``error`` of the paths that pilots have measured, against the ``tol`` that was asked for.
@@ -28,7 +33,7 @@ class Accuracy(NamedTuple):
         """Return the estimate in words."""
         if not math.isfinite(self.error):
             return f"the tolerance {self.tol:g} was not reached, and the error is unknown"
-        text = f"estimated error {self.error:.1g}" if self.error > 1e-14 else "estimated error below 1e-14"
+        text = f"estimated error {one_digit(self.error)}" if self.error > 1e-14 else "estimated error below 1e-14"
         if self.window is not None:
             text += f" over any time of {self.window:.2g}, as the paths are chaotic"
         if self.converged:

@@ -18,6 +18,9 @@ SENSITIVE = 0.8
 #: Within a window, a small distance grows by this factor.
 _WINDOW_GROWTH = 10.0
 
+#: The first half of the growth may take this many times as long as the second.
+_UNEVEN = 4.0
+
 
 def window_of(elapsed: np.ndarray, distances: np.ndarray) -> float | None:
     """Return the length of a window, or ``None`` if there is no chaos, given relative distances by (path, time)."""
@@ -27,6 +30,9 @@ def window_of(elapsed: np.ndarray, distances: np.ndarray) -> float | None:
     logs = np.log(np.maximum.accumulate(np.maximum(typical, NUDGE)))
     top = min(logs[-1], math.log(_SATURATED))
     rise = min(math.log(1e4), 0.6 * (top - math.log(NUDGE)))
-    early, late = np.interp([top - 0.5 - rise, top - 0.5], logs, elapsed)
+    early, middle, late = np.interp(top - 0.5 - rise * np.array([1, 0.5, 0]), logs, elapsed)
+    # Before an explosion the growth is ever faster, and it is the state's own.
+    if middle - early > _UNEVEN * (late - middle):
+        return None
     # A power of the time, as from the shear between orbits, takes nearly all of it for the last of its growth.
     return float((late - early) * math.log(_WINDOW_GROWTH) / rise) if late > early > late / 5 else None

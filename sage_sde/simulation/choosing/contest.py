@@ -11,9 +11,8 @@ import numpy as np
 
 from ..ensembles.adaptation import Hopeless
 from .accuracy import Accuracy
-from .pairs import PAIR_COST
 from .search import FIRST, RESOLVED, Outlook, Search
-from .trials import LEAST_PATHS, Trial
+from .trials import Trial
 from .ways import COUNTED_PATHS, Plans, Way
 
 #: Nominal seconds of a run from which on other ways are worth compiling; and those for each operation of a step.
@@ -22,8 +21,8 @@ _DEAR, _COMPILING = 0.25, 3e-3
 #: Those from which on adaptive steps are tried, though nothing points to them.
 _VERY_DEAR = 1.5
 
-#: The pilots of a search cost about as much as so many paths of its run.
-_PILOTS_WORTH = 256
+#: A search costs about so many of its last trial.
+_TRIALS = 2.7
 
 #: From so many times of decay on, adaptive explicit steps are kept short everywhere, and gain nothing.
 _MANY_DECAYS = 2e3
@@ -72,13 +71,15 @@ class Contest:
     def __init__(self, plans: Plans, ways: Sequence[Way], goal: Goal) -> None:
         self._plans, self._goal, self._waiting = plans, goal, list(ways[1:])
         self._counted = max(goal.paths, COUNTED_PATHS)
-        self._worked = max(goal.paths, _PILOTS_WORTH)
         self._searches = [Search(plans, ways[0], goal.paths, goal.tol)]
+        self._worked = max(goal.paths, _TRIALS * self._searches[0].finest.trial.price)
 
     def decide(self) -> Choice:
         """Always refine the way that promises to be cheapest, until its promise stands."""
         with np.errstate(all="ignore"):
             while True:
+                if self._explodes:
+                    return self._choice(self._searches[0], self._searches[0].at(_MODEST_STEPS)._replace(error=math.inf, trial=self._best_trial))
                 self._share_findings()
                 hopeful = [search for search in self._searches if self._is_hopeful(search)]
                 best = min(hopeful, key=Search.promise, default=None)
@@ -90,6 +91,13 @@ class Contest:
                 if (fineness := best.next_trial()) is None:
                     return self._choice(best, best.outlook())
                 best.try_out(fineness)
+
+    @property
+    def _explodes(self) -> bool:
+        """Whether no way has given an error, and even adaptive implicit steps, the most robust, have blown up."""
+        trials = {search.way: search.finest.trial for search in self._searches}
+        is_robust = (way.is_adaptive and way.method._is_implicit and each.has_blown_up for way, each in trials.items())
+        return any(is_robust) and all(each.has_blown_up for each in trials.values())
 
     def _share_findings(self) -> None:
         """An implicit trial sees the modes of a drift that explicit steps cannot yet follow."""
@@ -133,6 +141,8 @@ class Contest:
     def _symptoms(self) -> tuple[bool, bool]:
         """Tell whether the drift may be stiff, and whether its rate may be uneven, by the best trial so far."""
         trial = self._best_trial
+        if trial.is_aliased:
+            return False, False
         if not (trial.error < RESOLVED or trial.is_rough or trial.steps_for_noise(self._goal.tol)):
             return True, True
         if trial.modes is None:
@@ -151,7 +161,7 @@ class Contest:
         goal, spent = self._goal, sum(search.spent for search in self._searches)
         allowed = _LONG_SEARCH * max(1.0, goal.budget / 1e10) if goal.is_asked else _SHORT_SEARCH
         left = max(allowed - spent, allowed / 10)
-        return PAIR_COST * LEAST_PATHS * outlook.seconds <= left and self._is_affordable(outlook)
+        return outlook.trial.price * outlook.seconds <= left and self._is_affordable(outlook)
 
     def _is_hopeful(self, search: Search) -> bool:
         """Tell whether a search has reached the tolerance within the limits, or may yet."""
@@ -168,11 +178,12 @@ class Contest:
 
     def _settle(self) -> Choice:
         """Take what a modest cost buys, and more only to get the law of the paths right."""
+        self._add_tails()
         tol, tried = self._goal.tol, {search: self._modest(search) for search in self._searches}
         while not (right := [search for search in tried if tried[search].trial.law_error <= tol]):
             finer = {search: search.at(3 * outlook.fineness) for search, outlook in tried.items()}
             open_ = [s for s in finer if finer[s].fineness > tried[s].fineness and self._may_refine(finer[s])]
-            open_ = [s for s in open_ if math.isfinite(s.finest.error)]
+            open_ = [s for s in open_ if math.isfinite(s.finest.error) and s.finest.trial.lost <= tol]
             if not open_:
                 break
             cheapest = min(open_, key=lambda search: finer[search].seconds)
@@ -181,6 +192,15 @@ class Contest:
         foretold = [s.outlook() for s in tried if s.measured_order is not None]
         needed = min((each.steps * self._goal.paths for each in foretold if each.error <= tol), default=None)
         return self._choice(best, tried[best])._replace(needed=needed)
+
+    def _add_tails(self) -> None:
+        """Of the ways that pass over fast fluctuations, keep one, and let it resolve them before each saved time."""
+        passing = [search for search in self._searches if search.finest.trial.steps_for_noise(self._goal.tol)]
+        if not passing:
+            return
+        kept = min(passing, key=lambda search: (not search.way.method._rings, search.finest.seconds))
+        tailed = Search(self._plans, kept.way._replace(tail=kept.finest.trial.tail), self._goal.paths, self._goal.tol)
+        self._searches = [*(search for search in self._searches if search not in passing), tailed]
 
     def _may_refine(self, outlook: Outlook) -> bool:
         is_short = outlook.steps <= _FEW_STEPS or outlook.seconds * self._goal.paths <= _LIMIT
@@ -194,6 +214,8 @@ class Contest:
             return self._is_affordable(outlook) and (is_cheap or self._goal.is_budget_given)
 
         outlook = search.finest_within(is_modest)
+        if search.finest.error == math.inf and outlook.fineness <= search.finest.fineness:
+            return outlook._replace(error=math.inf, trial=search.finest.trial)
         is_known = outlook.trial.steps <= outlook.steps <= 2 * outlook.trial.steps
         is_too_long = outlook.fineness > FIRST and not self._may_try(outlook)
         return outlook if is_known or is_too_long else search.try_out(outlook.fineness)

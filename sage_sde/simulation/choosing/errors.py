@@ -12,7 +12,7 @@ from .pairs import Pair
 #: 2, for a systematic one of order 1.
 _ERROR_PER_GAP = 1.5
 
-#: A state that is small at the saved times, having decayed or passing through zero, keeps this share of its size.
+#: The share of its size that a state keeps where it is all but zero.
 _LEAST_SIZE = 1e-3
 
 #: In standard errors.
@@ -22,10 +22,22 @@ _PROOF = 3.0
 _BRIEF = 0.1
 
 
-def sizes_of(fine: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the root mean square of each state over the paths, and over the times with these ``weights``."""
-    squares = _mean_squares(fine)
-    return np.sqrt(np.maximum(weights @ squares, _LEAST_SIZE**2 * squares.mean(axis=0)))
+def sizes_of(pair: Pair, weights: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """
+    Return the root mean square of each state over the paths, and over the ``times`` with these ``weights``.
+
+    A state that has decayed is as small as it is. One that is passing through zero keeps a share of its recent size;
+    and one that stays at zero but for a zigzag, which shrinks with the step, a share of its size overall.
+    """
+    squares, coarse = _mean_squares(pair.fine), _mean_squares(pair.fine + pair.gaps)
+    shares = times / max(times[weights > 0].max(), 1e-300)
+    is_recent, is_earlier = (shares > 0.8) & (shares <= 1), (shares > 0.5) & (shares <= 0.8)
+    if not (is_recent.any() and is_earlier.any()):
+        return np.asarray(np.sqrt(weights @ squares))
+    recent = squares[is_recent].mean(axis=0)
+    is_zigzag = coarse[is_recent].mean(axis=0) > 2 * recent
+    floor = np.where(is_zigzag, squares.mean(axis=0), recent) * (recent >= 0.1 * squares[is_earlier].mean(axis=0))
+    return np.asarray(np.sqrt(np.maximum(weights @ squares, _LEAST_SIZE**2 * floor)))
 
 
 def path_error(pair: Pair, weights: np.ndarray, sizes: np.ndarray) -> float:

@@ -37,6 +37,7 @@ class Pair(NamedTuple):
     gaps: np.ndarray
     is_running: np.ndarray
     steps: float
+    exit_time: np.ndarray = np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -88,8 +89,9 @@ def pair(run: Run) -> Pair:
     assert isinstance(run.process, Walker)
     if run.process.tuning_at is not None:
         return _adaptive_pair(run)
-    values, d = simulated(replace(run, process=_paired(run.process))).values, run.process.outputs
-    return Pair(values[..., d:-1], -values[..., :d], values[..., -1] > 0, run.grid.steps)
+    paths, d = simulated(replace(run, process=_paired(run.process))), run.process.outputs
+    values = paths.values
+    return Pair(values[..., d:-1], -values[..., :d], values[..., -1] > 0, run.grid.steps, paths.exit_time)
 
 
 def _adaptive_pair(run: Run) -> Pair:
@@ -98,7 +100,7 @@ def _adaptive_pair(run: Run) -> Pair:
     halved = tuning._replace(threshold=tuning.threshold / 2, least_depth=1, most_steps=2 * tuning.most_steps)
     coarse, fine = simulated(run), simulated(tuned(run, halved))
     is_running = np.minimum(coarse.exit_time, fine.exit_time)[:, None] > run.grid.saved_times()
-    return Pair(fine.values, coarse.values - fine.values, is_running, mean_steps(run, coarse))
+    return Pair(fine.values, coarse.values - fine.values, is_running, mean_steps(run, coarse), coarse.exit_time)
 
 
 def simulated(run: Run) -> Paths:

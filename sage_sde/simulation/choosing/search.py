@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engines.run import Run
-from .pairs import PAIR_COST
-from .trials import LEAST_PATHS, Trial
+from .trials import Trial
 from .ways import COUNTED_PATHS, Plans, Way, step_seconds
 
 #: The share of the tolerance that is aimed at, and the share below which a coarser run is worth trying.
@@ -26,7 +25,7 @@ _STRIDE, _LEAP = 4, 16
 
 # Nominal seconds: what a trial may take, or else its share of the run; one that is better foretold than made;
 # and a run that is not worth making cheaper.
-_TRIAL, _TRIAL_SHARE, _LONG_TRIAL, _QUICK_RUN = 0.02, 0.04, 0.1, 0.05
+_TRIAL, _TRIAL_SHARE, _LONG_TRIAL, _QUICK_RUN = 0.02, 0.04, 0.2, 0.05
 
 #: The fineness of the first trial. Very long steps can agree with each other by passing over all that happens.
 FIRST = 1000
@@ -66,7 +65,7 @@ class Search:
         if fineness not in self.trials:
             run = self._plans.run_of(self.way, fineness)
             seconds = max(_TRIAL, _TRIAL_SHARE * self._paths * run.grid.steps * step_seconds(run))
-            trial = Trial(run, seconds, self.at(fineness).steps if self.trials else math.inf)
+            trial = Trial(run, seconds, self.at(fineness).steps if self.trials else math.inf, bool(self.way.tail))
             self.trials = dict(sorted({**self.trials, fineness: trial}.items()))
         return self.at(fineness)
 
@@ -146,7 +145,7 @@ class Search:
         outlook, last = self.outlook(), self.finest
         if self._passed():
             return self._coarser(outlook)
-        is_long = PAIR_COST * LEAST_PATHS * outlook.seconds > _LONG_TRIAL
+        is_long = outlook.trial.price * outlook.seconds > _LONG_TRIAL
         is_foretold = is_long and self.measured_order and outlook.fineness <= _LEAP * last.fineness
         if outlook.fineness == last.fineness or (is_foretold and outlook.error <= self._tol):
             return None

@@ -11,20 +11,26 @@ import numpy as np
 
 from ..checking.course import Stretch, course_of, evenly_scattered
 from ..engines.run import Run
-from ..ensembles.cases import Cases
 from ..stepping.system import BoundSystem
 from ..stepping.walker import Walker
 from . import chaos
+from .blind_spots import aliased, is_too_long, leaps_between_walls, nonlinearity
 from .errors import law_error, path_error, relative, sizes_of
 from .pairs import PAIR_COST, Pair, pair
-from .stiffness import Modes, modes_at
-from .ways import step_seconds
+from .stiffness import Modes, Points, modes_at
+from .ways import Tail, pilots_of, step_seconds
 
 #: The paths of a pilot, and the values that it may save.
-LEAST_PATHS, _MOST_PATHS, _MOST_VALUES = 32, 4096, 2**18
+LEAST_PATHS, _MOST_PATHS, _MOST_VALUES = 32, 4096, 2**19
 
 #: Times that a pilot saves: of those that the run saves, and others to see where the paths go.
-_JUDGED_TIMES, _OTHER_TIMES = 192, 24
+_JUDGED_TIMES, _JUDGED_VALUES, _OTHER_TIMES = (192, 4096), 2**15, 24
+
+#: The states at which the model is looked at.
+_VISITS = 1024
+
+#: A path on its own takes as long as so many in the lanes of a large run.
+_LONE_PATH = 4
 
 #: Chaos is looked for where the error is above this, and its error is measured in so many windows.
 _SUSPECT, _WINDOWS = 0.02, 8
@@ -50,6 +56,7 @@ class Trial:
     run: Run
     seconds: float
     expected: float = math.inf
+    has_tails: bool = False
     spent: float = 0.0
 
     def __post_init__(self) -> None:
@@ -59,13 +66,16 @@ class Trial:
         steps = self._course.steps if self._walker.tuning_at is None else self.expected
         affordable = self.seconds / (PAIR_COST * steps * step_seconds(self.run))
         paths = min(affordable, _MOST_PATHS, _MOST_VALUES / (len(self._points) * self._walker.outputs))
-        self._paths = LEAST_PATHS * max(1, int(paths / LEAST_PATHS))
-        if self.run.own or self.run.drawing or len(self.run.x0) > 1:
-            self.run = Cases(self.run).pilots(self._paths)
+        system, differ = self._walker.system, self.run.own or self.run.drawing or len(self.run.x0) > 1
+        is_random = differ or system.diffusion.places or system.firings.jumps
+        self._paths = LEAST_PATHS * max(1, int(paths / LEAST_PATHS)) if is_random else 1
+        self.run = pilots_of(self.run, self._paths)
         self._whole = self._pair(Stretch(0, self._course.steps), self._points, self._starts(self._paths), self._paths)
-        self._sizes = sizes_of(self._whole.fine, self._weights)
+        self._sizes = sizes_of(self._whole, self._weights, self._course.times(self._points) - self.run.grid.start)
         self.steps, self.error, self.window = self._whole.steps, self._error(), None
-        if self.error < math.inf and self._has_parted and not self.is_rough and (window := self._window()):
+        # A single state is never chaotic, though it may explode.
+        may_be_chaotic = system.d > 1 and self.error < math.inf and not self.is_aliased and self._has_parted
+        if may_be_chaotic and not self.is_rough and (window := self._window()):
             self.error, self.window = self._error_in_windows(window), window
 
     @property
@@ -73,13 +83,53 @@ class Trial:
         """The nominal time of one path of the run."""
         return self.steps * step_seconds(self.run)
 
-    @cached_property
+    @property
+    def price(self) -> float:
+        """What the least pilots cost, in paths of a large run."""
+        return PAIR_COST * (LEAST_PATHS if self._paths > 1 else _LONE_PATH)
+
+    @property
+    def has_blown_up(self) -> bool:
+        """Whether a pilot has left the finite numbers."""
+        return not np.isfinite(self._whole.gaps).all()
+
+    @property
     def law_error(self) -> float:
-        """The error that is proved in the means and the spreads."""
+        """The error in the means and the spreads that is proved, or to be expected."""
+        return max(self.plain_law_error, min(self.error, self.lost))
+
+    @cached_property
+    def plain_law_error(self) -> float:
+        """That error, if a method that rings is trusted with the fast fluctuations."""
         if self.window is not None or not math.isfinite(self.error) or self._misjudges_walls:
             return self.error
-        lost = 0.0 if self._walker.method._rings else self._unresolved
-        return min(self.error, max(law_error(self._whole, self._weights, self._sizes), lost))
+        lost = 0.0 if self._walker.method._rings else self.lost
+        return min(self.error, max(law_error(self._whole, self._weights, self._sizes), lost, self._aliased))
+
+    @cached_property
+    def lost(self) -> float:
+        """
+        The error in law from fluctuations that are too fast for the steps.
+
+        A method that rings keeps their law as far as they are linear. Tails mend them, but not what they have driven.
+        """
+        if not (self._unresolved and self.modes):
+            return 0.0
+        if self.has_tails and np.isfinite(self.modes.decays(self._h)).all(axis=1).mean() > 0.5:
+            return 0.0
+        if not self._walker.method._rings:
+            return self._unresolved
+        return self._unresolved * min(1.0, 10 * nonlinearity(self._visited, self.modes.unresolved(self._h)) ** 2)
+
+    @cached_property
+    def _aliased(self) -> float:
+        """Adaptive steps look at the coefficients between their stages themselves."""
+        return 0.0 if self._walker.tuning_at is not None else min(1.0, relative(aliased(self._visited), self._sizes))
+
+    @property
+    def is_aliased(self) -> bool:
+        """Whether the coefficients change in time far faster than the steps."""
+        return math.isfinite(self.error) and self._aliased > _SUSPECT
 
     @property
     def _has_parted(self) -> bool:
@@ -102,32 +152,63 @@ class Trial:
         rests = (level == later[..., wall.state].T for wall, level in levels if wall.kind == "clamp")
         firings = self._walker.system.firings
         has_cause = firings.conditions or firings.varying or any(is_on.any() and not is_on.all() for is_on in rests)
-        if not (has_cause and np.isfinite(later).all()):
+        if not (has_cause and self._paths > 1 and np.isfinite(later).all()):
             return False
         return self.modes is None or float(np.median(self.modes.speeds)) * self.run.grid.h < _SHORT_STEP
 
     @cached_property
+    def _visited(self) -> Points:
+        """Some of the states of running paths, if there are any."""
+        fine, size = self._whole.fine, min(8 * len(self._points), _VISITS)
+        paths, times = np.arange(size) % len(fine), (evenly_scattered(size) * len(self._points)).astype(int)
+        if (is_running := self._whole.is_running[paths, times]).any():
+            paths, times = paths[is_running], times[is_running]
+        run = replace(self.run, own={place: column[paths] for place, column in self.run.own.items()})
+        points = Points(run, self._course.times(self._points[times]), fine[paths, times])
+        return points.off_the_walls(self.run.x0[paths % len(self.run.x0)])
+
+    @cached_property
     def modes(self) -> Modes | None:
         """The modes of the drift at visited states."""
-        fine, size = self._whole.fine, 8 * len(self._points)
-        paths, times = np.arange(size) % len(fine), (evenly_scattered(size) * len(self._points)).astype(int)
-        run = replace(self.run, own={place: column[paths] for place, column in self.run.own.items()})
-        return modes_at(run, self._course.times(self._points[times]), fine[paths, times])
+        return modes_at(*self._visited)
+
+    @property
+    def _h(self) -> float:
+        return self.run.grid.h if self._walker.tuning_at is None else self.run.grid.span / self._whole.steps
 
     @cached_property
     def _unresolved(self) -> float:
-        return self._unresolved_in(self._whole.steps)
+        return self._unresolved_at(self._h)
 
-    def _unresolved_in(self, steps: float) -> float:
+    def _unresolved_at(self, h: float) -> float:
         if not self._walker.method._is_implicit or self.modes is None:
             return 0.0
-        return relative(self.modes.unresolved(self.run.grid.span / steps), self._sizes)
+        return relative(self.modes.unresolved(h), self._sizes)
 
     def steps_for_noise(self, tol: float) -> float:
         """Return the steps that any way needs for fast fluctuations above ``tol``, if this one has passed over some."""
         if not math.isfinite(self.error) or self._unresolved <= tol:
             return 0.0
-        return _STEPS_PER_DECAY * next(n for k in count(1) if self._unresolved_in(n := self.steps * 2**k) <= tol)
+        enough = next(h for k in count(1) if self._unresolved_at(h := self._h / 2**k) <= tol)
+        return _STEPS_PER_DECAY * self.run.grid.span / enough
+
+    @property
+    def tail(self) -> Tail:
+        """The tail for the modes that are too fast. It outlasts the slowest of them, and resolves the fastest."""
+        assert self.modes
+        decays = self.modes.decays(self._h)
+        decays = decays[np.isfinite(decays).any(axis=1)]
+        slowest, fastest = np.quantile(np.nanmin(decays, axis=1), 0.2), np.quantile(np.nanmax(decays, axis=1), 0.9)
+        return Tail(12 / float(slowest), 0.3 / float(fastest))
+
+    @property
+    def _is_misled(self) -> bool:
+        """Whether both of a pair are wrong alike. Without walls, unstable explicit steps show for themselves."""
+        walker, method = self._walker, self._walker.method
+        if leaps_between_walls(self._visited, self._whole.exit_time):
+            return True
+        may_hide = walker.system.walls or walker.system.firings or method._is_implicit or method._needs
+        return bool(may_hide and walker.tuning_at is None and self.modes and is_too_long(self._visited, self.modes))
 
     @property
     def _misjudges_walls(self) -> bool:
@@ -136,11 +217,11 @@ class Trial:
 
     def _error(self) -> float:
         error = path_error(self._whole, self._weights, self._sizes)
-        if not math.isfinite(error):
-            return error
+        if not math.isfinite(error) or self._is_misled:
+            return math.inf
         if not self._whole.is_running.all():  # whether and when a path stops is chance, and is held in law
             error = max(error, law_error(self._whole, self._weights, self._sizes), float(self._misjudges_walls))
-        return math.hypot(error, self._unresolved)
+        return math.hypot(error, self.lost if self.has_tails else self._unresolved, self._aliased)
 
     def _saved_points(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the points that pilots save, and the share of the run's saved times that each stands for."""
@@ -151,8 +232,10 @@ class Trial:
         if self._walker.method._rings:  # after an even number of steps, both of a pair may ring alike
             saved = np.union1d(saved, saved[saved > 1] - 1)
         places = np.arange(len(saved))
-        if len(saved) > _JUDGED_TIMES:  # closely at first, where transients are
-            scattered = (evenly_scattered(_JUDGED_TIMES - _OTHER_TIMES) * len(saved)).astype(int)
+        # A spike can hold most of the error at one saved time, so all are judged unless that is too much.
+        judged = int(np.clip(_JUDGED_VALUES // self._walker.outputs, *_JUDGED_TIMES))
+        if len(saved) > judged:  # closely at first, where transients are
+            scattered = (evenly_scattered(judged - _OTHER_TIMES) * len(saved)).astype(int)
             places = np.union1d([0, *_spread(len(saved) - 1, _OTHER_TIMES)], scattered)
         points = np.union1d(saved[places], others)
         weights = np.zeros(len(points))
@@ -166,17 +249,18 @@ class Trial:
         grid, places = self._course.grid_of(stretch, tuple(points.tolist()), 1)
         first = _FIRST_PATH + stretch.first % 2**32 * _MOST_PATHS
         found = pair(replace(self.run.part(0, paths), grid=grid, x0=starts, seed=0, paths=range(first, first + paths)))
-        self.spent += PAIR_COST * paths * found.steps
-        return Pair(found.fine[:, places], found.gaps[:, places], found.is_running[:, places], found.steps)
+        self.spent += PAIR_COST * max(paths, _LONE_PATH) * found.steps
+        return Pair(found.fine[:, places], found.gaps[:, places], found.is_running[:, places], *found[3:])
 
     def _window(self) -> float | None:
         """Return the time in which twins, which start all but together, move apart tenfold, if they are chaotic."""
-        steps, starts = self._course.steps, self._starts(LEAST_PATHS)
+        steps, paths = self._course.steps, min(self._paths, LEAST_PATHS)
+        starts = self._starts(paths)
         sizes = np.sqrt(np.mean(self._whole.fine**2, axis=(0, 1)))
         is_walled = np.isin(range(len(sizes)), [wall.state for wall in self._walker.system.walls])
         nudges = chaos.NUDGE * (0.5 + evenly_scattered(len(sizes))) * np.where(starts.any() | is_walled, starts, sizes)
         points = _spread(steps, 64)
-        first, second = (self._pair(Stretch(0, steps), points, x, LEAST_PATHS).fine for x in (starts, starts - nudges))
+        first, second = (self._pair(Stretch(0, steps), points, x, paths).fine for x in (starts, starts - nudges))
         scales = np.maximum(np.sqrt(np.mean(first**2, axis=0)), sizes)
         distances = (abs(first - second) / np.where(scales > 0, scales, 1.0)).max(axis=2)
         return chaos.window_of(self._course.times(points) - self.run.grid.start, distances)
@@ -190,7 +274,7 @@ class Trial:
         starts = [(0, self._starts(paths)), *((int(self._points[n]), self._whole.fine[:paths, n]) for n in chosen)]
         pairs = [self._pair(Stretch(first, length), np.array([length]), x, paths) for first, x in starts]
         fine, gaps, is_running = (np.concatenate([each[n] for each in pairs]) for n in range(3))
-        return path_error(Pair(fine, gaps, is_running, length), np.ones(1), sizes_of(fine, np.ones(1)))
+        return path_error(Pair(fine, gaps, is_running, length), np.ones(1), np.sqrt(np.mean(fine**2, axis=(0, 1))))
 
 
 def _spread(last: int, most: int) -> np.ndarray:

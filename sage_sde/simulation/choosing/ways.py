@@ -30,11 +30,19 @@ _IMPLICIT, _ADAPTIVE = 5.0, 8.0
 COUNTED_PATHS = 1000
 
 
+class Tail(NamedTuple):
+    """The times before a saved one at which short steps begin and end."""
+
+    longest: float
+    shortest: float
+
+
 class Way(NamedTuple):
-    """A method, in equal steps or in adaptive ones."""
+    """A method, in equal steps or in adaptive ones, and perhaps with a ``tail`` before each saved time."""
 
     method: Method
     is_adaptive: bool = False
+    tail: Tail | None = None
 
 
 class Plans(NamedTuple):
@@ -52,6 +60,13 @@ class Plans(NamedTuple):
     def rounded(self, fineness: float) -> int:
         """Return the next fineness that is allowed."""
         return self.unit * math.ceil(min(max(fineness, self.least), self.most) / self.unit - 1e-9)
+
+
+def pilots_of(run: Run, paths: int) -> Run:
+    """Return so many paths that stand for those of ``run``, the extremes among them."""
+    if run.own or run.drawing or len(run.x0) > 1:
+        return Cases(run).pilots(paths)
+    return replace(run, paths=range(paths))
 
 
 def eased_in(run: Run) -> Run:
@@ -73,7 +88,7 @@ def eased_in(run: Run) -> Run:
 
 def _halvings_for_start(run: Run) -> int:
     """A long step down a steep, curved drift can land on the wrong side, and half of it too."""
-    starts = Cases(run).pilots(_STARTS) if run.own or run.drawing or len(run.x0) > 1 else run
+    starts = pilots_of(run, _STARTS)
     with np.errstate(all="ignore"):
         modes = modes_at(starts, np.full(len(starts.x0), run.grid.first_time), starts.x0)
     if modes is None:
