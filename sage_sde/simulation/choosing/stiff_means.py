@@ -40,7 +40,7 @@ def way_for_means(run_of: Callable[[Way, int], Run], ways: Sequence[Way]) -> Fou
                     trial = Trial(run_of(way, fineness), _TRIAL_SECONDS)
                 except Hopeless:
                     break
-                if trial.law_error <= _ROUGHLY:
+                if trial.plain_law_error <= _ROUGHLY:
                     return Found(way, fineness, trial.path_seconds)
     return None
 
