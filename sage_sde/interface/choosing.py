@@ -34,6 +34,9 @@ _DEFAULT_TOL, _LEAST_STEPS, _MOST_STEPS = 1e-3, 4, 2**32
 #: Without the compiler, a step takes up to a millisecond however few the paths are.
 _MOST_STEPS_IN_NUMPY = 2**14
 
+#: The steps after which a first adaptive pilot is given up, unless such steps were asked for.
+_PATIENCE = 2**17
+
 #: The adaptive steps in one step of their grid, if the saved times allow that. The grid is all that an exact solution
 #: later sees of the noise, and a coarse one also lets the rule pass over a brief pulse.
 _ADAPTIVE_PARTS = 4
@@ -125,7 +128,8 @@ class Chooser:
         run = replace(plan(request, "paths", pilot=False)[0], backend=request.execution.backend)
         if way.is_adaptive:
             if way not in self._tunings:
-                self._tunings[way] = first_tuning(run)
+                patience = math.inf if self._request.adaptive else _PATIENCE * (8 if self.goal.is_asked else 1)
+                self._tunings[way] = first_tuning(run, patience)
             run = tuned(run, tuning_for(self._tunings[way], fineness))
         run = graded(run) if self._is_graded else run
         return eased_in(with_tails(run, way.tail) if way.tail else run)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -79,7 +78,10 @@ class Contest:
         with np.errstate(all="ignore"):
             while True:
                 if self._explodes:
-                    return self._choice(self._searches[0], self._searches[0].at(_MODEST_STEPS)._replace(error=math.inf, trial=self._best_trial))
+                    return self._choice(
+                        self._searches[0],
+                        self._searches[0].at(_MODEST_STEPS)._replace(error=math.inf, trial=self._best_trial),
+                    )
                 self._share_findings()
                 hopeful = [search for search in self._searches if self._is_hopeful(search)]
                 best = min(hopeful, key=Search.promise, default=None)
@@ -123,9 +125,13 @@ class Contest:
             is_useless = is_useless or (way.is_adaptive and not way.method._is_implicit and self._decays > _MANY_DECAYS)
             if not (is_useless or way.is_adaptive > (is_uneven or usual.is_adaptive)):
                 self._waiting.remove(way)
-                with suppress(Hopeless):
+                try:
                     self._searches.append(Search(self._plans, way, self._goal.paths, self._goal.tol))
-                    return True
+                except Hopeless:  # other methods of its kind would be halved by the same rule
+                    kind = way.is_adaptive, way.method._is_implicit
+                    self._waiting = [w for w in self._waiting if (w.is_adaptive, w.method._is_implicit) != kind]
+                    return self._admit()
+                return True
         return False
 
     @property
@@ -210,7 +216,8 @@ class Contest:
         """Return the run of a modest cost, or all that a given budget pays for, from a trial near it."""
 
         def is_modest(outlook: Outlook) -> bool:
-            is_cheap = outlook.seconds * self._counted <= _MODEST or outlook.steps <= _MODEST_STEPS
+            paths = self._goal.paths if outlook.fineness <= 1.2 * search.finest.fineness else self._counted
+            is_cheap = outlook.seconds * paths <= _MODEST or outlook.steps <= _MODEST_STEPS
             return self._is_affordable(outlook) and (is_cheap or self._goal.is_budget_given)
 
         outlook = search.finest_within(is_modest)

@@ -51,7 +51,7 @@ def stops_early(run: Run) -> bool:
 
 
 def graded(run: Run) -> Run:
-    """Let the first steps grow with the time, so that an exit is timed to the same share of it however soon it comes."""
+    """Let the first steps grow with the time, so that an exit is timed to the same share of it however early."""
     grid = run.grid
     parts = min(int(np.clip(grid.count // 16, _COARSEST, _FINEST)), grid.count)
     offsets = parts * grid.h * np.exp(-(0.5 + np.arange(_GRADED_RANGE * parts)) / parts)

@@ -11,9 +11,9 @@ from .search import FIRST
 _LAX, _LAXEST = 0.25, 1.0
 
 
-def first_tuning(run: Run) -> Tuning:
+def first_tuning(run: Run, patience: float) -> Tuning:
     """Return the tuning for the first fineness, at which the rule asks for no fewer steps than the grid has."""
-    tuning = tuning_of(piloted(run, run.backend))
+    tuning = tuning_of(piloted(run, run.backend, patience=patience))
     steps = run.grid.span / tuning.full_step
     return tuning._replace(threshold=min(_LAX, tuning.threshold * steps / FIRST), full_step=0.0)
 

@@ -64,12 +64,13 @@ def tuned(run: Run, tuning: Tuning) -> Run:
     return replace(run, p=p)
 
 
-def piloted(run: Run, backend: str, *, for_levels: bool = False) -> Run:
+def piloted(run: Run, backend: str, *, for_levels: bool = False, patience: float = np.inf) -> Run:
     """
     Return an adaptive run with the sizes that its states have, and a threshold that suits its grid.
 
     On a fine grid the threshold falls until the rule asks for about as many steps as the grid has. So a finer grid
     makes all steps shorter, and the halving about doubles their number, spending them where they are needed.
+    A pilot that needs more steps than ``patience`` is hopeless.
     """
     compiled = ready(run, backend)
     most = (MOST_STEPS if compiled.backend == "llvm" else _MOST_STEPS_IN_NUMPY) + _STEPS_PER_STEP * run.grid.steps
@@ -77,7 +78,7 @@ def piloted(run: Run, backend: str, *, for_levels: bool = False) -> Run:
     if _walker_of(run).method._is_implicit:
         tuning = tuning._replace(sizes=[_CAUTION * size for size in tuning.sizes])
     for _ in range(_PILOT_ROUNDS):
-        sizes, steps = _pilot(tuned(compiled, tuning))
+        sizes, steps = _pilot(tuned(compiled, tuning._replace(most_steps=min(most, patience))))
         is_settled = np.all(abs(np.log(sizes / np.array(tuning.sizes))) <= np.log(_SETTLED))
         tuning = tuning._replace(sizes=sizes.tolist(), full_step=run.grid.span / steps)
         if is_settled:
