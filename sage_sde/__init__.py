@@ -57,6 +57,8 @@ _PICKLED = {
     "JumpSolution": ".references.solutions.jump_solution",
     "Careful": ".references.precision.careful",
     "Conditional": ".references.precision.conditional",
+    "NumericalPart": ".references.precision.numerical",
+    "LawFamily": ".symbolic.randomness.variables",
     "Interpolant": ".symbolic.interpolants",
     "Tabulated": ".symbolic.lowering.tabulated",
     "Spline": ".codegen.splines",

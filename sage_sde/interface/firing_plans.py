@@ -16,6 +16,7 @@ from ..symbolic.equations.model import Model
 from ..symbolic.randomness.variables import check_arguments, random_variables
 from ..symbolic.tree import same, substitute
 from .request import Request
+from .whole_counts import check_whole_counts
 
 
 def with_fitted_firings(request: Request, system: System) -> System:
@@ -25,7 +26,9 @@ def with_fitted_firings(request: Request, system: System) -> System:
         return system
     values = dict(zip(model.parameters, request.p.tolist()))
     check_arguments([value for firing in model.firings for value in firing._update.values()], values)
+    check_arguments([event.hold for event in model.events], values)
     _warn_of_true_starts(request, firings)
+    check_whole_counts(request, firings)
     for number, condition in firings.conditions.items():
         if any(system.rows[r] for r in condition.states) and _depends_on_step(request, number, condition.states):
             _warn_of_recrossing(model.firings[number])

@@ -160,7 +160,7 @@ def _upstream(walker: Walker, states: set[int]) -> set[int]:
 def _are_firings_random(walker: Walker, is_noisy: tuple[bool, ...]) -> bool:
     """Tell whether chance may decide when something fires, or what that does."""
     firings = walker.system.firings
-    return bool(firings.jumps) or any(is_noisy) or any(event.update.is_random for event in firings.events)
+    return bool(firings.jumps) or any(is_noisy) or any(map(firings.is_random, range(len(firings))))
 
 
 def _is_conserved(model: Model, expr: Expr) -> bool:

@@ -24,9 +24,11 @@ from ..symbolic.equations.parameters import initial_values, parameter_values, re
 from ..symbolic.expressions.reading import as_coefficient, is_sequence
 from ..symbolic.lowering.to_graph import values_at
 from ..symbolic.randomness.drawing import key_input, lower_with_laws
-from ..symbolic.randomness.variables import check_arguments, random_variables
-from ..symbolic.tree import Expr, substitute, symbols
+from ..symbolic.randomness.variables import FUNCTIONS, as_random, check_arguments, is_random, random_variables
+from ..symbolic.tree import Expr, name_of, substitute, symbols
+from ..symbolic.tree import replace as rewritten
 from .distributions import is_distribution, is_multivariate_normal, normal_variables, quantile_function
+from .earlier_draws import drawn_again, notes_in, notes_of
 from .starts import Start
 
 # isort: split
@@ -61,6 +63,9 @@ class Inputs:
     drawing: Drawing | None = None
     origins: Mapping[str, str] = field(default_factory=dict)
     identity: str | None = None
+
+    #: The parameters and the states that the drawing computes, by name.
+    formulas: Mapping[str, Expr] = field(default_factory=dict)
 
     @property
     def rows(self) -> int:
@@ -101,7 +106,7 @@ def read_inputs(
     model: Model, start: Start, params: Any, names: Collection[str], time: float, swept: Mapping[str, float]
 ) -> Inputs:
     """Return the inputs of a run from ``time`` that needs the parameters ``names``. ``swept`` goes before all else."""
-    if not (swept or start.params) and _are_plain(model, start.x0, params):
+    if not (swept or start.params or start.origins) and _are_plain(model, start.x0, params):
         p = np.array(list(parameter_values(model, params, names).values()))
         return Inputs(tuple(names), p, initial_values(model, start.x0))
     x0, starts = _split_start(model, start.x0)
@@ -114,8 +119,8 @@ def read_inputs(
     if not starts and all(_is_number(values.get(name)) for name in names):
         require_values(values, names)
         p = np.array([real(values[name], f"the parameter {name}") for name in names])
-        return Inputs(tuple(names), p, initial_values(model, x0))
-    reader = _Reader(model, _in_one_order(values, x0, model), time)
+        return Inputs(tuple(names), p, initial_values(model, x0), origins=notes_in(start.origins))
+    reader = _Reader(model, _in_one_order(values, x0, model), time, start.origins)
     inputs = reader.inputs(names, initial_values(model, x0), starts)
     kept = {name: origin for name, origin in start.origins.items() if values.get(name) is start.params.get(name)}
     return replace(inputs, origins={**inputs.origins, **kept})
@@ -209,11 +214,12 @@ def _origin(value: Any) -> str | None:
 
 def _with_inherited(defaults: dict[str, Any], given: dict[str, Any], start: Start) -> dict[str, Any]:
     """A path that goes on keeps its own parameters, unless they are given anew, and not by the same variable."""
-    kept = {
-        name: column
-        for name, column in start.params.items()
-        if name not in given or (name in start.origins and _origin(given[name]) == start.origins[name])
-    }
+
+    def is_same(name: str) -> bool:
+        is_changed = any(other in given for other in _held(given[name]))
+        return name in start.origins and _origin(given[name]) == start.origins[name] and not is_changed
+
+    kept = {name: column for name, column in start.params.items() if name not in given or is_same(name)}
     return defaults | given | kept
 
 
@@ -229,8 +235,8 @@ def _in_one_order(values: dict[str, Any], x0: Any, model: Model) -> dict[str, An
 class _Reader:
     """Sorts the parameters into numbers, arrays, distributions, and formulas in the first three."""
 
-    def __init__(self, model: Model, values: dict[str, Any], time: float) -> None:
-        self._model, self._given, self._time = model, values, time
+    def __init__(self, model: Model, values: dict[str, Any], time: float, earlier: Mapping[str, str]) -> None:
+        self._model, self._given, self._time, self._earlier = model, values, time, earlier
         self._numbers: dict[str, float] = {}
         self._arrays: dict[str, np.ndarray] = {}
         self._quantiles: dict[str, Quantile] = {}
@@ -256,9 +262,11 @@ class _Reader:
         check_arguments(exprs, self._numbers | self._arrays)
         p = np.array([self._numbers.get(name, np.nan) for name in order])
         own = {n: self._arrays.get(name, p[n : n + 1]) for n, name in enumerate(order) if name not in self._numbers}
-        origins = {name: found for name in order if (found := _origin(self._given.get(name)))}
+        origins = {name: found for name in order if (found := _origin(self._given.get(name)))} | notes_of(exprs)
         drawing = self._drawing(order, exprs, list(states)) if exprs or self._quantiles else None
-        return Inputs(tuple(order), p, x0, own, drawing, origins, self._identity(exprs) if own or drawing else None)
+        identity = self._identity(exprs) if own or drawing else None
+        formulas = self._formulas | {str(self._model.state[r]): expr for r, expr in states.items()}
+        return Inputs(tuple(order), p, x0, own, drawing, origins, identity, formulas)
 
     def _read(self, name: str, value: Any, label: str) -> None:
         if name in self._labels:
@@ -293,10 +301,22 @@ class _Reader:
             self._read(other, self._given[other], f"the parameter {other}")
         self._pending.pop()
         expr = substitute(expr, self._formulas)
+        expr = rewritten(expr, self._as_drawn_before) if self._earlier else expr
         if random_variables(expr) or not symbols(expr).keys() <= self._numbers.keys():
             self._formulas[name] = expr
         else:
             self._numbers[name] = real(values_at([expr], self._numbers)[0], self._labels[name])
+
+    def _as_drawn_before(self, node: Expr, args: list[Expr]) -> Expr | None:
+        """Return a hidden parameter in place of a variable that an earlier run has drawn."""
+        if not is_random(node):
+            return None
+        variable = as_random(FUNCTIONS[name_of(node)](*args, hold=True))
+        if (column := drawn_again(variable, self._earlier, self._numbers | self._arrays)) is None:
+            return None
+        name = f"{_HIDDEN}drawn_{len(self._labels)}"
+        self._read(name, column, str(node))
+        return SR.symbol(name)
 
     def _require_one_length(self, x0: np.ndarray) -> None:
         lengths = {name: len(array) for name, array in self._arrays.items()} | ({"x0": len(x0)} if len(x0) > 1 else {})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arguments import choice, flag, positive, real_array, whole
+from ..arguments import choice, flag, positive, real_array, time_interval, whole
 from ..schemes.catalog import fitting_method
 from ..schemes.method import Method
 from ..simulation.ensembles.progress import Progress
@@ -43,8 +44,15 @@ class Times(NamedTuple):
 
     def for_model(self, model: Model) -> Times:
         """Return them with a grid of saved times, if the model takes no steps and none is given."""
-        is_bare = model.is_stepless and self.steps is None and self.dt is None
-        return self._replace(steps=SAVED_PARTS) if is_bare else self
+        return self.or_saved_parts() if model.is_stepless else self
+
+    def or_saved_parts(self) -> Times:
+        """Return them with ``SAVED_PARTS`` if no step is given; with fewer, if doubles cannot tell so many apart."""
+        if self.steps is not None or self.dt is not None:
+            return self
+        start, end = time_interval(self.interval)
+        distinct = (end - start) / (128 * math.ulp(max(abs(start), abs(end))))
+        return self._replace(steps=max(1, int(min(SAVED_PARTS, distinct))))
 
     def grid(self) -> Grid:
         """Return the grid, before any break is put in."""

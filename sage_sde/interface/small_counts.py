@@ -58,7 +58,7 @@ def check_counts_of_means(request: Request, method: str, steps: int) -> None:
 
 
 def _units(request: Request) -> dict[int, float]:
-    """Return one molecule of each state that Langevin reactions move, if the state is a whole number of those."""
+    """Return one molecule of each state that Langevin reactions move, and that cannot be negative."""
     model: Model = request.prepared.declared
     if not (request.execution.check and model.diffusion.rates):
         return {}
@@ -68,14 +68,11 @@ def _units(request: Request) -> dict[int, float]:
     for (r, _), by in zip(changes, values_at(list(changes.values()), values)):
         if 0 < (size := abs(float(by))) < np.inf:
             units[r] = min(units.get(r, 1.0 if size % 1 == 0 else np.inf), size)
-    starts = {r: request.x0[:_PATHS, r] / unit for r, unit in units.items() if model.domain[r][0].is_trivial_zero()}
-    if request.start.leg or not any(np.any(abs(own - np.rint(own)) > 1e-9 * own) for own in starts.values()):
-        return {r: units[r] for r in starts}
-    return {}
+    return {r: unit for r, unit in units.items() if model.domain[r][0].is_trivial_zero()}
 
 
 def _small_count(request: Request, units: dict[int, float], times: np.ndarray, x: np.ndarray) -> str:
-    """Return the name of the state that is small most often, if that matters."""
+    """Return the advice on the state that is small most often, if that matters."""
     later = np.flatnonzero(times >= request.grid.start + _BEGINNING * request.grid.span)
     sample = x[: 16 * _PATHS, later[:: max(1, len(later) // _TIMES)]]
     shares = {}
@@ -84,14 +81,22 @@ def _small_count(request: Request, units: dict[int, float], times: np.ndarray, x
         if sample.size and (sample[..., r].any() or request.x0[:, r].any()):
             shares[r] = float(np.mean(sample[..., r] < _SMALL * unit))
     worst = max(shares, key=shares.__getitem__, default=None)
-    return "" if worst is None or shares[worst] < _SHARE else str(request.prepared.model.state[worst])
-
-
-def _advise(name: str) -> None:
-    if name:
-        warn(
-            f"the count of {name} comes near zero, where the Langevin equation is only a rough account of reactions. "
-            "To follow them one by one, build the model with exact=True, or with a list of those that move "
-            f"{name}; check=False silences this",
-            UserWarning,  # the equation is solved as it stands, so nothing has gone wrong in the run
+    if worst is None or shares[worst] < _SHARE:
+        return ""
+    name, start = request.prepared.model.state[worst], request.x0[0, worst]
+    if not request.start.leg and 0 < start < units[worst] * (1 - 1e-9):
+        return (
+            f"{name} starts at {start:.3g}, which is less than the {units[worst]:.3g} by which one reaction moves it, "
+            "so noise swamps it and nearly all paths fall to zero. If it is in moles or is a concentration, convert "
+            "amounts and rates to molecules; or, with V molecules to the unit, divide each change by V and multiply "
+            "each rate by V"
         )
+    return (
+        f"the count of {name} comes near zero, where the Langevin equation is only a rough account of reactions. "
+        f"To follow them one by one, build the model with exact=True, or with a list of those that move {name}"
+    )
+
+
+def _advise(advice: str) -> None:
+    if advice:  # the equation is solved as it stands, so nothing has gone wrong in the run
+        warn(f"{advice}; check=False silences this", UserWarning)

@@ -25,7 +25,7 @@ from ..simulation.ensembles.memory import require_memory
 from ..simulation.grids.grid import Grid, make_grid
 from ..simulation.stepping.walker import Walker
 from ..symbolic.equations.model import Model
-from .choosing import SAVED_PARTS, Chooser, Target, shortfall
+from .choosing import Chooser, Target, shortfall
 from .planning import plan
 from .request import Request, Times
 from .small_counts import check_counts_of_paths
@@ -38,8 +38,7 @@ _ALTERNATIVES = "Keep less, with save='end' or a list of times; or keep no paths
 def grid_and_paths(model: Model, times: Times, paths: Any, noise: Any) -> tuple[Grid, Any]:
     """Return the grid and the number of paths, which given noise sets."""
     if noise is None:
-        is_given = times.steps is not None or times.dt is not None
-        return (times if is_given else times._replace(steps=SAVED_PARTS)).grid(), paths
+        return times.or_saved_parts().grid(), paths
     _check_noise(noise, model.diffusion.shape[1], paths)
     return _grid_of(noise, *times), noise.paths
 

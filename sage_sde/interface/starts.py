@@ -18,6 +18,7 @@ from ..simulation.ensembles.continuation import continued, seed_of_leg
 from ..simulation.ensembles.used_noise import warn_of_reuse
 from ..symbolic.equations.model import Model
 from ..symbolic.tree import symbols
+from .earlier_draws import with_seed
 
 
 class Start(NamedTuple):
@@ -77,13 +78,12 @@ def read_start(model: Model, x0: Any, time: float) -> Start:
         )
     is_absorbed = x0.exit_time <= x0._source.grid.reached_times[-1]
     exit_time = np.where(is_absorbed, np.minimum(x0.exit_time + shift, time), np.inf)
-    rest = held_until(earlier, x0._history, x0.params, x0.t[-1]) if model.events else None
+    rest = held_until(earlier, x0._history, x0.params, x0.t[-1], x0._source.seed) if model.events else None
     fired = frozenset(str(event.when) for event in earlier.events if not shift)
     overshoot = x0._overshoot if _has_same_walls(model, earlier) else None
     own = {name: value for name, value in x0.params.items() if np.ndim(value) or name in x0._origins}
-    return Start(
-        states, x0._leg + 1, exit_time, overshoot, own, x0._origins, fired, None if rest is None else rest + shift
-    )
+    origins = with_seed(x0._origins, x0._source.seed, len(states))
+    return Start(states, x0._leg + 1, exit_time, overshoot, own, origins, fired, None if rest is None else rest + shift)
 
 
 def _has_same_walls(model: Model, earlier: Model) -> bool:

@@ -21,6 +21,7 @@ from ..symbolic.equations.fingerprint import digest
 from ..symbolic.expressions.sage_names import mistaken_for_variable
 from .common_plan import without_numbers
 from .request import Averaging, Request
+from .sweep_methods import common_method
 from .sweep_points import Point, Shared
 
 _MAX_POINTS = 10**6
@@ -39,9 +40,15 @@ def carry_out(
     with Shared(digest([(name, values.tolist()) for name, values in axes.items()])) as shared:
         combinations = product(*(values.tolist() for values in axes.values()))
         points = [Point(n, dict(zip(axes, values)), shared) for n, values in enumerate(combinations)]
+        requests = (read(replace(averaging, point=point)) for point in points)
+        method = common_method(requests, "levels" if averaging.tol else "means")
 
         def at(point: Point) -> _Outcome:
-            return _noting_warnings(lambda: task(read(replace(averaging, point=point))), point)
+            def run() -> Any:
+                request = read(replace(averaging, point=point))
+                return task(replace(request, method=method) if method else request)
+
+            return _noting_warnings(run, point)
 
         outcomes = [at(point) for point in points]
         for _ in range(_MAX_PASSES if averaging.tol else 0):

@@ -13,6 +13,7 @@ from ..simulation.levels.unbiased import Unbiased
 from .foresight import foresight
 from .ladders import ladder_for
 from .planning import plan
+from .rare_causes import paths_for_rare_causes
 from .request import Averaging, Request
 from .samplers import open_sampler
 from .small_counts import check_counts_of_means
@@ -58,6 +59,7 @@ def _on_levels(request: Request, averaging: Averaging) -> tuple[Outcome, Method,
     (run, walker), prepared, tol = plan(request, "levels"), request.prepared, averaging.tol
     assert request.observed and tol
     ahead = foresight(prepared.model, averaging.exprs, request.observed, run, walker)
+    ahead = ahead._replace(least_paths=paths_for_rare_causes(request, run, tol))
     # A checkpoint names the usual method, whatever is then chosen. The choice is the same when it is resumed.
     with open_sampler(request, averaging, run, walker) as sampler:
         ladder, method = ladder_for(request, sampler, run)
@@ -79,5 +81,7 @@ def _require_fit(request: Request) -> None:
             "tol chooses its own number of paths, so x0 can be a solution only if that has a single path, "
             "which is not absorbed; give steps or dt in place of tol"
         )
+    if request.start.rest is not None and request.start.rest[0] > request.grid.start:
+        raise ValueError("an event still holds the path in x0, which tol cannot go on from; give steps or dt instead")
     if len(request.x0) > 1:
         raise ValueError("with tol the number of paths is not known ahead, so x0 must be a single point")

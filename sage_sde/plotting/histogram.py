@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -19,6 +20,9 @@ from .primitives import HUGE, Band, Curves, extent, note
 from .samples import Paths, bulk, warn_of_lattice
 
 _DENSITY_POINTS = 400
+
+#: Up to so many whole numbers get a bar each.
+_FEW_VALUES = 40
 
 
 def plot_histogram(
@@ -51,7 +55,8 @@ def plot_histogram(
         curve.style = figure.line(color="black", linewidth=1.4) | {"alpha": 1}
         curve.view = None, (0.0, min(extent(curve.y)[1], 2 * heights.max()))  # a density may have a pole
         figure.add(curve)
-    return figure.graphics(label(expr), "probability density")
+    is_by_value = bins is None and _spacing(values) == 1 and np.all(np.diff(edges) == 1)
+    return figure.graphics(label(expr), "probability" if is_by_value else "probability density")
 
 
 def _column(solution: Paths, time: Any) -> int:
@@ -115,7 +120,22 @@ def _edges(values: np.ndarray, bins: Any, options: Mapping[str, Any]) -> np.ndar
     low, high = real(options.get("xmin", low), "xmin"), real(options.get("xmax", high), "xmax")
     if not low < high:
         raise ValueError(f"the bars would run from {low:g} to {high:g}; give an xmin below xmax")
+    if bins is None and (spacing := _spacing(values)):
+        # Each bar holds equally many of the possible values, and stands centred on them.
+        first = low + (values[is_finite][0] - low) % spacing
+        possible = max(1, math.floor((high - first) / spacing) + 1)
+        each = math.ceil(possible / max(count, _FEW_VALUES))
+        return first + spacing * (each * np.arange(math.ceil(possible / each) + 1) - 0.5)
     return np.linspace(low, high, count + 1)
+
+
+def _spacing(values: np.ndarray) -> int:
+    """Return the greatest common divisor of the gaps between whole numbers; 0 if they are not whole, or all equal."""
+    values = values[np.isfinite(values)]
+    if not len(values) or np.any(values % 1) or np.abs(values).max() > 2.0**40:
+        return 0
+    distinct = np.unique(values).astype(np.int64)
+    return int(np.gcd.reduce(np.diff(distinct))) if len(distinct) > 2 else len(distinct) - 1
 
 
 def _density_at(solution: Paths, expr: Expr, density: Any, column: int, points: np.ndarray) -> np.ndarray:

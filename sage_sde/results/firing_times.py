@@ -7,10 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from ..codegen.numpy_source import evaluate
+from ..noise.streams import FIRINGS, Numbers
 from ..simulation.ensembles.history import History
+from ..simulation.stepping.firing.instant import mark_key
+from ..simulation.stepping.firing.schedule import key_of_word
 from ..symbolic.equations.firings import Firing
 from ..symbolic.equations.model import Model
-from ..symbolic.lowering.to_graph import values_at
+from ..symbolic.translation.holds import hold_program
+from ..symbolic.translation.scope import Scope
 
 
 def times_of(model: Model, history: History | None, firing: Any) -> list[np.ndarray]:
@@ -31,17 +36,26 @@ def states_around(
     return [(rows[:, :d], rows[:, d:]) for rows in log.of(number, slice(2, None))]
 
 
-def held_until(model: Model, history: History | None, params: Mapping[str, Any], time: float) -> np.ndarray | None:
+def held_until(
+    model: Model, history: History | None, params: Mapping[str, Any], time: float, seed: int
+) -> np.ndarray | None:
     """Return the end of the last hold that began by ``time``, for each path; ``None`` if no event holds."""
-    holds = {n: e.hold for n, e in enumerate(model.events, len(model.jumps)) if not e.hold.is_trivial_zero()}
+    holds = {n: e for n, e in enumerate(model.events, len(model.jumps)) if not e.hold.is_trivial_zero()}
     if not holds:
         return None
     known = _known(history)
     log = known.times
     ends, paths = np.full(log.paths, -np.inf) if known.rest is None else known.rest.copy(), log.path_of_rows()
-    for number, length in zip(holds, values_at(list(holds.values()), params)):
+    keys = key_of_word(Numbers(seed, FIRINGS, range(log.paths)).take(1)[0])
+    for number, event in holds.items():
         rows = (log.rows[:, 1] == number) & (log.rows[:, 0] <= time)
-        np.maximum.at(ends, paths[rows], log.rows[rows, 0] + np.broadcast_to(length, log.paths)[paths[rows]])
+        own = paths[rows]
+        earlier = (np.arange(len(own)) - own.searchsorted(own)).astype(float)
+        p = [np.broadcast_to(params[name], log.paths)[own] for name in model.parameters]
+        program = hold_program(model, Scope(model, list(model.parameters)), event)
+        with np.errstate(all="ignore"):
+            (lengths,) = evaluate(program, p=p, key=[mark_key(keys[own], number, earlier)])
+        np.maximum.at(ends, own, log.rows[rows, 0] + lengths)
     return ends
 
 

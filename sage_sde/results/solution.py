@@ -478,7 +478,9 @@ class Solution(Typeset, Stored):
         """
         from ..storage.frames import paths_frame
 
-        columns = [(each, self._values(each)) for each in self._expressions(expr)]
+        exprs, readings = self._expressions(expr), dict(self.model._model.readings)
+        typed = exprs if expr is None else as_rows(expr) if is_sequence(expr) else [expr]
+        columns = [(str(own) if str(own) in readings else each, self._values(each)) for own, each in zip(typed, exprs)]
         shared = {name: value for name, value in self.params.items() if not np.ndim(value)}
         own = {name: value for name, value in self.params.items() if name not in shared}
         frame = paths_frame(self.model._model, self.t, columns, self.exit_time, own)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..symbolic.equations.model import Model
+from ..symbolic.expressions.counts import shortened
 from ..symbolic.expressions.relations import as_typed
 from ..symbolic.tree import Expr
 
@@ -15,7 +16,7 @@ from ..symbolic.tree import Expr
 def paths_frame(
     model: Model,
     t: np.ndarray,
-    values: Sequence[tuple[Expr, np.ndarray]],
+    values: Sequence[tuple[Expr | str, np.ndarray]],
     exit_time: np.ndarray,
     own: Mapping[str, np.ndarray],
 ) -> Any:
@@ -23,7 +24,7 @@ def paths_frame(
     pandas = _pandas()
     columns: dict[str, np.ndarray] = {}
     for expr, array in values:
-        columns[_name(expr, columns)] = array.ravel()
+        columns[_unused(expr, columns) if isinstance(expr, str) else _name(expr, columns)] = array.ravel()
     columns |= {name: column.repeat(len(t)) for name, column in own.items() if name not in columns}
     if model.can_stop:
         columns[_unused("exit_time", columns)] = exit_time.repeat(len(t))
@@ -78,7 +79,7 @@ def _pandas() -> Any:
 
 def _name(expr: Expr, taken: Container[str]) -> str:
     """Programs look a column up by ``str(expr)``. Sage prints 15 digits, so different expressions can share that."""
-    return _unused(str(as_typed(expr)), taken)
+    return _unused(shortened(str(as_typed(expr))), taken)
 
 
 def _unused(name: str, taken: Container[str]) -> str:

@@ -22,10 +22,16 @@ def _table(arrays: Mapping[str, np.ndarray], name: str, width: int) -> np.ndarra
 def history_arrays(history: History | None) -> dict[str, np.ndarray]:
     """Return the arrays to store. Firings that are too many to hold must not cost the paths."""
     try:
-        return history.arrays() if history and history.is_worth_storing else {}
+        if history is None or history.is_worth_storing:
+            return history.arrays() if history else {}
+        warn(
+            "the paths are stored without the times of their firings, of which there are over four million. To store "
+            "those too, at 16 bytes each, call times_of first; solving again with the same seed also gives them back",
+            UserWarning,
+        )
     except TooLarge:
         warn("there are too many firings to hold, so the solution is stored without their times")
-        return {}
+    return {}
 
 
 def read_history(arrays: Mapping[str, np.ndarray], model: Model, paths: int) -> History | None:

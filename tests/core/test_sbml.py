@@ -103,6 +103,27 @@ def test_the_langevin_equation_of_a_net_rate_has_the_noise_of_both_directions():
     assert mean.variance == pytest.approx(3000 * 2 / 9, rel=0.1)
 
 
+@pytest.mark.parametrize("exact", [True, ["r1"]])
+def test_an_exact_net_rate_is_two_reactions(exact):
+    file = File(k=1).species("A", 6).species("B", 0).species("C", 100).reaction("", "C", "100")
+    model, x0 = file.reaction("A", "B", "k*A - 2*B", reversible=True).read(exact)
+    mean = model.expectation("A", x0, (0, 4), steps=16, paths=4000, seed=1)
+    assert_estimate(mean, 4)
+    assert mean.variance == pytest.approx(6 * 2 / 9, rel=0.1)
+
+
+@pytest.mark.parametrize(("amount", "scale"), [(1e-6, 0), (1e-21, 0), (2, -18)])
+def test_moles_have_the_noise_of_their_molecules(amount, scale):
+    file = File((2, 4), size=1e-3).species("A", amount, hasOnlySubstanceUnits=False).reaction("A", "", "cell*A")
+    unit = element(file.model.createUnitDefinition(), id="substance").createUnit()
+    element(unit, kind=libsbml.UNIT_KIND_MOLE, scale=scale)
+    model, x0 = file.read(exact=False)
+    mean = model.expectation("A", x0, (0, 1), steps=100, paths=2000, seed=1)
+    assert_estimate(mean, amount / math.e, 1e-4 * amount)
+    assert mean.variance * 6.022e23 * 10.0**scale / amount == pytest.approx((math.e - 1) / math.e**2, rel=0.12)
+    assert list(model.solve(x0, (0, 1), steps=10).to_pandas(["[A]", "A"]).columns) == ["[A]", "A"]
+
+
 @pytest.mark.parametrize("rate", ["P*(P - 1)/2", "(P^2 - P)/2", "P*(P - 1/cell)/2"])
 def test_the_pairs_of_a_species_are_no_net_rate(rate):
     model, _ = File((2, 4)).species("P", 10).species("D", 0).reaction("P P", "D", rate, reversible=True).read()
@@ -237,7 +258,7 @@ def with_package():
         (lambda: decay((3, 2)).reaction("", "A", "rateOf(A)").text, "rateOf"),
         (lambda: decay().add("AlgebraicRule", math="k - 1").text, "algebraic rule"),
         (lambda: decay().reaction("", "A", "1", fast=True).text, "fast reaction r1"),
-        (lambda: decay().reaction("", "A", "1 - k*A", reversible=True).text, "reversible reaction r1"),
+        (lambda: decay().species("B", 0).reaction("A", "B", "A - k*A^2", reversible=True).text, "reversible reaction r1"),
         (lambda: decay().event("A < 5", priority="A", k="1").event("A < 4", k="2").text, "priority of the event e1"),
         (lambda: decay().event("A < 5", priority="1", k="1").event("A < 4", priority="1", k="2").text, "random order"),
         (lambda: File((2, 4)).species("A", 1e-15).reaction("A", "", "A").text, "molecules"),

@@ -264,7 +264,7 @@ def test_truncated_foreign_and_newer_files(file):
     np.savez(file, x=np.zeros(3))
     with pytest.raises(ValueError, match="not a sage_sde solution"):
         Solution.load(file)
-    write_archive(file, "solution", 3, *_original(file))
+    write_archive(file, "solution", 4, *_original(file))
     with pytest.raises(ValueError, match="upgrade"):
         Solution.load(file)
 

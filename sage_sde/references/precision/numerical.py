@@ -22,6 +22,7 @@ from ...alerts import warn
 from ...codegen.graph import Graph
 from ...codegen.numpy_source import evaluate
 from ...codegen.program import Program
+from ...pickling import Stored
 from ...symbolic.expressions import display
 from ...symbolic.lowering.to_graph import Lowering
 from ...symbolic.tree import Expr, name_of, parts, replace, subexpressions, symbols
@@ -58,6 +59,18 @@ class _Pair(BuiltinFunction):
         super().__init__("sage_sde_pair", nargs=2)
 
 
+class NumericalPart(Stored):
+    """Calling it gives the function of this name, which is how that unpickles."""
+
+    _stored = ("name",)
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __call__(self) -> _Numerical:
+        return {"normal_mean": normal_mean, "riccati_mean": riccati_mean, "fourier_tail": fourier_tail}[self.name]
+
+
 class _Numerical(BuiltinFunction):
     """Its arguments are lists."""
 
@@ -65,8 +78,8 @@ class _Numerical(BuiltinFunction):
         self._compute, self._shown = compute, shown
         super().__init__(name, nargs=nargs, evalf_params_first=False)
 
-    def __reduce__(self) -> str:
-        return self.name().removeprefix("sage_sde_")
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NumericalPart(self.name().removeprefix("sage_sde_")), ()
 
     def of(self, *lists: Sequence[Any]) -> Expr:
         """Return the function, held."""

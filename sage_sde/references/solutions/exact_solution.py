@@ -123,6 +123,11 @@ class ExactSolution(Typeset, Stored):
             sage: truth.shape, bool(abs(sol.x/truth - 1).max() < 1e-3)
             ((10, 1001, 1), True)
         """
+        if hasattr(sol, "times_of") and sol.model._model.firings:
+            raise ValueError("sol has jumps or events, which this equation lacks; call sol.model.exact_solution")
+        return self._on_noise_of(sol)
+
+    def _on_noise_of(self, sol: Any) -> np.ndarray:
         self._require_same_shape(sol)
         values = self._parameter_values(sol)
         t0 = self._start_time(sol, values)

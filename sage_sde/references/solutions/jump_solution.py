@@ -122,7 +122,7 @@ class JumpSolution(ExactSolution):
         smooth._start_values(sol, values)
         problem = Problem(model, values)
         problem.span = exact(sol.interval[0]), sp.oo
-        calm = None if problem.noise.is_zero_matrix else smooth.evaluate(sol)
+        calm = None if problem.noise.is_zero_matrix else smooth._on_noise_of(sol)
         with time_limit(self._timeout, "the exact solution for these numbers"):
             carry = along_jumps(problem, calm)
         result = carry(sol)

@@ -41,13 +41,14 @@ class _Continued(Run):
 
     def first_registers(self) -> list[Value]:
         registers = super().first_registers()
+        process = getattr(self.process, "process", self.process)  # a log of firings has the registers of what it wraps
         for r, column in enumerate(() if self.overshoot is None else self.overshoot.T):
             registers[r] = registers[r] + column
-        if program := exit_program(self.process):
+        if program := exit_program(process):
             (place,) = program.reads("registers")
             registers[place] = np.where(self.exit_time < np.inf, self.exit_time, registers[place])
-        if self.rest is not None and isinstance(self.process, Walker):
-            for place in self.process.layout.places.get("rest", ()):
+        if self.rest is not None and isinstance(process, Walker):
+            for place in process.layout.places.get("rest", ()):
                 registers[place] = self.rest
         return registers
 

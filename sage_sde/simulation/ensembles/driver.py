@@ -16,7 +16,7 @@ from ..engines.absorption import exit_program
 from ..engines.run import Pulse, Run, require_hope
 from ..stepping.tally import cause_of_halt, steps_taken
 from ..stepping.walker import Walker
-from .causes import cause_of_loss, loss
+from .causes import cause_in_model, cause_of_loss, loss
 from .memory import require_memory
 from .progress import Progress
 from .workers import Workers, fall_back
@@ -131,6 +131,8 @@ def simulate_block(run: Run, out: np.ndarray | None, pulse: Pulse) -> Paths:
     first = float(np.min(blow_up))
     count = int(np.count_nonzero(blow_up < math.inf)) if first < math.inf else 0
     blow_ups = BlowUps(count, first, cause_of_loss(run.process, registers) or cause_of_halt(registers) if count else "")
+    if count and not blow_ups.cause:
+        blow_ups = blow_ups._replace(cause=cause_in_model(run, int(np.argmin(blow_up)), first))
     ends = _overshoot(run, registers), getattr(run.process, "rounds", steps_taken)(registers)
     return Paths(values, np.broadcast_to(exit_time, len(values)), blow_ups, fallback, *ends)
 

@@ -136,6 +136,19 @@ def _logged(run: Run, width: int) -> Log:
     return Log(np.concatenate(counts).cumsum(), np.concatenate(rows))
 
 
+def _with_states(run: Run) -> Log:
+    """Where firings only add whole numbers, the states follow from their order, and no code need grow with them."""
+    d, changes = run.x0.shape[1], getattr(run.process, "whole_changes", None)
+    if changes is None:
+        return _logged(run, 2 + 2 * d)
+    log, x0 = _logged(run, 2), run.drawn().x0
+    require_memory((len(log.rows), 4 * d), "the record of the firings", "Take fewer paths.")
+    steps, paths = changes[log.rows[:, 1].astype(int)], log.path_of_rows()
+    sums = steps.cumsum(axis=0) - steps
+    before = x0[paths % len(x0)] + (sums - sums[log.starts[paths]])
+    return log._replace(rows=np.hstack([log.rows, before, before + steps]))
+
+
 class History:
     """
     The firings of ``run``, found on demand; or those that were stored, with no run.
@@ -164,7 +177,7 @@ class History:
     def with_states(self, paths: int) -> Log:
         """Return the log with the states, for the first paths; for fewer, if no more were stored."""
         if self._run and self._states.paths < min(paths, len(self._run.paths)):
-            self._states = _logged(self._run.part(0, paths), 2 + 2 * self._run.x0.shape[1])
+            self._states = _with_states(self._run.part(0, paths))
         return self._states.first(paths)
 
     @property

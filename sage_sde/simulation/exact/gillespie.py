@@ -96,8 +96,19 @@ class Gillespie(Walker):
     def counted(self) -> list[int]:
         """The firings whose counts are kept: those that are read, and those that number their marks by them."""
         firings, programs = self.system.firings, [self.observables, *(each.program for each in self.functionals)]
-        drawing = (n for n in range(len(firings)) if firings.rule(n).update.is_random)
+        drawing = (n for n in range(len(firings)) if firings.is_random(n))
         return sorted({*drawing, *(n for program in programs if program for n in program.reads("counts"))})
+
+    @property
+    def whole_changes(self) -> np.ndarray | None:
+        """What each firing adds to each state, if those are whole numbers, and nothing else ever moves a state."""
+        system, moves = self.system, self.channels.moves
+        if len(moves) < len(system.firings) or self.absorbing_walls or any(system.region):
+            return None
+        changes = np.zeros((len(moves), system.d))
+        for number, own in moves.items():
+            changes[number, [move.state for move in own]] = [move.by for move in own]
+        return None if np.any(changes % 1) else changes
 
     @cached_property
     def _parts(self) -> list[Part]:

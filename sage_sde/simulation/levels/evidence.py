@@ -37,6 +37,9 @@ class Foresight(NamedTuple):
     switches: np.ndarray
     is_constant: Callable[[int, tuple[bool, ...]], bool]
 
+    #: The paths that show what the input itself says to be rare, and what matters.
+    least_paths: float = 0.0
+
 
 class Evidence:
     """

@@ -140,6 +140,7 @@ class Multilevel:
         needed = np.inf if evidence.is_unseen.any() else UNSEEN_HITS * evidence.switches.max() / self._tol
         affordable = SEARCH_SHARE * self._ladder.budget / searching.sum() // costs
         wanted = np.where(searching, np.minimum(affordable, min(needed, _SEARCH_PATHS)), 0)
+        wanted = np.maximum(wanted, searching * self._foresight.least_paths)
         for column in np.flatnonzero(evidence.is_unbounded & ~evidence.is_unseen):
             hits = np.maximum(evidence.tails.plain_hits[:, column], evidence.tails.hits[:, column] > 0)
             # The level that finds hits at least cost is grown. Any sample has one or two largest values.

@@ -125,6 +125,11 @@ class Firings:
         """Return a jump or an event."""
         return self.jumps[number] if number < len(self.jumps) else self.event(number)
 
+    def is_random(self, number: int) -> bool:
+        """Tell whether a firing draws a mark, for its update or for its hold."""
+        hold = getattr(self.rule(number), "hold", None)
+        return self.rule(number).update.is_random or bool(hold and hold.reads("key"))
+
     def event(self, number: int) -> EventRule:
         """Return an event."""
         return self.events[number - len(self.jumps)]

@@ -23,7 +23,7 @@ from ..expressions.reading import (
     without_zeros,
 )
 from ..lowering.to_graph import values_at
-from ..randomness.variables import require_no_laws
+from ..randomness.variables import random_variables, require_no_laws
 from ..tree import Expr, symbols
 from .diffusion import Diffusion, Entries, multiply
 from .domain import by_state, for_each_state, read_domain, with_default_bounds
@@ -32,6 +32,7 @@ from .firings import Event, Jump
 from .matrix_checks import is_equal_but_for_rounding, require_semidefinite, require_symmetric
 from .model import Model
 from .parameters import check_default, read_params
+from .random_times import with_drawn_times
 
 MAX_STATES = 10_000
 
@@ -69,6 +70,11 @@ def build_model(
     clock = _read_time(time, state, exprs)
     where = read_domain(domain, boundary, state, clock)
     require_no_laws([*terms, *diffusion.expressions(), *where.expressions()], "the drift, the diffusion or the domain")
+    causes = [*(jump.rate for jump in jumps), *(event.when for event in events if not event._times)]
+    require_no_laws(causes, "the rate of a jump or the condition of an event")
+    if random_variables(*(time for event in events for time in event._times)):
+        events, draws = with_drawn_times(events, symbols(*state, clock, *exprs, *where.expressions()))
+        params = draws | dict(({} if params is None else params).items())
     calculus = choice(calculus, "calculus", ("ito", "stratonovich"))
     model = Model(state, clock, terms, diffusion, calculus, {}, **where._asdict())
     model = replace(model, jumps=jumps, events=events, readings=tuple(readings.items()))

@@ -17,6 +17,7 @@ from ..expressions.counts import count_named, counts_in, new_count
 from ..expressions.reading import as_coefficient, as_expressions, as_variable, is_sequence
 from ..expressions.sage_names import advice_to_declare
 from ..expressions.typeset import Typeset
+from ..randomness.variables import random_variables
 from ..tree import PATH_FUNCTIONALS, Expr, name_of, subexpressions, symbols
 from .firing_lines import event_line, jump_line
 
@@ -119,10 +120,11 @@ class Event(Firing):
     INPUT:
 
     - ``when`` -- an inequality in the state and the time, which fires on turning true; or a time, or a list of
-      times, which may hold parameters
+      times, which may hold parameters, and laws that are drawn once for each path
     - ``update`` -- (optional) dictionary from states to their new values, as for :class:`Jump`
     - ``stop`` -- (default: ``False``) whether the path ends here, as at an absorbing wall
-    - ``hold`` -- (default: 0) how long the path rests afterwards; it may hold parameters
+    - ``hold`` -- (default: 0) how long the path rests afterwards; it may hold parameters, and laws that are drawn
+      anew at each firing
 
     Events that fall on one moment fire in the order in which the model lists them.
 
@@ -246,7 +248,7 @@ def _read_times(when: Any) -> tuple[Expr, ...]:
     times = as_expressions(given, "when", _read_part)
     if not times:
         raise ValueError("when is empty; give an inequality, a time or a list of times")
-    if all(time.is_numeric() or time.is_constant() for time in times):
+    if all(time.is_numeric() or time.is_constant() for time in times) and not random_variables(*times):
         times.sort(key=float)
         for earlier, later in pairwise(map(float, times)):
             if earlier == later:

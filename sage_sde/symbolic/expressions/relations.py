@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 
+from sage.rings.infinity import Infinity
 from sage.symbolic.ring import SR
 
 from ...alerts import warn
@@ -28,7 +29,14 @@ def as_typed(expr: Expr) -> Expr:
     """Return the relation of an indicator, to show it, and any other expression as it is."""
     args = parts(expr) if name_of(expr) == "cases" else []
     is_indicator = len(args) == 4 and args[0].is_relational() and [str(arg) for arg in args[1:]] == ["1", "1", "0"]
-    return args[0] if is_indicator else expr
+    return _with_infinity(args[0]) if is_indicator else expr
+
+
+def _with_infinity(relation: Expr) -> Expr:
+    left, right = relation.lhs(), relation.rhs()
+    if not (right.is_numeric() and right.is_real() and float(right) == sys.float_info.max):
+        return relation
+    return left < SR(Infinity) if name_of(relation) == "le" else left == SR(Infinity)
 
 
 def _without_infinity(relation: Expr) -> Expr:

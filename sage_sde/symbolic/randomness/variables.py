@@ -13,11 +13,12 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from sage.misc.latex import latex
 from sage.rings.integer import Integer
 from sage.symbolic.function import BuiltinFunction
 from sage.symbolic.ring import SR
 
+from ...pickling import Stored
+from ..expressions import display
 from ..lowering.to_graph import values_at
 from ..tree import LAW_PREFIX, Expr, name_of, parts, replace, subexpressions, symbols
 from .families import FAMILIES, Choice, Law
@@ -29,19 +30,31 @@ _PAIR = LAW_PREFIX + "pair"
 _MAX_SHOWN = 8
 
 
+class LawFamily(Stored):
+    """Calling it gives the function of this family, which is how that unpickles."""
+
+    _stored = ("name",)
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __call__(self) -> _Function:
+        return _function(self.name)
+
+
 class _Function(BuiltinFunction):
     def __init__(self, family: str) -> None:
         self._family = family
         super().__init__(LAW_PREFIX + family, nargs=1 + len(FAMILIES[family].argument_names))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _function, (self._family,)
+        return LawFamily(self._family), ()
 
     def _print_(self, _tag: Expr, *args: Expr) -> str:
-        return f"{self._family}({self._listed(args, str, '[{}]', '...')})"
+        return f"{self._family}({self._listed(args, display.text, '[{}]', '...')})"
 
     def _print_latex_(self, _tag: Expr, *args: Expr) -> str:
-        listed = self._listed(args, latex, r"\left[{}\right]", r"\ldots")
+        listed = self._listed(args, display.tex, r"\left[{}\right]", r"\ldots")
         return rf"\operatorname{{{self._family}}}\left({listed}\right)"
 
     def _listed(self, args: Sequence[Expr], show: Callable[[Expr], str], brackets: str, gap: str) -> str:

@@ -27,10 +27,19 @@ def read_reaction(reaction: Any, quantities: Quantities, is_exact: bool) -> list
         return [(change, rate)]
     difference = factors.pop(differences[0])
     terms, common = parts(difference), math.prod(factors, start=SR(1))
-    if is_exact or len(differences) > 1 or not all(map(_is_plain, terms)):
+    if len(differences) > 1 or not all(map(_is_plain, terms)):
         raise unsupported(f"the net rate of the reversible reaction {reaction.getId()}", _SPLIT_IT)
     forward = sum(term for term in terms if _is_negative(term) == _is_negative(common))
+    if is_exact and not _are_directions(forward, forward - difference, reaction):
+        raise unsupported(f"the net rate of the reversible reaction {reaction.getId()} exactly", _SPLIT_IT)
     return [(change, common * forward), ({x: -by for x, by in change.items()}, common * (forward - difference))]
+
+
+def _are_directions(forward: Expr, backward: Expr, reaction: Any) -> bool:
+    """Tell that neither part of a rate reads a species that only the other direction uses up."""
+    sides = reaction.getListOfReactants(), reaction.getListOfProducts()
+    taken, made = ({each.getSpecies() for each in side} for side in sides)
+    return (made - taken).isdisjoint(symbols(forward)) and (taken - made).isdisjoint(symbols(backward))
 
 
 def _change(reaction: Any, quantities: Quantities) -> dict[str, Expr]:

@@ -8,15 +8,15 @@ from typing import Any
 
 from sage.rings.infinity import Infinity
 
-from ...alerts import warn
 from ..equations.construction import reaction_model
 from ..equations.firing_checks import read_exact
 from ..equations.model import Model
 from ..tree import Expr
 from .document import libsbml, read_document, unsupported
 from .events import read_events
-from .quantities import Quantities, is_free, participants
+from .quantities import Quantities
 from .reactions import Reaction, read_reaction
+from .units import molecules_in_unit
 
 #: A concentration times a volume may miss a whole number by this share.
 _ROUNDING = 1e-12
@@ -33,10 +33,12 @@ def read_sbml(file: Any, exact: Any) -> tuple[Model, dict[Expr, float]]:
     reactions: list[Reaction] = []
     positions: list[int] = []
     for k, reaction in enumerate(given):
-        positions += [len(reactions)] * (k in chosen)
-        reactions += read_reaction(reaction, quantities, k in chosen)
+        directions = read_reaction(reaction, quantities, k in chosen)
+        positions += range(len(reactions), len(reactions) + len(directions)) if k in chosen else ()
+        reactions += directions
     x0 = {x: _whole_if_nearly(quantities.start(name)) for name, x in quantities.states.items()}
-    _check_amounts(source, quantities, x0, chosen)
+    if (molecules := molecules_in_unit(source, quantities, x0, chosen)) != 1:
+        reactions = [({x: by / molecules for x, by in own.items()}, rate * molecules) for own, rate in reactions]
     events, x0 = read_events(source, quantities, x0)
     reacting = {name for change, _ in reactions for name in change}
     model = reaction_model(
@@ -69,33 +71,6 @@ def _positions(exact: Any, reactions: list[Any]) -> Any:
 def _whole_if_nearly(value: float) -> float:
     is_whole = math.isfinite(value) and math.isclose(value, round(value), rel_tol=_ROUNDING)
     return float(round(value)) if is_whole else value
-
-
-def _check_amounts(source: Any, quantities: Quantities, x0: dict[Expr, float], exact: set[int]) -> None:
-    """A reaction moves whole units of amount, so those must be molecules."""
-    doubtful = None
-    for k, reaction in enumerate(source.getListOfReactions()):
-        for species in (quantities.elements[each.getSpecies()] for each, _ in participants(reaction)):
-            name = species.getId()
-            if not is_free(species) or (amount := x0[quantities.states[name]]) % 1 == 0:
-                continue
-            if not _is_in_moles(species, source):
-                continue
-            doubtful = (
-                f"{name} starts at the amount {amount:.6g}, which is no number of molecules, but the reaction "
-                f"{reaction.getId()} fires one unit of amount at a time"
-            )
-            if k in exact:
-                raise unsupported(f"these units exactly: {doubtful}", "convert amounts and rates to molecules")
-    if doubtful:
-        warn(f"{doubtful}, so its noise is not that of molecules; convert amounts and rates to molecules")
-
-
-def _is_in_moles(species: Any, source: Any) -> bool:
-    unit = species.getSubstanceUnits() or source.getSubstanceUnits() or "substance"
-    if (definition := source.getUnitDefinition(unit)) is None:
-        return unit in ("mole", "gram", "kilogram") or (unit == "substance" and source.getLevel() == 2)
-    return any(part.isMole() or part.isGram() or part.isKilogram() for part in definition.getListOfUnits())
 
 
 def _slope(name: str, quantities: Quantities) -> Expr:

@@ -12,6 +12,8 @@ from ..equations.firings import Event, Firing
 from ..equations.model import Model
 from ..randomness.drawing import key_input, lower_with_laws
 from ..tree import Expr, symbols
+from .holds import hold_program
+from .reactions import as_reactions
 from .scope import Scope
 
 #: A strict inequality is a weak one whose level is less by this.
@@ -21,7 +23,9 @@ _HAIR = 1e-300
 def translated_firings(model: Model, scope: Scope) -> Firings:
     """Return the rules of a model's jumps and events."""
     jumps = (JumpRule(scope.program([jump.rate]), _update(model, scope, jump)) for jump in model.jumps)
-    return Firings(tuple(jumps), tuple(_event(model, scope, event) for event in model.events))
+    return Firings(
+        as_reactions(model, scope, tuple(jumps)), tuple(_event(model, scope, event) for event in model.events)
+    )
 
 
 def _update(model: Model, scope: Scope, firing: Firing) -> Update:
@@ -32,7 +36,7 @@ def _update(model: Model, scope: Scope, firing: Firing) -> Update:
 def _event(model: Model, scope: Scope, event: Event) -> EventRule:
     times = given_times(model, event)
     when = _times(scope, times) if times else _with_lift(model, scope, event)
-    hold = None if event.hold.is_trivial_zero() else scope.program([event.hold])
+    hold = None if event.hold.is_trivial_zero() else hold_program(model, scope, event)
     return EventRule(when, _update(model, scope, event), event.stop, hold)
 
 

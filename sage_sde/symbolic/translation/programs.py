@@ -116,7 +116,8 @@ def observables(model: Model, exprs: Sequence[Expr], *, along_paths: bool) -> Ob
         if not model.can_stop:
             raise ValueError(
                 "exit_time needs an absorbing wall: give the model a domain and boundary='absorb', "
-                "or an Event that stops"
+                "or an Event that stops. Reactions have their domain already, so there boundary={x: 'absorb'} is "
+                "enough to end a path when x dies out"
             )
         if not along_paths:
             raise ValueError("exit_time belongs in expectation() or statistics(); a solution has sol.exit_time")

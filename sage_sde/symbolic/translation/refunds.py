@@ -18,7 +18,7 @@ _NO_WEIGHT = 1e-9
 
 
 def refunds(model: Model) -> tuple[Refund, ...]:
-    """Return one for each clamped species that stands in a conservation law and that a reaction consumes."""
+    """Return one for each clamped species that stands in a conservation law and that a reaction moves."""
     diffusion = model.diffusion
     if diffusion.form != "reactions" or not all(change.is_numeric() for change in diffusion.given.values()):
         return ()
@@ -29,7 +29,7 @@ def refunds(model: Model) -> tuple[Refund, ...]:
         return ()
     found = []
     for r in np.flatnonzero(np.any(abs(null_space(changes @ changes.T)) > _NO_WEIGHT, axis=1)).tolist():
-        consuming = np.flatnonzero(changes[r] < 0)
+        consuming = np.flatnonzero(changes[r] < 0 if changes[r].min() < 0 else changes[r])  # noise also runs backwards
         if len(consuming) and model.boundary[r][0] == "clamp" and not model.domain[r][0].is_infinity():
             shares = changes[:, consuming[0]] / changes[r, consuming[0]]
             found.append(Refund(r, tuple((j, float(shares[j])) for j in np.flatnonzero(shares).tolist())))

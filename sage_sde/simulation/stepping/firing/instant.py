@@ -75,6 +75,11 @@ def key_for(registers: Registers, use: int) -> Value:
     return subkey(to_bits(registers["key"][0]), use)
 
 
+def mark_key(path_key: Value, number: int, earlier: Value) -> Value:
+    """Return the key of the random variables of a jump or an event that has had so many ``earlier`` firings."""
+    return subkey(subkey(key_for({"key": [path_key]}, MARKS), number), earlier)
+
+
 def rounding(t: Value) -> Value:
     """Return by how much two ways of computing one time may differ."""
     return abs(t) * 2e-15
@@ -197,8 +202,7 @@ class Instant:
             return evaluate(update.program, **banks)
 
         def draw(path_key: Value) -> list[Value]:
-            key = subkey(subkey(key_for({"key": [path_key]}, MARKS), number), registers["counts"][number])
-            return evaluate(update.program, key=[key], **banks)
+            return evaluate(update.program, key=[mark_key(path_key, number, registers["counts"][number])], **banks)
 
         return drawn_if(when, registers["key"][0], draw, [np.float64(0)] * len(update.states))
 
@@ -230,7 +234,12 @@ class Instant:
             self._end(when)
             self._is_over = self._is_over | when
         if event.hold:
-            (length,), (before,) = evaluate(event.hold, p=self.bound.p), registers["rest"]
+            key = (
+                [mark_key(registers["key"][0], number, registers["counts"][number] - 1.0)]
+                if event.hold.reads("key")
+                else []
+            )
+            (length,), (before,) = evaluate(event.hold, p=self.bound.p, key=key), registers["rest"]
             self.lose(when & logical_not(length >= 0.0), Trouble.BAD_HOLD, number)
             registers["rest"] = [where(when, at_least(before, self.t + length), before)]
             # A wait for a jump has no memory, so it simply pauses.

@@ -67,5 +67,9 @@ class Schedule(Part):
 
 def first_key(key: Value, draws: Draws, is_twin: bool = False) -> Value:
     """Return a path's key, which it takes in its first step. An antithetic twin gains most from jumps of its own."""
-    word = draws.take(FIRINGS, 1)[0]  # without its top bits, it is a positive number
-    return where(equal(key, 0.0), from_bits(((word >> 2) | 1 << 60) ^ int(is_twin) << 32), key)
+    return where(equal(key, 0.0), key_of_word(draws.take(FIRINGS, 1)[0], is_twin), key)
+
+
+def key_of_word(word: Value, is_twin: bool = False) -> Value:
+    """Return a word without its top bits, which makes it a positive number."""
+    return from_bits(((word >> 2) | 1 << 60) ^ int(is_twin) << 32)
