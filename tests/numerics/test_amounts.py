@@ -56,10 +56,17 @@ def test_a_short_interval_late_in_time():
     assert model.solve(0, (1e9, 1e9 + 1e-4), **RUN).t[-1] == 1e9 + 1e-4
 
 
+def test_events_and_bursts_hide_no_reaction_from_the_record():
+    model = SDE.from_reactions([x, y], [({x: 1}, 9), ({y: laws.poisson(2)}, 3)], exact=True, events=Event([0.3, 0.6]))
+    sol = model.solve([0, 0], (0, 1), paths=9, **RUN)
+    assert list(map(len, sol.times_of(model.jumps()[0]))) == sol[x][:, -1].tolist()
+    np.testing.assert_allclose(sol.times_of(model.events()[0]), [[0.3, 0.6]] * 9)
+
+
 def test_the_states_around_firings():
-    model = SDE.from_reactions([x, y], [([-2, 1], x * (x - 1)), ([1, 0], 3)], exact=True)
+    model = SDE.from_reactions([x, y], [([-2, 1], x * (x - 1)), ([1, laws.poisson(2)], 3)], exact=True)
     sol = model.solve([laws.poisson(5), 0], (0, 2), paths=5, **RUN)
-    logged = SDE.from_reactions([x, y], [([-2, 1], x * (x - 1)), ([1, 0], 3)], exact=True, events=Event(9))
-    other = logged.solve([laws.poisson(5), 0], (0, 2), paths=5, **RUN)
-    for own, truth in zip(sol._states_around(model.jumps()[0]), other._states_around(logged.jumps()[0])):
-        np.testing.assert_array_equal(own, truth)
+    for path, states in enumerate(sol.x):
+        times = np.concatenate([sol.times_of(jump)[path] for jump in model.jumps()])
+        before, after = np.hstack([sol._states_around(jump)[path] for jump in model.jumps()])[:, times.argsort()]
+        np.testing.assert_array_equal([states[0], *after], [*before, states[-1]])

@@ -105,7 +105,9 @@ def test_a_pickle_names_only_the_public_function(name):
 
 
 def test_the_examples_cover_every_kind():
-    data = pickle.dumps([make() for make in MAKERS.values()])
+    functions = [sage_sde.laws.normal(0, 1).operator(), OU.moment(x.tanh(), 1).operator()]
+    data = pickle.dumps([*functions, *(make() for make in MAKERS.values())])
+    assert b"sage_sde." not in data and pickle.loads(data)[:2] == functions
     texts = {argument for _, argument, _ in pickletools.genops(data) if isinstance(argument, str)}
     assert sage_sde._PICKLED.keys() - texts == {"ArrayFunction"}  # only the first release gave those out
 

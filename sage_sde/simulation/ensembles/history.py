@@ -69,7 +69,7 @@ class _Logging:
 
     process: Any
     room: int
-    width: int
+    states: tuple[int, ...]
 
     @property
     def outputs(self) -> int:
@@ -83,13 +83,14 @@ class _Logging:
         return self.process.start(t, x, p)
 
     def step(self, registers: Sequence[Value], clock: Clock, draws: Draws, p: Vector) -> list[Value]:
-        memory, d = draws.memory(_LOG, 1 + self.room * self.width), (self.width - 2) // 2
+        width = 2 + 2 * len(self.states)
+        memory = draws.memory(_LOG, 1 + self.room * width)
 
         def note(number: Value, t: Value, before: Vector, after: Vector, when: Value, earlier: Value = None) -> None:
             row = memory.get(0.0) if earlier is None else earlier
-            values = [t, number * 1.0, *(states[r] for states in (before, after) for r in range(d))]
+            values = [t, number * 1.0, *(states[r] for states in (before, after) for r in self.states)]
             for column, value in enumerate(values):
-                memory.put(row * self.width + (1.0 + column), value, when)
+                memory.put(row * width + (1.0 + column), value, when)
             memory.put(0.0, row + 1.0, when)
 
         with witnessed(note):
@@ -102,11 +103,12 @@ class _Logging:
         return self.process.fate(registers)
 
 
-def _logged_block(run: Run, room: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+def _logged_block(run: Run, room: int, states: tuple[int, ...] = ()) -> tuple[np.ndarray, np.ndarray]:
     """Return the number of firings of each path, and its first rows."""
     process: Any = run.process
+    width = 2 + 2 * len(states)
     engine, is_wide = llvm_engine if run.backend == "llvm" else numpy_engine, _TILE * room * width > _BLOCK_DOUBLES
-    logging = replace(run, process=_Logging(process, room, width), one_by_one=run.one_by_one or is_wide)
+    logging = replace(run, process=_Logging(process, room, states), one_by_one=run.one_by_one or is_wide)
     registers = engine.simulate(logging, np.empty(run.shape), lambda _: None)
     try:
         memory = registers[_LOG]
@@ -118,11 +120,12 @@ def _logged_block(run: Run, room: int, width: int) -> tuple[np.ndarray, np.ndarr
     return totals.astype(np.int64), memory[:, 1:].reshape(-1, room, width)
 
 
-def _logged(run: Run, width: int) -> Log:
+def _logged(run: Run, states: tuple[int, ...] = ()) -> Log:
+    width = 2 + 2 * len(states)
     room, done, counts, rows = _FIRST_ROOM, 0, [np.zeros(1, np.int64)], []
     while done < len(run.paths):
         size = max(1, _BLOCK_DOUBLES // max(room * width, int(np.prod(run.shape[1:]))))
-        own, table = _logged_block(run.part(done, done + size), room, width)
+        own, table = _logged_block(run.part(done, done + size), room, states)
         if (most := int(own.max())) > room:
             expected = int(own.mean() * len(run.paths))
             require_memory(
@@ -137,16 +140,20 @@ def _logged(run: Run, width: int) -> Log:
 
 
 def _with_states(run: Run) -> Log:
-    """Where firings only add whole numbers, the states follow from their order, and no code need grow with them."""
-    d, changes = run.x0.shape[1], getattr(run.process, "whole_changes", None)
-    if changes is None:
-        return _logged(run, 2 + 2 * d)
-    log, x0 = _logged(run, 2), run.drawn().x0
+    """A state to which firings only add whole numbers follows from their order, so no code need note it."""
+    d, process = run.x0.shape[1], run.process
+    if not hasattr(process, "whole_changes"):
+        return _logged(run, tuple(range(d)))
+    changes = process.whole_changes()
+    noted = np.flatnonzero(np.isnan(changes).any(axis=0))
+    log, x0 = _logged(run, tuple(noted.tolist())), run.drawn().x0
     require_memory((len(log.rows), 4 * d), "the record of the firings", "Take fewer paths.")
     steps, paths = changes[log.rows[:, 1].astype(int)], log.path_of_rows()
     sums = steps.cumsum(axis=0) - steps
     before = x0[paths % len(x0)] + (sums - sums[log.starts[paths]])
-    return log._replace(rows=np.hstack([log.rows, before, before + steps]))
+    rows = np.hstack([log.rows[:, :2], before, before + steps])
+    rows[:, np.r_[2 + noted, 2 + d + noted]] = log.rows[:, 2:]
+    return log._replace(rows=rows)
 
 
 class History:
@@ -166,12 +173,12 @@ class History:
     def times(self) -> Log:
         """The times and numbers, for all paths."""
         assert self._run
-        return _logged(self._run, 2)
+        return _logged(self._run)
 
     def most_among(self, paths: int) -> int:
         """Return the most firings that one of the first paths has."""
         if self._run and self._states.paths < paths:
-            return int(_logged_block(self._run.part(0, paths), _FIRST_ROOM, 2)[0].max())
+            return int(_logged_block(self._run.part(0, paths), _FIRST_ROOM)[0].max())
         return int(np.diff(self._states.first(paths).starts).max(initial=0))
 
     def with_states(self, paths: int) -> Log:
@@ -185,7 +192,7 @@ class History:
         """Whether the firings are few, or were asked for, or are needed to go on from a hold."""
         if self._run is None or "times" in vars(self) or self._run.process.system.firings.holds:  # type: ignore[attr-defined]
             return True
-        return _logged_block(self._run.part(0, _TILE), _FIRST_ROOM, 2)[0].mean() * len(self._run.paths) <= _KEPT_FIRINGS
+        return _logged_block(self._run.part(0, _TILE), _FIRST_ROOM)[0].mean() * len(self._run.paths) <= _KEPT_FIRINGS
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Return what a file or a pickle keeps."""

@@ -23,7 +23,7 @@ from ..stepping.parts.exits import Exits
 from ..stepping.parts.functionals import Functionals
 from ..stepping.system import BoundSystem
 from ..stepping.walker import Walker
-from .channels import Channels, channels_of
+from .channels import Channels, channels_of, states_on_faces
 from .network import Sums
 from .rounds import Rounds
 
@@ -99,16 +99,17 @@ class Gillespie(Walker):
         drawing = (n for n in range(len(firings)) if firings.is_random(n))
         return sorted({*drawing, *(n for program in programs if program for n in program.reads("counts"))})
 
-    @property
-    def whole_changes(self) -> np.ndarray | None:
-        """What each firing adds to each state, if those are whole numbers, and nothing else ever moves a state."""
-        system, moves = self.system, self.channels.moves
-        if len(moves) < len(system.firings) or self.absorbing_walls or any(system.region):
-            return None
-        changes = np.zeros((len(moves), system.d))
-        for number, own in moves.items():
-            changes[number, [move.state for move in own]] = [move.by for move in own]
-        return None if np.any(changes % 1) else changes
+    def whole_changes(self) -> np.ndarray:
+        """Return what each firing adds to each state; NaN where that is not always the same whole number."""
+        system = self.system
+        changes = np.zeros((len(system.firings), system.d))
+        for number in range(len(system.firings)):
+            changes[number, list(system.firings.rule(number).update.states)] = np.nan
+            for move in self.channels.moves.get(number, ()):
+                changes[number, move.state] = np.nan if move.by % 1 else move.by
+        stopped = {*(wall.state for wall in self.absorbing_walls), *states_on_faces(system), *system.region.periodic}
+        changes[:, list(stopped)] = np.nan
+        return changes
 
     @cached_property
     def _parts(self) -> list[Part]:

@@ -73,10 +73,10 @@ class Jumping:
         network, watched = self.network, set(self.watched)
         return Lazy(lambda r: x[r] if r in watched else network.values.get(float(r))) if network else x
 
-    def tell(self, number: Value, t: Value, before: Vector, after: Vector, *more: Value) -> None:
-        """Pass a firing on to the witness, with the whole state."""
+    def tell(self, number: Value, t: Value, before: Vector, after: Vector, when: Value, _earlier: Value = None) -> None:
+        """Pass a firing on to the witness, with the whole state. Few firings are counted here, so it must count."""
         if self.witness:
-            self.witness(number, t, self.whole(before), self.whole(after), *more)
+            self.witness(number, t, self.whole(before), self.whole(after), when)
 
     def rates(self, path: Registers, numbers: Sequence[int]) -> list[Value]:
         """Return the rates of some jumps that are written out."""
