@@ -41,7 +41,7 @@ def check_whole_counts(request: Request, firings: Firings) -> None:
 @lru_cache(maxsize=8)
 def _counts(model: Model) -> frozenset[int]:
     """Return the states that cannot be negative, rest between firings, and that reactions move by whole numbers."""
-    moved, others = set(), {r for r, _ in model.diffusion.given}
+    moved, others = set[int](), {r for r, _ in model.diffusion.given}
     for jump in model.jumps[: len(model.exact_reactions)]:
         for r, value in model.new_values(jump).items():
             change = value - model.state[r]

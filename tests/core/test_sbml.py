@@ -258,7 +258,10 @@ def with_package():
         (lambda: decay((3, 2)).reaction("", "A", "rateOf(A)").text, "rateOf"),
         (lambda: decay().add("AlgebraicRule", math="k - 1").text, "algebraic rule"),
         (lambda: decay().reaction("", "A", "1", fast=True).text, "fast reaction r1"),
-        (lambda: decay().species("B", 0).reaction("A", "B", "A - k*A^2", reversible=True).text, "reversible reaction r1"),
+        (
+            lambda: decay().species("B", 0).reaction("A", "B", "A - k*A^2", reversible=True).text,
+            "reversible reaction r1",
+        ),
         (lambda: decay().event("A < 5", priority="A", k="1").event("A < 4", k="2").text, "priority of the event e1"),
         (lambda: decay().event("A < 5", priority="1", k="1").event("A < 4", priority="1", k="2").text, "random order"),
         (lambda: File((2, 4)).species("A", 1e-15).reaction("A", "", "A").text, "molecules"),

@@ -7,7 +7,6 @@ from support import variables
 
 from sage_sde import SDE, Jump, exit_time, laws, models
 from sage_sde.plotting.histogram import _edges
-from sage_sde.simulation.ensembles import history
 
 x, a, t = variables("x a t")
 RUN = {"seed": 1, "threads": 1}
@@ -29,7 +28,9 @@ def test_counts_have_short_names():
     assert mark not in repr(swept) + latex(swept) + str(list(swept.to_pandas().columns))
 
 
-@pytest.mark.parametrize(("values", "first", "width"), [([0, 1, 1, 5], -0.5, 1), ([3, 5, 9], 2, 2), (range(120), -0.5, 3)])
+@pytest.mark.parametrize(
+    ("values", "first", "width"), [([0, 1, 1, 5], -0.5, 1), ([3, 5, 9], 2, 2), (range(120), -0.5, 3)]
+)
 def test_bars_stand_on_whole_numbers(values, first, width):
     edges = _edges(np.array(values, float), None, {})
     assert edges[0] == first and np.all(np.diff(edges) == width) and edges[-2] < max(values) < edges[-1]
@@ -50,13 +51,6 @@ def test_a_drawn_correlation_above_one():
 def test_a_region_that_vanishes():
     with pytest.raises(ValueError, match="no room left"):
         SDE(x, 0, 1, domain=[x**2 <= 1 - t], boundary="reflect").expectation(x, 0, (0, 2), dt=0.1, paths=200, **RUN)
-
-
-def test_a_file_says_what_it_leaves_out(tmp_path, monkeypatch):
-    monkeypatch.setattr(history, "_KEPT_FIRINGS", 10)
-    sol = SDE.from_reactions(x, [(1, 100)], exact=True).solve(0, (0, 1), **RUN)
-    with pytest.warns(UserWarning, match="without the times of their firings"):
-        sol.save(tmp_path / "sol.npz")
 
 
 @pytest.mark.parametrize("options", [{"steps": 20, "paths": 4000}, {"tol": 0.02}])

@@ -37,7 +37,12 @@ def test_one_random_time_for_two_events(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "options", [{"jumps": Jump(laws.gamma(1, 1), {})}, {"events": Event(x > laws.gamma(1, 1))}, {"events": Event(laws.poisson(a))}]
+    "options",
+    [
+        {"jumps": Jump(laws.gamma(1, 1), {})},
+        {"events": Event(x > laws.gamma(1, 1))},
+        {"events": Event(laws.poisson(a))},
+    ],
 )
 def test_a_law_that_cannot_stand_there_is_named(options):
     with pytest.raises(ValueError, match="params="):

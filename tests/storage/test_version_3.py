@@ -26,7 +26,11 @@ def stored(request):
 
 @pytest.mark.parametrize("is_pickle", [False, True])
 def test_reactions_with_random_events(is_pickle):
-    sol = load(str(FOLDER / "reactions.sobj")) if is_pickle else Solution.load(FOLDER.with_name("version_3_reactions.npz"))
+    sol = (
+        load(str(FOLDER / "reactions.sobj"))
+        if is_pickle
+        else Solution.load(FOLDER.with_name("version_3_reactions.npz"))
+    )
     assert "x -> binomial(x, 1/2)" in repr(sol.model) and "hold for exponential(4)" in repr(sol.model)
     np.testing.assert_array_equal(sol["[x]"], sol[x] / 2)
     np.testing.assert_array_equal(np.ravel(sol.times_of(sol.model.events()[0])), sol.params["draw1"])
