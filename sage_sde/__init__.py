@@ -53,6 +53,8 @@ _PICKLED = {
     **dict.fromkeys(("MomentEquations", "MomentCurves"), ".references.moments.moment_equations"),
     "Fit": ".fitting.result",
     "LinearNoise": ".references.moments.linear_noise",
+    "Density": ".results.density",
+    "HeatMap": ".plotting.densities",
     "ExactSolution": ".references.solutions.exact_solution",
     "JumpSolution": ".references.solutions.jump_solution",
     "Careful": ".references.precision.careful",

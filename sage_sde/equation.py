@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     from .references.moments.linear_noise import LinearNoise
     from .references.moments.moment_equations import MomentEquations
     from .references.solutions.exact_solution import ExactSolution
+    from .results.density import Density
 
 
 class SDE(Typeset, Stored):
@@ -1060,6 +1061,31 @@ class SDE(Typeset, Stored):
         from .interface import derivations
 
         return derivations.stationary_density(self._model, params, timeout)
+
+    def density(self, x0: Any, interval: Any, *, tol: Any = None, params: Any = None, timeout: Any = 60) -> Density:
+        r"""
+        Return the law of one or two states over time, from the Fokker-Planck equation, with no sampling.
+
+        INPUT:
+
+        - ``x0`` -- the start: numbers, ``laws`` or SciPy's distributions
+        - ``interval`` -- the pair (start, end)
+        - ``tol`` -- (default: 1e-5 for one state, 1e-2 for two) the integral of the absolute error over the states
+        - ``params`` -- dictionary of values, on top of the model's defaults
+        - ``timeout`` -- seconds (default: 60), or ``None`` for no limit
+
+        OUTPUT: a :class:`~sage_sde.results.density.Density`
+
+        EXAMPLES::
+
+            sage: from sage_sde import SDE
+            sage: p = SDE(x, drift=x - x^3, diffusion=1).density(-1, (0, 1))
+            sage: p(1, -1), p.mean(x > 0, 1)  # abs tol 1e-4
+            (0.7460, 0.1313)
+        """
+        from .interface import densities
+
+        return densities.density(self._prepared, x0, interval, tol, params, timeout)
 
 
 Solution._equation_class = SDE

@@ -9,7 +9,7 @@ import numpy as np
 from ..simulation.likelihoods.contract import Transitions
 from ..simulation.likelihoods.grid.likelihood import GridLikelihood
 from ..symbolic.equations.features import refuse_unhandled
-from .fields import declared_field
+from ..symbolic.translation.fields import declared_field
 from .preparation import Prepared
 
 
@@ -21,6 +21,6 @@ def grid_likelihood(prepared: Prepared, transitions: Transitions, p: np.ndarray)
     timed = prepared.translation.as_typed
     if timed and np.isnan(transitions.source).any():
         raise ValueError("a model that depends on the time has no stationary law; give x0 a value, or leave it out")
-    likelihood = GridLikelihood(partial(declared_field, prepared), timed, transitions)
+    likelihood = GridLikelihood(partial(declared_field, prepared.model, prepared.translation), timed, transitions)
     likelihood.refine(p)
     return likelihood

@@ -139,6 +139,8 @@ def _spacing(values: np.ndarray) -> int:
 
 
 def _density_at(solution: Paths, expr: Expr, density: Any, column: int, points: np.ndarray) -> np.ndarray:
+    if hasattr(density, "_marginal"):  # the result of SDE.density
+        return np.asarray(density._marginal(expr, solution.t[column], points))
     if callable(density) and not isinstance(density, Element):
         return real_array([density(point) for point in points.tolist()], "the value of density", finite=False)
     formula, model = as_expression(density, "density"), solution.model

@@ -347,8 +347,8 @@ class Solution(Typeset, Stored):
         INPUT:
 
         - ``expr`` -- (default: the state, if there is one) an expression, or ``exit_time``
-        - ``density`` -- (optional) a curve to compare with: a Python function of one number, or an expression
-          in one variable, the time and the parameters
+        - ``density`` -- (optional) a curve to compare with: the result of ``SDE.density``, a Python function of one
+          number, or an expression in one variable, the time and the parameters
         - ``time`` -- (default: the last) one of the saved times
         - ``bins`` -- (optional) the number of bars, or their edges
         - ``survivors_only`` -- whether to leave absorbed paths out, and scale the others up to the area 1

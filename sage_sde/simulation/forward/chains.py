@@ -123,6 +123,7 @@ _STAGES = (
     (1 / 2, np.array([371 / 1360, -137 / 2720, 15 / 544]) / DIAGONAL),
     (1.0, np.array([25 / 24, -49 / 48, 125 / 16, -85 / 12]) / DIAGONAL),
 )
+STAGE_SHARES = np.array([share for share, _ in _STAGES])
 
 
 def stepped(masses: np.ndarray, solver_at: Callable[[float], Solver]) -> np.ndarray:

@@ -75,6 +75,12 @@ def _real_roots(value: Any) -> set[float]:
     return {float(root.real) for root in np.roots(value.coef[::-1]) if root.imag == 0}
 
 
+def breaks_of(program: Program, k: int, p: np.ndarray) -> np.ndarray:
+    """Return the values of state ``k`` at which a program jumps or has a kink, as far as they can be read off."""
+    roots = _Roots(k, p, [program])
+    return np.array(sorted(roots.jumps | roots.kinks))
+
+
 def laid_out(field: Field, starts: Sequence[np.ndarray], times: np.ndarray) -> Field:
     """
     Return a field whose axes hold only the declared walls, with all landmarks in them.

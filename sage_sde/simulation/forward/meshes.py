@@ -8,9 +8,10 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
 from scipy.interpolate import CubicSpline
 
-from .axes import EDGE, End
+from .axes import EDGE, PERIODIC, End
 
 #: The number of points through which a polynomial is laid.
 WIDTH = 6
@@ -58,6 +59,11 @@ class Mesh:
         """Their number at level 0."""
         return len(self.base) - 1
 
+    @property
+    def is_ring(self) -> bool:
+        """Whether the last node is the first again. The first then holds the mass of both."""
+        return self.ends[0].kind == PERIODIC
+
     @cached_property
     def _curves(self) -> list[CubicSpline]:
         return [CubicSpline(np.arange(a, b + 1), self.base[a : b + 1]) for a, b in zip(self.cuts, self.cuts[1:])]
@@ -73,6 +79,12 @@ class Mesh:
             pieces = [curve(np.arange(curve.x[0], curve.x[-1], 1 / parts)) for curve in self._curves]
             self._levels[level] = np.concatenate([*pieces, self.base[-1:]])
         return self._levels[level]
+
+    def finer(self, factor: float) -> Mesh:
+        """Return a mesh of the same shape with so many times the cells."""
+        counts = np.ceil(np.diff(self.cuts) * factor).astype(int)
+        pieces = [curve(np.linspace(*curve.x[[0, -1]], n + 1)[:-1]) for curve, n in zip(self._curves, counts)]
+        return Mesh(np.concatenate([*pieces, self.base[-1:]]), np.append(0, np.cumsum(counts)), self.ends)
 
     def faces(self, level: int) -> np.ndarray:
         """Return the middles of the cells, which part the masses of the nodes."""
@@ -105,13 +117,24 @@ class Stencil:
         """Interpolate along the first axis."""
         return np.einsum("nk,nk...->n...", self.weights, table[self.places])
 
+    def matrix(self, columns: int) -> sparse.csr_matrix:
+        """Return it as a matrix, with a row for each point."""
+        count, width = self.places.shape
+        parts = self.weights.ravel(), self.places.ravel(), np.arange(count + 1) * width
+        return sparse.csr_matrix(parts, shape=(count, columns))
 
-def cells_up_to(u: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    """Return the number of cells from the first point to each, once the spacing is kept from changing abruptly."""
+
+def graded(u: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """Return the largest spacing at the points ``u`` that is within the given one and changes slowly."""
     rise = _GROWTH * (u - u[spacing.argmin()])
     from_left = np.minimum.accumulate(spacing - rise) + rise
     from_right = np.minimum.accumulate((spacing + rise)[::-1])[::-1] - rise
-    h = np.maximum(np.minimum(from_left, from_right), spacing.min())
+    return np.maximum(np.minimum(from_left, from_right), spacing.min())
+
+
+def cells_up_to(u: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """Return the number of cells from the first point to each."""
+    h = graded(u, spacing)
     return np.append(0.0, np.cumsum(2 * np.diff(u) / (h[1:] + h[:-1])))
 
 

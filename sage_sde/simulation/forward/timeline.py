@@ -34,6 +34,6 @@ class Timeline(NamedTuple):
         breaks = np.array(with_pulses_resolved(grid, programs, p, h).breaks)
         return cls(breaks[(breaks > start) & (breaks < end)], float(blur))
 
-    def within(self, start: np.ndarray | float, step: np.ndarray | float, share: float) -> np.ndarray | float:
+    def within(self, start: np.ndarray | float, step: np.ndarray | float, share: np.ndarray | float) -> np.ndarray:
         """Return the time of a stage, on the step's own side of a switch at its end."""
-        return start + step * share - (np.minimum(self.blur, step / 2) if share == 1 else 0.0)
+        return start + step * share - np.minimum(self.blur, step / 2) * (share == 1)

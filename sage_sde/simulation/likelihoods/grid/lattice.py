@@ -58,13 +58,13 @@ def lattice(field: Field, u: np.ndarray, gaps: tuple[float, float], times: np.nd
 
 
 def _floor(field: Field, u: np.ndarray, side: int, gap: float, times: np.ndarray) -> float:
-    """Return the reading beyond which the others are so near a singular wall that the density is a plain power."""
-    ordered = np.sort(u)[:: 1 if side else -1]
+    """Return the place beyond which readings are so near a singular wall that the density is a plain power."""
+    ordered = np.linspace(u.min(), u.max(), 1000)[:: 1 if side else -1]
     if not field.axes[0].ends[side].is_singular or math.isinf(gap):
         return float(ordered[-1])
-    is_flat = field.along(0, times[:, None], [ordered])[1].min(axis=0) * gap > _RELAXATIONS
-    count = int(np.logical_and.accumulate(is_flat[::-1]).sum())
-    return float(ordered[-max(count, 1)])
+    drift, D = field.along(0, times[:, None], [ordered])
+    is_flat = ~((D + abs(drift)).min(axis=0) * gap < _RELAXATIONS)
+    return float(ordered[-max(int(np.logical_and.accumulate(is_flat[::-1]).sum()), 1)])
 
 
 def _margin(field: Field, start: float, side: int, gap: float, times: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -89,7 +89,7 @@ def _margin(field: Field, start: float, side: int, gap: float, times: np.ndarray
     is_far = (climb - np.minimum.accumulate(climb) > _REACH) | ~np.isfinite(drift + D).all(axis=0)
     if math.isfinite(gap):
         is_far |= distance > math.sqrt(_REACH * gap / 2) + np.minimum(carried * gap, 2 * math.sqrt(_REACH * gap))
-    relaxations = D.min(axis=0) * gap if math.isfinite(gap) else D[0] / D[0, 0] * 1e-2
+    relaxations = (D + abs(drift)).min(axis=0) * gap if math.isfinite(gap) else D[0] / D[0, 0] * 1e-2
     is_floor = is_singular & (relaxations > _RELAXATIONS) & (abs(points - start) > 2)
     if not (is_last := is_far | is_floor).any():
         if not (meets_limit and math.isfinite(axis.ends[side].place)) and math.isinf(gap):

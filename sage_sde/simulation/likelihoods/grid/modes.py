@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import eigh_tridiagonal
 from scipy.special import logsumexp, ndtri
 
@@ -28,12 +27,6 @@ def chain_of(field: Field, mesh: Mesh, level: int) -> Chain:
     return closed(*field.along(0, 0.0, [mesh.faces(level)]), mesh.nodes(level), mesh.ends).chain()
 
 
-def _matrix(stencil: Stencil, columns: int) -> sparse.csr_matrix:
-    count, width = stencil.places.shape
-    parts = stencil.weights.ravel(), stencil.places.ravel(), np.arange(count + 1) * width
-    return sparse.csr_matrix(parts, shape=(count, columns))
-
-
 def _slowest(diagonal: np.ndarray, beside: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the eigenvalues within ``width`` of the least, and their vectors, good to each one's own size."""
     highest = width
@@ -50,11 +43,11 @@ class Modes:
     def __init__(self, mesh: Mesh, level: int, source: np.ndarray, target: np.ndarray, gap: np.ndarray) -> None:
         self._mesh, self._level, self._gap, self._u = mesh, level, gap, target
         size, first, second = len(mesh.nodes(level)), mesh.stencil(level, source), mesh.stencil(level, target)
-        self._source, self._target, self._pairs = _matrix(first, size), _matrix(second, size), None
+        self._source, self._target, self._pairs = first.matrix(size), second.matrix(size), None
         if np.ptp(gap) <= 1e-9 * gap[0] and size <= 4 * len(gap):  # one table of all pairs of nodes is the cheaper
             places = first.places[:, :, None] * size + second.places[:, None, :]
             weights = first.weights[:, :, None] * second.weights[:, None, :]
-            self._pairs = _matrix(Stencil(places.reshape(-1, WIDTH**2), weights), size**2)
+            self._pairs = Stencil(places.reshape(-1, WIDTH**2), weights).matrix(size**2)
 
     def _decomposed(self, field: Field) -> tuple[np.ndarray, np.ndarray, np.ndarray, Chain]:
         """Return the rates, the modes over the root of the weights, half the potential, and the chain."""
@@ -90,7 +83,7 @@ class Modes:
         rates, modes, potential, chain = self._decomposed(field)
         shares = (self._source @ modes) * np.exp(-np.outer(self._gap, rates - rates[0]))
         masses = modes * (chain.weight * np.exp(potential - potential.max()))[:, None]
-        stencil = _matrix(self._mesh.stencil(self._level, self._u, of_faces=True), len(masses) - 1)
+        stencil = self._mesh.stencil(self._level, self._u, of_faces=True).matrix(len(masses) - 1)
         below = (shares * (stencil @ np.cumsum(masses, axis=0)[:-1])).sum(axis=1)
         above = (shares * (stencil @ np.cumsum(masses[::-1], axis=0)[-2::-1])).sum(axis=1)
         return normal_scores(below, above)

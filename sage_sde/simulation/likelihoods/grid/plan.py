@@ -29,6 +29,9 @@ _LIKE_GAPS = 16.0
 
 _MOST_NODES_FOR_MODES, _HIGHEST_LEVEL = 2500, 8
 
+#: The nodes times the steps that the windows of one call may take: some tenths of a second, and more for many rows.
+_WORK, _WORK_FOR_ROW = 3e6, 2e4
+
 
 _Maker = Callable[[np.ndarray, int], Modes | Windows | Stationary]
 
@@ -75,18 +78,22 @@ class Plan:
         self._settled, is_open, self._is_kept = _settled(axis, data)
         self._shares: list[_Share] = []
         self._values, self._errors = np.full(len(self._gap), math.nan), np.zeros(len(self._gap))
-        self._series_error = 0.0
+        self._series_error, self._work_left = 0.0, _WORK + _WORK_FOR_ROW * len(self._gap)
         rows = np.flatnonzero(is_open)
+        is_plain = np.isfinite(self._gap) & ~self._is_kept
         if not field.reads_time:
-            rows = np.setdiff1d(rows, self._take_series(rows[np.isfinite(self._gap[rows]) & ~self._is_kept[rows]]))
-        for group in _like_gaps(rows, self._gap):
+            rows = np.setdiff1d(rows, self._take_series(rows[is_plain[rows]]))
+        on_wall = np.isinf(self._rows[2:, rows]).any(axis=0)  # these need a mesh that reaches much further
+        for group in (*_like_gaps(rows[~on_wall], self._gap), *_like_gaps(rows[on_wall], self._gap)):
             with suppress(Unfit):
                 self._take_meshed(group)
+        if not field.reads_time and len(rows := rows[np.isnan(self._values[rows]) & is_plain[rows]]):
+            self._take_series(rows, is_last=True)
         self.error = total_error(self._errors[np.isfinite(self._values)]) + self._series_error
         self.first_terms = self._in_states(field, self._values)
 
-    def _take_series(self, rows: np.ndarray) -> np.ndarray:
-        """Give the series the transitions that it is good for, and return those."""
+    def _take_series(self, rows: np.ndarray, *, is_last: bool = False) -> np.ndarray:
+        """Give the series the transitions that it is good for, or else fair as a last resort, and return those."""
         field, axis = self.field, self.field.axes[0]
         u = self._rows[2:, rows]
         spread = np.sqrt(2 * field.along(0, 0.0, [u])[1] * self._gap[rows])
@@ -104,17 +111,18 @@ class Plan:
         values, errors = series.solve(field)
         # The error is the size of terms that are summed, so what is left out is some way smaller.
         order = errors.argsort()
-        good = np.sort(order[np.cumsum(errors[order]) < 2 * AIM])
-        is_even = self._gap[rows].max() < 2 * self._gap[rows].min()
+        good = np.flatnonzero(errors < 0.01 * abs(values)) if is_last else np.sort(order[np.cumsum(errors[order]) < 2 * AIM])
+        is_even = not is_last and self._gap[rows].max() < 2 * self._gap[rows].min()
         if len(good) <= len(rows) * 0.7 * is_even:  # a mesh is then needed in any case, and the rest cost it little
             return rows[:0]
         series = series if len(good) == len(rows) else Series(*u[:, good], self._gap[rows[good]], ends, degree)
         self._shares.append(_Share(rows[good], series))
-        self._values[rows[good]], self._series_error = values[good], float(errors[good].sum() / 2)
+        self._values[rows[good]] = values[good]
+        self._series_error += float(errors[good].sum() / 2)
         return rows[good]
 
     def _mesh(self, field: Field, rows: np.ndarray) -> Mesh:
-        u, gaps = self._rows[2:, rows], self._gap[rows]
+        u, gaps = self._rows[2:, rows].clip(*field.axes[0].limits), self._gap[rows]
         return lattice(field, u[np.isfinite(u)], (gaps.min(), gaps.max()), self._times)
 
     def _on(self, mesh: Mesh, rows: np.ndarray) -> np.ndarray:
@@ -125,7 +133,12 @@ class Plan:
         return table
 
     def _windows(self, field: Field, mesh: Mesh, rows: np.ndarray, level: int) -> Windows:
-        return Windows(field, mesh, level, self._on(mesh, rows), self.timeline)
+        """Return windows, as long as the work that one call may do lasts."""
+        windows = Windows(field, mesh, level, self._on(mesh, rows), self.timeline)
+        if not windows.work <= self._work_left:
+            raise Unfit
+        self._work_left -= windows.work
+        return windows
 
     def _take_meshed(self, rows: np.ndarray) -> None:
         mesh = self._mesh(self.field, rows)
@@ -139,7 +152,15 @@ class Plan:
         if not self.field.reads_time and (highest := int(math.log2(_MOST_NODES_FOR_MODES / mesh.cells))) >= 2:
             is_kept = self._is_kept[rows]
             rows = np.concatenate([self._sift(mesh, rows[~is_kept], modes, highest), rows[is_kept]])
-        self._climb(mesh, rows, partial(self._windows, self.field, mesh))
+        for group in self._like_steps(self.field, mesh, rows):
+            self._climb(mesh, group, partial(self._windows, self.field, mesh))
+
+    def _like_steps(self, field: Field, mesh: Mesh, rows: np.ndarray) -> list[np.ndarray]:
+        """Part transitions by the steps that they need, since all windows of one system take the same."""
+        if not len(rows):
+            return []
+        classes = np.floor(np.log2(Windows(field, mesh, 0, self._on(mesh, rows), self.timeline).steps))
+        return [rows[classes == each] for each in np.unique(classes)]
 
     def _allowed(self, rows: np.ndarray) -> float:
         return AIM * (0.1 + 0.7 * math.sqrt(len(rows) / len(self._gap)))
@@ -173,7 +194,9 @@ class Plan:
 
     def _hold(self, mesh: Mesh, rows: np.ndarray, make: _Maker, level: int, found: Sequence[np.ndarray]) -> None:
         if len(rows):
+            left, self._work_left = self._work_left, math.inf  # this work has been counted already
             self._shares.append(_Share(rows, _Levels(mesh, [make(rows, level - n) for n in (2, 1, 0)])))
+            self._work_left = left
             self._values[rows], self._errors[rows] = found[0] + self._to_density(self.field, mesh, rows), found[1]
 
     def _to_density(self, field: Field, mesh: Mesh, rows: np.ndarray) -> np.ndarray:
@@ -198,12 +221,14 @@ class Plan:
         values = np.full(len(self._gap), math.nan)
         for rows, way in self._shares:
             values[rows] = self._solved(field, rows, way)
+        self._work_left = _WORK / 2 + _WORK_FOR_ROW * len(values) * field.reads_time
         lost = np.flatnonzero(~np.isfinite(values) & np.isfinite(self._values) & np.isfinite(self._gap))
         for group in _like_gaps(lost, self._gap) if mend else ():
             with suppress(Unfit):
                 mesh = self._mesh(field, group)
-                ways = _Levels(mesh, [self._windows(field, mesh, group, level) for level in (1, 2)])
-                values[group] = self._solved(field, group, ways)
+                for rows in self._like_steps(field, mesh, group):
+                    ways = _Levels(mesh, [self._windows(field, mesh, rows, level) for level in (1, 2)])
+                    values[rows] = self._solved(field, rows, ways)
         return self._in_states(field, values)
 
     def residuals(self, field: Field) -> np.ndarray:

@@ -8,8 +8,7 @@ weighting is undone exactly, in logarithms.
 
 from __future__ import annotations
 
-import math
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import ndtri_exp
@@ -26,7 +25,7 @@ _REACH = 3.6
 #: The steps across a gap at level 0, and the factor from each level to the next.
 _STEPS, _MORE = 5, 1.3
 
-_MOST_NODES, _MOST_WORK = 2_000_000, 3_000_000
+_MOST_NODES = 300_000
 
 
 class Windows:
@@ -41,7 +40,7 @@ class Windows:
         self._mesh, self._level, self._timeline, self._start, self._gap = mesh, level, timeline, start, end - start
         low, high = (each << level for each in _extents(field, mesh, rows))
         self._sizes = sizes = high - low + 1
-        if sizes.sum() > _MOST_NODES:
+        if sizes.sum() > _MOST_NODES + 2000 * len(start) * field.reads_time:
             raise Unfit
         self._firsts = np.cumsum(sizes) - sizes
         self._row = np.repeat(np.arange(len(start)), sizes)
@@ -55,10 +54,17 @@ class Windows:
         self._source, self._target = map(self._in_windows, stencils)
         self._tilt, self._growth = self._weighting(field)
         # A weight that makes up for a fast decay lets other modes grow as fast, and the steps must follow those.
-        steps = math.ceil(max(_STEPS, (-self._growth * self._gap).max() / 4) * _MORE**level)
-        if level > 2 and steps * len(self._node) > _MOST_WORK + 5000 * len(start):
-            raise Unfit
-        self._edges = _step_edges(start, end, timeline.breaks, steps)
+        self.steps = np.maximum(_STEPS, -self._growth * self._gap / 1.5)
+        self._count, self._end = np.ceil(self.steps.max() * _MORE**level), end
+
+    @property
+    def work(self) -> float:
+        """The nodes times the steps."""
+        return float(self._count * len(self._node))
+
+    @cached_property
+    def _edges(self) -> np.ndarray:
+        return _step_edges(self._start, self._end, self._timeline.breaks, int(self._count))
 
     def _in_windows(self, stencil: Stencil) -> Stencil:
         return Stencil(stencil.places + self._shift[:, None], stencil.weights)

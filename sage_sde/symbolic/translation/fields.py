@@ -6,16 +6,16 @@ import math
 
 import numpy as np
 
-from ..simulation.forward.axes import ABSORB, PERIODIC, REFLECT, Axis, End
-from ..simulation.forward.field import Field
-from ..symbolic.lowering.to_graph import values_at
-from ..symbolic.tree import Expr
-from .preparation import Prepared
+from ...simulation.forward.axes import ABSORB, PERIODIC, REFLECT, Axis, End
+from ...simulation.forward.field import Field
+from ..equations.model import Model
+from ..lowering.to_graph import values_at
+from ..tree import Expr
+from .programs import Translation
 
 
-def declared_field(prepared: Prepared, p: np.ndarray) -> Field:
+def declared_field(model: Model, translation: Translation, p: np.ndarray) -> Field:
     """Return the field with the walls that the model declares. In continuous time, a clamp acts as a mirror does."""
-    model = prepared.model
     values = dict(zip(model.parameters, p))
 
     def end(bound: Expr, kind: str, side: int) -> End:
@@ -27,4 +27,4 @@ def declared_field(prepared: Prepared, p: np.ndarray) -> Field:
     ]
     for r, low, high in model.periods:
         axes[r] = Axis(end(low, PERIODIC, -1), end(high, PERIODIC, 1))
-    return Field(prepared.translation.system, p, tuple(axes))
+    return Field(translation.system, p, tuple(axes))

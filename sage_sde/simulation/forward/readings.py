@@ -1,0 +1,68 @@
+"""Values of the density, and of the density of the time of absorption, from the last levels of a solution."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from .axes import ABSORB, EDGE
+from .evolution import limit
+from .field import Field
+from .snapshots import Snapshot
+
+
+def density_of(field: Field, t: float, levels: Sequence[Snapshot], x: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the density at flat arrays of the states. Between a singular wall and the mesh, it is a power."""
+    moved, factor = list(x), np.ones(len(x[0]))
+    for k, (axis, mesh) in enumerate(zip(field.axes, levels[0].meshes)):
+        for side, end in enumerate(mesh.ends):
+            sign, u = 2 * side - 1, axis.coordinate(x[k])
+            if end.is_singular and end.kind != EDGE:
+                last = mesh.base[-side] - sign * min(1.0, np.ptp(mesh.base) / 4)
+                is_near = sign * (u - last) > 0
+                moved[k] = np.where(is_near, axis.state(np.array(last)), moved[k])
+                nearer = field.coordinates(moved)
+                nearer[k] = np.array(sign * min(sign * last + 12, max(sign * axis.limits[side] - 8, sign * last)))
+                power = _power(field, t, k, side, nearer)
+                factor *= np.where(is_near, (abs(x[k] - end.place) / abs(moved[k] - end.place)) ** power, 1.0)
+            elif end.kind == ABSORB and field.has_noise(k):
+                factor *= x[k] != end.place
+    values = limit([each.density(field.axes, field.coordinates(moved)) for each in levels])[0]
+    factor /= math.prod(axis.stretch(each)[0] for axis, each in zip(field.axes, moved))
+    is_inside = [axis.period or (y >= axis.low.place) & (y <= axis.high.place) for axis, y in zip(field.axes, x)]
+    return np.where((values > 0) & np.all(np.broadcast_arrays(*is_inside), axis=0), values * factor, 0.0)
+
+
+def marginal_of(field: Field, levels: Sequence[Snapshot], k: int, x: np.ndarray) -> np.ndarray:
+    """Return the density of one of two states, well enough to draw it."""
+    axis, last = field.axes[k], levels[-1]
+    if field.shear[k]:
+        u = last.meshes[1 - k].nodes(last.level + 1) + last.shift[1 - k]
+        pair = [np.repeat(axis.coordinate(x), len(u)), np.tile(u, len(x))]
+        values = last.density(field.axes, field.sheared(pair[:: 1 - 2 * k])).reshape(len(x), -1) @ np.gradient(u)
+    else:
+        values = limit([each.marginal(k).density([axis], [axis.coordinate(x)]) for each in levels])[0]
+    return np.where(values > 0, values / axis.stretch(x)[0], 0.0)
+
+
+def _power(field: Field, t: float, k: int, side: int, u: list[np.ndarray]) -> np.ndarray:
+    """Return the power of the distance from a singular wall that the density follows."""
+    inward = 1 - 2 * side
+    drift, D = field.along(k, t, u)
+    fade = np.log(field.along(k, t, [each - inward * (n == k) for n, each in enumerate(u)])[1] / D)
+    odds = inward * drift / D
+    is_drained = (field.axes[k].ends[side].kind == ABSORB) | (odds + fade <= 1e-6)
+    # The two solutions there have no flux, or a constant one. A wall that takes paths in leaves the faster to fall.
+    power = np.where(is_drained, np.maximum(odds, 0.0), odds) + fade - 1
+    return np.where(abs(power) < 1e-6, 0.0, power)
+
+
+def passage_density(survival: Callable[[float], float], start: float, end: float, times: np.ndarray) -> np.ndarray:
+    """Return the rate at which the survival falls, well enough to draw it."""
+    low, high = max(start, times.min()), min(end, times.max())
+    knots = start + np.linspace(np.sqrt(low - start), np.sqrt(high - start), 41) ** 2
+    rates = -CubicSpline(knots, [survival(t) for t in knots.clip(start, end).tolist()])(times, 1)
+    return np.where((times >= low) & (times <= high), np.maximum(rates, 0.0), np.nan)
