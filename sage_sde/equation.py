@@ -1081,7 +1081,7 @@ class SDE(Typeset, Stored):
             sage: from sage_sde import SDE
             sage: p = SDE(x, drift=x - x^3, diffusion=1).density(-1, (0, 1))
             sage: p(1, -1), p.mean(x > 0, 1)  # abs tol 1e-4
-            (0.7460, 0.1313)
+            (0.7460, 0.1499)
         """
         from .interface import densities
 

@@ -35,7 +35,9 @@ def density(prepared: Prepared, x0: Any, interval: Any, tol: Any, params: Any, t
     if (count := len(model.state)) > 2:
         raise NotImplementedError(f"density() handles one or two states, but the model has {count}; {_ADVICE}")
     if hasattr(x0, "exit_time") and hasattr(x0, "interval"):
-        raise TypeError("density() does not go on from a solution; give its sol.x[:, -1], whose rows are equally likely")
+        raise TypeError(
+            "density() does not go on from a solution; give its sol.x[:, -1], whose rows are equally likely"
+        )
     numbers, entries = _split_start(model, x0)
     formulas = [entry for entry in entries.values() if isinstance(entry, Expression)]
     if any(model.states_in(formula) for formula in formulas):

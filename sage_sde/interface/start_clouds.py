@@ -42,9 +42,13 @@ def start_cloud(model: Model, numbers: Any, entries: Mapping[int, Any], values: 
     foreign = {r: entry for r, entry in entries.items() if r not in formulas}
     check_arguments(formulas.values(), values)
     variables = random_variables(*formulas.values())
-    count = sum(not each.law.is_discrete for each in variables) + sum(not _is_discrete(each) for each in foreign.values())
+    count = sum(not each.law.is_discrete for each in variables) + sum(
+        not _is_discrete(each) for each in foreign.values()
+    )
     if count not in (0, *_POINTS) or len({each.tag for each in variables}) < len(variables):
-        raise NotImplementedError("density() takes a start with at most three continuous random variables; write it with fewer")
+        raise NotImplementedError(
+            "density() takes a start with at most three continuous random variables; write it with fewer"
+        )
     scores = np.linspace(-_LAST_SCORE, _LAST_SCORE, _POINTS.get(count, 1))
     rule = _Rule({f"state {r}": column for r, column in enumerate(rows.T)}, values, scores)
     for r, distribution in foreign.items():

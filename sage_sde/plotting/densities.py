@@ -14,7 +14,7 @@ from ..symbolic.tree import Expr
 from .figure import Figure
 from .labels import label
 from .picture import logarithmic_axes
-from .primitives import Curves, Shape, note
+from .primitives import Curves, Shape
 
 _KINDS = ("curves", "heatmap", "animation")
 _CURVE_POINTS, _MAP_POINTS, _FRAMES = 600, 160, 25
@@ -48,7 +48,8 @@ class HeatMap(Shape):
     def _render_on_subplot(self, subplot: Any) -> None:
         colours = subplot.pcolormesh(self.x, self.y, self.values, shading="gouraud", rasterized=True, **self.style)
         is_cut = self.values.max() > self.style["vmax"]
-        bar = subplot.figure.colorbar(colours, ax=subplot, extend="max" if is_cut else "neither", pad=0.03)
+        beside = subplot.inset_axes((1.03, 0, 0.035, 1))  # axes of the figure's own would be taken for the plot
+        bar = subplot.figure.colorbar(colours, cax=beside, extend="max" if is_cut else "neither")
         bar.set_label("probability density")
 
 
@@ -61,7 +62,7 @@ def plot_density(law: Law, times: list[float] | None, kind: Any, options: Mappin
     options = dict(options)
     cmap = options.pop("cmap", "Blues") if kind == "heatmap" or (is_plane and kind == "animation") else None
     if kind == "animation":
-        times = times or later[::-max(len(later) // _FRAMES, 1)][::-1]
+        times = times or later[:: -max(len(later) // _FRAMES, 1)][::-1]
         return Animation(_maps(law, times, cmap, options) if is_plane else _frames(law, times, options))
     if kind == "curves":
         if is_plane:
@@ -136,6 +137,8 @@ def _maps(law: Law, times: list[float], cmap: Any, options: Mapping[str, Any]) -
     for t in times:
         figure, values = Figure(options), law(t, x[:, None], y)
         values = np.where(np.isfinite(values), values, 0.0)
-        figure.add(HeatMap(x, y, values, cmap=cmap, vmin=0.0, vmax=_top(values[2:-2])), note(_moment(law, t)))
-        pictures.append(figure.graphics(*map(label, law._variables[1:]), axes_pad=0, figsize=(5.6, 4.4)))
+        figure.add(HeatMap(x, y, values, cmap=cmap, vmin=0.0, vmax=_top(values[2:-2])))
+        pictures.append(
+            figure.graphics(*map(label, law._variables[1:]), axes_pad=0, figsize=(5.2, 4.4), title=_moment(law, t))
+        )
     return pictures

@@ -3,28 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..alerts import warn
 from ..arguments import real, real_array
-from ..codegen.numpy_source import evaluate
 from ..pickling import Stored
 from ..simulation.forward.axes import ABSORB
 from ..simulation.forward.evolution import Evolution, limit
-from ..simulation.forward.landmarks import breaks_of
 from ..simulation.forward.readings import density_of, marginal_of, passage_density
 from ..simulation.forward.snapshots import Cloud, Snapshot
 from ..symbolic.equations.readings import read_observable
 from ..symbolic.expressions import display
 from ..symbolic.expressions.typeset import Typeset
-from ..symbolic.randomness.variables import require_no_laws
-from ..symbolic.translation.programs import Translation, observables
+from ..symbolic.translation.programs import Translation
 from ..symbolic.tree import Expr
+from .density_mean import Mean
 from .density_problem import Problem
 from .estimates import tex_number
 
@@ -122,7 +119,7 @@ class Density(Typeset, Stored):
                 levels = self._evolution.at(t)
                 is_good = t in self.t or self._evolution.resolves(t, levels)
             if not is_good:
-                problem = replace(self._problem, interval=(self.t[0], t), kept=4)
+                problem = self._problem.until(t)
                 _checked(evolution := problem.solve(), problem)
                 levels = evolution.at(t)
             if len(self._levels_at) >= _KEPT_TIMES:
@@ -178,7 +175,12 @@ class Density(Typeset, Stored):
         if t > self.t[0]:
             return float(np.clip(limit([each.survival for each in self._levels(t)])[0], 0, 1))
         points, weights = self._problem.start
-        walls = [x == end.place for axis, x in zip(self._problem.field.axes, points) for end in axis.ends if end.kind == ABSORB]
+        walls = [
+            x == end.place
+            for axis, x in zip(self._problem.field.axes, points)
+            for end in axis.ends
+            if end.kind == ABSORB
+        ]
         return float(1 - weights[np.any(walls, axis=0)].sum()) if walls else 1.0
 
     def mean(self, expr: Any = None, t: Any = None) -> Any:
@@ -190,7 +192,7 @@ class Density(Typeset, Stored):
         INPUT:
 
         - ``expr`` -- (default: the state, if there is one) an expression in the states, the time and the parameters
-        - ``t`` -- (optional) a time, or several. Without it the result is an array along ``t``, which can also be called
+        - ``t`` -- (optional) a time, or several. Without it, the result is an array along ``t`` that can be called
 
         EXAMPLES::
 
@@ -202,10 +204,10 @@ class Density(Typeset, Stored):
         model = self._problem.model
         if expr is None and len(model.state) > 1:
             raise ValueError(f"say of what to take the mean, as in mean({model.state[0]})")
-        mean = _Mean(self, model.state[0] if expr is None else read_observable(model, expr, "expr"))
-        if t is not None:
-            return OverTime.of([], mean.at)(t)
-        return OverTime.of(mean.along(self.t.tolist()), mean.at)
+        expr = model.state[0] if expr is None else read_observable(model, expr, "expr")
+        mean = Mean(self._problem, self._levels, self.error - self.lost, expr)
+        values = OverTime.of(mean.along(self.t.tolist()) if t is None else [], lambda t: mean.along([self._time(t)])[0])
+        return values if t is None else values(t)
 
     def plot(self, times: Any = None, *, kind: Any = None, **options: Any) -> Any:
         r"""
@@ -264,7 +266,9 @@ class Density(Typeset, Stored):
     def _latex_(self) -> str:
         names, (start, end) = list(map(display.tex, self._variables)), self._problem.interval
         span = rf"{tex_number(f'{start:g}')} \le {names[0]} \le {tex_number(f'{end:g}')}"
-        return rf"p\left({', '.join(names)}\right), \quad {span}, \quad \text{{error }} {tex_number(f'{self.error:.1e}')}"
+        return (
+            rf"p\left({', '.join(names)}\right), \quad {span}, \quad \text{{error }} {tex_number(f'{self.error:.1e}')}"
+        )
 
 
 def _checked(evolution: Evolution, problem: Problem) -> tuple[float, float]:
@@ -273,60 +277,10 @@ def _checked(evolution: Evolution, problem: Problem) -> tuple[float, float]:
         raise NotImplementedError("density() overflows on this model; use statistics()")
     if evolution.lost > problem.tol / 2:
         warn(
-            f"the density has lost a mass of {evolution.lost:.2g}, which its error includes: paths run off to infinity, "
-            "or come to where a coefficient is not real. Shorten the interval, or give the model a domain"
+            f"the density has lost a mass of {evolution.lost:.2g}, which its error includes: paths run off to "
+            "infinity, or come to where a coefficient is not real. Shorten the interval, or give the model a domain"
         )
     elif evolution.error > problem.tol:
         cause = "the time ran out; raise timeout=" if evolution.is_late else "finer grids do not help, or are too large"
         warn(f"the density has an error of {evolution.error:.2g}, above tol = {problem.tol:g}, since {cause}")
     return evolution.error, evolution.lost
-
-
-class _Mean:
-    """The mean of one expression under a density."""
-
-    def __init__(self, density: Density, expr: Expr) -> None:
-        self._density, self._problem, self._expr = density, density._problem, expr
-        require_no_laws([expr], "expr")
-        translated = observables(self._problem.model, [expr], along_paths=False)
-        if unknown := translated.parameters[len(self._problem.p) :]:
-            raise ValueError(f"{', '.join(unknown)} is not a state, the time or a parameter of the model; substitute a number")
-        self._program = translated.program
-        with np.errstate(all="ignore"):
-            self._pins = [breaks_of(self._program, k, self._problem.p) for k in range(len(self._problem.model.state))]
-
-    def _values(self, t: float, x: Sequence[np.ndarray]) -> np.ndarray:
-        return evaluate(self._program, t=[np.float64(t)], x=x, p=self._problem.p)[0] + 0.0 * sum(x)
-
-    def at(self, t: float) -> float:
-        return self.along([self._density._time(t)])[0]
-
-    def along(self, times: list[float]) -> list[float]:
-        start, problem = self._problem.start, self._problem
-        later = [t for t in times if t > problem.interval[0]]
-        with np.errstate(all="ignore"):
-            first = [float(self._values(t, start.points) @ start.weights) for t in times if t not in later]
-            if not later:
-                return first
-            means, size, error = self._from([self._density._levels(t) for t in later], later)
-            if error > 3 * max(problem.tol, self._density.error - self._density.lost) and size > 0:
-                with suppress(NotImplementedError):
-                    own = problem if len(later) > 1 else replace(problem, interval=(problem.interval[0], later[0]), kept=4)
-                    evolution = replace(own, tol=max(own.tol, min(10 * own.tol, 1e-2))).solve(lambda x: abs(self._values(later[-1], x)) / size)
-                    again = self._from([evolution.at(t) for t in later], later)
-                    means, size, error = again if again[2] < error else (means, size, error)
-        if not error <= 10 * max(problem.tol, self._density.error - self._density.lost):
-            warn(
-                f"the mean of {self._expr} may be off by {error * size:.2g} or more: it rests on a tail or a wall that "
-                "the grid does not resolve, and may not exist"
-            )
-        return first + means.tolist()
-
-    def _from(self, levels: list[list[Snapshot]], times: list[float]) -> tuple[np.ndarray, float, float]:
-        """Return the means, the largest mean size, and the error against that."""
-        field = self._problem.field
-        table = [[each.means(field, partial(self._values, t), self._pins) for each in own] for t, own in zip(times, levels)]
-        means, sizes, edges = np.transpose(table, (2, 1, 0))
-        best, change = limit(means)
-        size = float(sizes[-1].max())
-        return best, size, float((change / 2 + 10 * edges[-1]).max() / size) if size else 0.0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ from ..simulation.forward.field import Field
 from ..simulation.forward.landmarks import laid_out
 from ..simulation.forward.opening import NoDensity, floors
 from ..simulation.forward.pilot import Stuck
-from ..simulation.forward.shear import sheared
+from ..simulation.forward.shear import sheared, with_shear
 from ..simulation.forward.slabs import OutOfTime, Task
 from ..simulation.forward.snapshots import Cloud, Function
 from ..simulation.forward.timeline import Timeline
@@ -60,7 +60,9 @@ class Problem:
         start = Cloud(points, self.start.weights)
         marks = [start.quantiles(k, np.array([self.tol * 1e-4, 0.5, 1 - self.tol * 1e-4])) for k in range(len(points))]
         field = laid_out(field, marks, self._probes)
-        points = np.array([x if axis.period else x.clip(axis.low.place, axis.high.place) for axis, x in zip(field.axes, points)])
+        points = np.array(
+            [x if axis.period else x.clip(axis.low.place, axis.high.place) for axis, x in zip(field.axes, points)]
+        )
         return field, Cloud(points, start.weights)
 
     @property
@@ -77,6 +79,15 @@ class Problem:
     def field(self) -> Field:
         """The coefficients and the coordinates."""
         return self._opening[0]
+
+    def until(self, t: float) -> Problem:
+        """Return the problem that ends at an earlier time, in the same coordinates."""
+        shorter = replace(self, interval=(self.interval[0], t), kept=4)
+        vars(shorter)["_inside"] = self._inside
+        with np.errstate(all="ignore"):
+            start, limits = floors(*self._inside, shorter._probes, self.tol)
+        vars(shorter)["_opening"] = with_shear(self.field, start, limits)
+        return shorter
 
     def solve(self, weight: Function | None = None) -> Evolution:
         """Return the solution, which a ``weight`` makes good for a mean."""

@@ -124,9 +124,14 @@ class Evolution:
         n = self._slab_at(t)
         if (n, t) in self._runs[0]:
             return [run[n, t] for run in self._runs]
-        since, task = max(time for m, time in self._runs[0] if m == n and time < t), self.task._replace(deadline=math.inf)
+        since, task = (
+            max(time for m, time in self._runs[0] if m == n and time < t),
+            self.task._replace(deadline=math.inf),
+        )
         starts = [run[n, since] for run in self._runs]
-        return [[*self.slabs[n].march(task, each, self._parts_at(each.level) + 1, (since, t))][-1][1] for each in starts]
+        return [
+            [*self.slabs[n].march(task, each, self._parts_at(each.level) + 1, (since, t))][-1][1] for each in starts
+        ]
 
     def resolves(self, t: float, levels: Sequence[Snapshot]) -> bool:
         """Tell whether the levels at a time that was not kept are as good as at those that were."""

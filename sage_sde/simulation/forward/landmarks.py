@@ -109,6 +109,32 @@ def _axis(field: Field, k: int, starts: Sequence[np.ndarray], times: np.ndarray)
     return Axis(low, high, (*seam, *distinct))
 
 
+def floor_of(
+    field: Field, k: int, side: int, middle: Sequence[float], times: np.ndarray, demands: tuple[float, float]
+) -> tuple[float, bool]:
+    """
+    Return the coordinate beyond which the density is a plain power of the distance from a singular wall.
+
+    The ``demands`` are the least speed of the paths there, and the most that the power may still change. Also tell
+    whether paths that are there ever go further.
+    """
+    limits = field.axes[k].limits
+    u = np.linspace(limits[side], limits[1 - side], 1500)
+    drift, D = field.along(k, times[:, None], [u if n == k else np.array(each) for n, each in enumerate(middle)])
+    odds = (1 - 2 * side) * drift / D
+    is_known = np.isfinite(odds).all(axis=0)
+    if not is_known.any():
+        return limits[side], True
+    first = int(is_known.argmax())
+    is_fast = (D + abs(drift)).min(axis=0) > demands[0]
+    # The mass beyond goes as 1 over the power in u, which must therefore be known to a share of itself.
+    power = odds[:, first] + np.log(D[:, first] / D[:, min(first + 1, len(u) - 1)]) / abs(u[1] - u[0])
+    slack = demands[1] * np.clip(np.nan_to_num(abs(power)), 1e-3, 1)[:, None]
+    is_plain = ((abs(odds - odds[:, first, None]) < slack) | (abs(odds) > 1e4)).all(axis=0)
+    last = first + max(int(np.logical_and.accumulate((is_fast & is_plain)[first:]).sum()) - 1, 0)
+    return float(u[last]), bool(odds[0, last] < 100)
+
+
 class _Probe:
     """Looks at the coefficients of one state beside a place, at several times and values of the other state."""
 

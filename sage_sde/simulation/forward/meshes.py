@@ -96,14 +96,22 @@ class Mesh:
         known = self.faces(level) if of_faces else self.nodes(level)
         stretch = self.base[self.cuts[1:-1]].searchsorted(u, "right")
         low, high = self.cuts[stretch] << level, (self.cuts[stretch + 1] << level) + (not of_faces)
-        places = np.clip(known.searchsorted(u) - WIDTH // 2, low, high - WIDTH)[:, None] + _OFFSETS
-        points = known[places]
-        span = points[:, -1:] - points[:, :1]
-        gaps = (u[:, None] - points) / span
-        others = gaps[:, _OTHERS]
+        first = np.clip(known.searchsorted(u) - WIDTH // 2, low, high - WIDTH)
+        points = known[_OFFSETS[:, None] + np.arange(len(known) - WIDTH + 1)]
+        spans = points[-1] - points[0]
+        below = ((points[:, None] - points[_OTHERS]) / spans).prod(axis=1).take(first, axis=1)
+        gaps = (u - points.take(first, axis=1)) / spans[first]
         # The derivative of a polynomial is the imaginary part of its value a tiny step off the real line.
-        above = (others + 1e-30j).prod(axis=2).imag * 1e30 / span if slope else others.prod(axis=2)
-        return Stencil(places, above / ((points[:, :, None] - points[:, _OTHERS]) / span[:, :, None]).prod(axis=2))
+        above = _products(gaps + 1e-30j).imag * 1e30 / spans[first] if slope else _products(gaps)
+        return Stencil(first[:, None] + _OFFSETS, np.ascontiguousarray((above / below).T))
+
+
+def _products(factors: np.ndarray) -> np.ndarray:
+    """Return for each row the product of all the others."""
+    before, after = np.ones_like(factors), np.ones_like(factors)
+    for n in range(1, len(factors)):
+        before[n], after[-1 - n] = before[n - 1] * factors[n - 1], after[-n] * factors[-n]
+    return before * after
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from .field import Field
+from .landmarks import floor_of
 from .outlines import Outline
 from .slabs import Task
 from .snapshots import Cloud
@@ -28,32 +29,14 @@ def floors(field: Field, start: Cloud, times: np.ndarray, tol: float) -> tuple[C
     middle = [np.clip(u, -30, 30) if math.isinf(u) else u for u in middle]
     for k, axis in enumerate(field.axes):
         for side, sign in ((side, 2 * side - 1) for side in (0, 1) if axis.ends[side].is_singular):
-            floor, is_returned_to = _floor(field, k, side, middle, times, tol)
+            speed = (3e4 if len(middle) == 1 else 1e3) / tol / np.ptp(times)
+            floor, is_returned_to = floor_of(field, k, side, middle, times, (speed, tol / 100))
             own = sign * points[k][np.isfinite(points[k]) & (start.weights > tol * 1e-3)]
             points[k][sign * points[k] == math.inf] = floor
             floor = max(sign * floor + 5 * (not is_returned_to), own.max(initial=-math.inf) + 3)
             limits[k][side] = sign * min(floor, sign * limits[k][side])
         points[k] = points[k].clip(*limits[k])
     return Cloud(points, start.weights), tuple((low, high) for low, high in limits)
-
-
-def _floor(field: Field, k: int, side: int, middle: list[float], times: np.ndarray, tol: float) -> tuple[float, bool]:
-    """
-    Return the coordinate beyond which paths move at once, and the density is a plain power of the distance from a
-    singular wall. Also tell whether paths that are there ever go further.
-    """
-    limits = field.axes[k].limits
-    u = np.linspace(limits[side], limits[1 - side], 1500)
-    drift, D = field.along(k, times[:, None], [u if n == k else np.array(each) for n, each in enumerate(middle)])
-    odds = (1 - 2 * side) * drift / D
-    is_known = np.isfinite(odds).all(axis=0)
-    if not is_known.any():
-        return limits[side], True
-    first = int(is_known.argmax())
-    is_fast = (D + abs(drift)).min(axis=0) * (times[-1] - times[0]) > (3e4 if len(middle) == 1 else 1e3) / tol
-    is_plain = ((abs(odds - odds[:, first, None]) < tol / 100) | (abs(odds) > 1e4)).all(axis=0)
-    last = first + max(int(np.logical_and.accumulate((is_fast & is_plain)[first:]).sum()) - 1, 0)
-    return float(u[last]), bool(odds[0, last] < 100)
 
 
 def first_guess(task: Task) -> tuple[float, list[Outline], np.ndarray]:

@@ -57,7 +57,10 @@ class Operator:
     def solvers(self, stages: Stage, steps: np.ndarray) -> Iterator[Solver]:
         """Yield the inverse of 1 - step A for each stage. Among several, one factorisation may serve many."""
         if len(self._meshes) == 1 and not self._meshes[0].is_ring:
-            size, batch = _NODES_AT_ONCE // len(self._nodes[0]) + 1, self._chains if self._fluxes[0] == FITTED else self._bands
+            size, batch = (
+                _NODES_AT_ONCE // len(self._nodes[0]) + 1,
+                self._chains if self._fluxes[0] == FITTED else self._bands,
+            )
             for first in range(0, len(steps), size):
                 yield from batch(stages.chosen(np.s_[first : first + size, None]), steps[first : first + size])
             return
@@ -115,14 +118,14 @@ class Operator:
         return self._factorised(matrix, step)(masses)
 
     def _coefficients(self, k: int, stage: Stage) -> tuple[np.ndarray, np.ndarray]:
-        """Return the drift against the mesh and D, in the middles of the cells of coordinate ``k``, which comes last."""
+        """Return the drift against the mesh and D, in the middles of the cells along ``k``, which comes last."""
         u = [(self._faces[n] if n == k else each[:, None]) + stage.shift[n] for n, each in enumerate(self._nodes)]
         drift, D = self._field.along(k, stage.t, u)
         if not np.isfinite(total := drift + D).all():
             place = [np.broadcast_to(x, D.shape)[~np.isfinite(total)][0] for x in self._field.states(u)]
             t = np.broadcast_to(stage.t, D.shape)[~np.isfinite(total)][0]
             raise ValueError(
-                f"the drift or the noise is not a finite real number at the state {', '.join(f'{x:.6g}' for x in place)}"
+                f"the drift or the noise is not finite and real at the state {', '.join(f'{x:.6g}' for x in place)}"
                 f" and the time {t:.6g}, which paths may reach; give the model a domain that keeps them away"
             )
         return drift - stage.velocity[k], D

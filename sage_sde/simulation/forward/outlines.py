@@ -57,7 +57,9 @@ class Outline(NamedTuple):
         result = Outline(self.u[is_kept], h[is_kept])
         for place, last, is_new in ((low, 0, low < self.u[0]), (high, -1, high > self.u[-1])):
             u = np.linspace(self.u[last], place, 24)[1:] if is_new else np.array([place])
-            result = result.joined(Outline(u, np.full(len(u), h[last] * coarser) if is_new else np.interp(u, self.u, h)))
+            result = result.joined(
+                Outline(u, np.full(len(u), h[last] * coarser) if is_new else np.interp(u, self.u, h))
+            )
         return result
 
     def mesh(self, task: Task, k: int, *, is_ring: bool = False) -> Mesh:
@@ -125,7 +127,9 @@ class Profile:
         """Return the rate at which the weight grows. It magnifies any ripple in a tail that falls as fast."""
         if self._task.weight is None:
             return 0.0
-        weights = np.broadcast_to(self._task.weight(self._task.field.states(self._last.nodes())), self._last.masses.shape)
+        weights = np.broadcast_to(
+            self._task.weight(self._task.field.states(self._last.nodes())), self._last.masses.shape
+        )
         largest = np.moveaxis(weights, self._k, 0).reshape(len(self._u), -1).max(axis=1)
         slopes = np.nan_to_num(abs(np.diff(np.log1p(largest))) / np.diff(self._u), posinf=0.0)
         return np.minimum(np.append(slopes, slopes[-1]), np.append(slopes[0], slopes))
@@ -162,12 +166,16 @@ class Profile:
             bends[:, cut - 1 : cut + 1] = 0.0
         spacing = np.fmin(np.cbrt(0.2 / bends[0]), np.sqrt(0.3 / bends[1]))
         least = np.ptp(self.reach(0.01)) / 1000
-        spacing = np.where(abs(odds) * spacing < 10, np.maximum(spacing, least), math.inf).reshape(-1, parts).min(axis=1)
+        spacing = (
+            np.where(abs(odds) * spacing < 10, np.maximum(spacing, least), math.inf).reshape(-1, parts).min(axis=1)
+        )
         return np.append(spacing, spacing[-1])
 
     def _layers(self) -> list[tuple[int, float]]:
         """Return the nodes of walls and pins at which drift and noise make a thin layer, with the spacing for it."""
-        walls = [n for n, end in zip((0, len(self._u) - 1), self._mesh.ends) if _is_plain_wall(end.kind, end.is_singular)]
+        walls = [
+            n for n, end in zip((0, len(self._u) - 1), self._mesh.ends) if _is_plain_wall(end.kind, end.is_singular)
+        ]
         layers, cloud = [], self._last.cloud()
         if not cloud.weights.any():
             return []

@@ -76,7 +76,9 @@ class Pilot:
     def _edges(self, end: float) -> np.ndarray:
         marks = np.union1d(self._task.times, self._task.timeline.breaks)
         marks = np.concatenate([[self._t], marks[(marks > self._t) & (marks < end)], [end]])
-        step = min(self._step, (end - self._t) / (1 if self._state else math.ceil(2 - 2.5 * math.log10(self._task.tol))))
+        step = min(
+            self._step, (end - self._t) / (1 if self._state else math.ceil(2 - 2.5 * math.log10(self._task.tol)))
+        )
         pieces = (np.linspace(a, b, math.ceil((b - a) / step - 1e-6) + 1)[:-1] for a, b in pairwise(marks))
         return np.unique(np.concatenate([marks, *pieces]))
 
@@ -90,7 +92,9 @@ class Pilot:
         for attempt in range(_MOST_TRIALS):
             if not self._is_clear(meshes, motion) or max(m.cells for m in meshes) > 8 * _MOST_CELLS[self._count]:
                 return None
-            slab = Slab(edges, meshes, tuple(self._fluxes(k, mesh, motion) for k, mesh in enumerate(meshes)), motion)
+            slab = Slab(
+                edges, meshes, tuple(self._fluxes(k, mesh, edges, motion) for k, mesh in enumerate(meshes)), motion
+            )
             trial = self._try(slab)
             if trial.profiles and (better := self._better_meshes(trial, leaks, attempt)) != meshes:
                 is_last = is_last_chance and attempt == _MOST_TRIALS - 1
@@ -100,7 +104,9 @@ class Pilot:
                 if not is_last:
                     return None
             # What happens long before the first time that is kept fades as the law spreads.
-            error = self._error_of_steps(trial) * (0.2 if end - (start := self._task.times[0]) < (self._task.times[1] - start) / 3 else 1)
+            error = self._error_of_steps(trial) * (
+                0.2 if end - (start := self._task.times[0]) < (self._task.times[1] - start) / 3 else 1
+            )
             wanted = np.diff(edges).max() * np.clip(0.8 * (self._step_error / (error + 1e-300)) ** 0.25, 0.2, 16)
             if error <= self._step_error or is_last_chance:
                 self.time_error, self._step = self.time_error + error, wanted
@@ -139,7 +145,9 @@ class Pilot:
         if growth == 1 or not self._law.weights.any():
             return outline
         middle = self._law.quantiles(k, np.array(0.5))
-        return outline.reaching(*(middle + (outline.u[[0, -1]] - middle) * growth), 1.0 if self._task.weight else growth)
+        return outline.reaching(
+            *(middle + (outline.u[[0, -1]] - middle) * growth), 1.0 if self._task.weight else growth
+        )
 
     def _is_driven(self, edges: np.ndarray) -> np.ndarray:
         """Tell the coordinates whose mean drift outweighs both their noise and the spread of their drift."""
@@ -176,13 +184,16 @@ class Pilot:
             meshes.append(old if old and rests else outline.mesh(self._task, k, is_ring=bool(old and old.is_ring)))
         return tuple(meshes)
 
-    def _fluxes(self, k: int, mesh: Mesh, motion: np.ndarray | None) -> str:
+    def _fluxes(self, k: int, mesh: Mesh, edges: np.ndarray, motion: np.ndarray | None) -> str:
         """Choose a chain at a singular wall, and for one state if that adds little noise. Damp where noise is weak."""
         if any(end.is_singular for end in mesh.ends) or not self._law.weights.any():
             return FITTED
         u, weights = self._law.points, self._law.weights / self._law.weights.sum()
-        drift, D = self._task.field.along(k, self._t + min(self._step, np.ptp(self._task.times[:2])) / 2, u)
-        drift = drift - (np.nansum(drift * weights) if motion is not None and motion[:, :, k].any() else 0.0)
+        moves, times = motion is not None and motion[:, :, k].any(), (edges[1:] + edges[:-1]) / 2
+        drift, D = self._task.field.along(k, times[:, None], self._law.thinned(8).points)
+        strengths = abs(drift - moves * drift.mean(axis=1, keepdims=True)).mean(axis=1) / D.mean(axis=1)
+        drift, D = self._task.field.along(k, times[strengths.argmax()], u)
+        drift = drift - moves * np.nansum(drift * weights)
         carried = abs(drift) * np.interp(u[k], mesh.faces(0), np.diff(mesh.base))
         if self._count == 2:
             return CENTRAL if self._state and weights @ (carried >= 3 * D) < 0.1 else DAMPED
@@ -221,7 +232,9 @@ class Pilot:
             for side, leak in enumerate(self._leaks(trial, k)):
                 distance = ends[side] - core.mean()
                 if leak > self._cut and abs(distance) < _FARTHEST * self._widths[k]:
-                    wanted[side] = ends[side] + distance * (0.5 if leak < 1e3 * self._cut else 1.2) * 2.0 ** (leaks[k, side] ** 2)
+                    wanted[side] = ends[side] + distance * (0.5 if leak < 1e3 * self._cut else 1.2) * 2.0 ** (
+                        leaks[k, side] ** 2
+                    )
                     wanted[side] = self._finite_up_to(k, ends[side], wanted[side], trial.snapshots[-1])
                     is_leaking |= wanted[side] != ends[side]
                     leaks[k, side] += 1
@@ -229,7 +242,9 @@ class Pilot:
                     wanted[side] = ends[side]
             better = outline.reaching(*wanted, (1.0 if self._task.weight else 1.5) if leaks[k].max() < 2 else math.inf)
             spacing = np.interp(mesh.faces(0), outline.u, graded(*outline))
-            is_coarse = (np.diff(mesh.base) > (1.6 + 0.2 * attempt) * spacing).any() and mesh.cells < _MOST_CELLS[self._count]
+            is_coarse = (np.diff(mesh.base) > (1.6 + 0.2 * attempt) * spacing).any() and mesh.cells < _MOST_CELLS[
+                self._count
+            ]
             is_wasteful = attempt < 2 and mesh.cells > (3.5 - self._count) * better.cells + 8 * len(mesh.cuts)
             is_good = not (is_leaking or is_coarse or is_wasteful)
             meshes.append(mesh if is_good else better.mesh(self._task, k, is_ring=mesh.is_ring))
@@ -254,7 +269,9 @@ class Pilot:
     def _is_too_long(self, trial: _Trial, meshes: tuple[Mesh, ...]) -> bool:
         if self._state is None:
             return max(mesh.cells for mesh in meshes) > _MOST_CELLS[self._count]
-        needs = (max(each.outline(only_last=True).cells, old.cells) for each, old in zip(trial.profiles, self._outlines))
+        needs = (
+            max(each.outline(only_last=True).cells, old.cells) for each, old in zip(trial.profiles, self._outlines)
+        )
         return any(new.cells > _MOST_EXCESS[self._count] * need + 8 * len(new.cuts) for new, need in zip(meshes, needs))
 
     def _error_of_steps(self, trial: _Trial) -> float:

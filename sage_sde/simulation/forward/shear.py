@@ -34,8 +34,13 @@ def sheared(field: Field, start: Cloud, limits: _Limits, times: np.ndarray) -> t
         noises = [_noise(candidate, t, np.array(candidate.sheared(u))) for t in times[[1, -1]] for u in around]
         worst = max(map(_correlation, [*noises, *(change @ each @ change.T for each in matrices[1:])]))
         best, least = (candidate, worst) if worst < least else (best, least)
-    limits = tuple((-1e140, 1e140) if shear else own for shear, own in zip(best.shear, limits))
-    return best, Cloud(np.array(best.sheared(start.points)), start.weights), limits
+    return with_shear(best, start, limits)
+
+
+def with_shear(field: Field, start: Cloud, limits: _Limits) -> tuple[Field, Cloud, _Limits]:
+    """Return a field, with a start and limits in the coordinates of its axes brought into its own."""
+    limits = tuple((-1e140, 1e140) if shear else own for shear, own in zip(field.shear, limits))
+    return field, Cloud(np.array(field.sheared(list(start.points))), start.weights), limits
 
 
 def _is_free(field: Field, k: int, centre: float, limits: tuple[float, float]) -> bool:

@@ -97,7 +97,10 @@ class Slab:
                     raise OutOfTime
                 masses = stepped(masses, lambda _: next(solvers))
             table = masses.reshape(snapshot.masses.shape)
-            yield end, Snapshot(self.meshes, snapshot.level, shift, table, snapshot.held, snapshot.lost, operator.sticks)
+            yield (
+                end,
+                Snapshot(self.meshes, snapshot.level, shift, table, snapshot.held, snapshot.lost, operator.sticks),
+            )
 
 
 def _kept(operator: Operator, stage: Stage, steps: np.ndarray) -> Iterator[Solver]:

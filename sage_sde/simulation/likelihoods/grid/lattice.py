@@ -8,6 +8,7 @@ import numpy as np
 
 from ...forward.axes import REFLECT
 from ...forward.field import Field
+from ...forward.landmarks import floor_of
 from ...forward.meshes import OPEN, Mesh, cells_up_to
 
 #: A cell of level 0 is this share of the spread of a transition, and has at most these odds where the readings lie.
@@ -16,8 +17,8 @@ _SHARE, _ODDS = 0.5, 1.5
 #: The mesh ends where the chance of getting there and back has fallen by this power of e.
 _REACH = 24.0
 
-#: Towards a singular wall it ends where a gap holds so many relaxations.
-_RELAXATIONS = 3e6
+#: Towards a singular wall it ends where a gap holds so many relaxations, and the power has all but settled.
+_RELAXATIONS, _CHANGE_OF_POWER = 3e6, 1e-5
 
 _MOST_CELLS = 200_000
 _OUTWARD = np.cumsum(0.1 * 1.02 ** np.arange(900))
@@ -30,10 +31,11 @@ class Unfit(ArithmeticError):
 def lattice(field: Field, u: np.ndarray, gaps: tuple[float, float], times: np.ndarray) -> Mesh:
     """Return a mesh around the readings ``u``, for gaps from the shortest to the longest, which may be infinite."""
     axis, (shortest, longest) = field.axes[0], gaps
-    u = np.clip(u, *(_floor(field, u, side, shortest, times) for side in (0, 1)))
+    limits = [_limit(field, side, shortest, times) for side in (0, 1)]
+    u = np.clip(u, *limits)
     inner = np.union1d(np.linspace(u.min(), u.max(), 257), np.sort(u)[:: len(u) // 256 + 1])
     inner = inner[np.diff(inner, prepend=-math.inf) > 1e-9 * (inner[-1] - inner[0])]
-    (below, low), (above, high) = (_margin(field, inner[-side], side, longest, times) for side in (0, 1))
+    (below, low), (above, high) = (_margin(field, inner[-side], limits[side], side, longest, times) for side in (0, 1))
     probes = np.concatenate([below[::-1], inner, above])
     drift, D = field.along(0, times[:, None], [probes])
     if len(probes) < 3 or not (np.isfinite(drift + D).all() and D.any()):
@@ -57,20 +59,18 @@ def lattice(field: Field, u: np.ndarray, gaps: tuple[float, float], times: np.nd
     return Mesh.spaced(probes, spacing, axis.pins_within(probes[0], probes[-1]), ends)
 
 
-def _floor(field: Field, u: np.ndarray, side: int, gap: float, times: np.ndarray) -> float:
-    """Return the place beyond which readings are so near a singular wall that the density is a plain power."""
-    ordered = np.linspace(u.min(), u.max(), 1000)[:: 1 if side else -1]
-    if not field.axes[0].ends[side].is_singular or math.isinf(gap):
-        return float(ordered[-1])
-    drift, D = field.along(0, times[:, None], [ordered])
-    is_flat = ~((D + abs(drift)).min(axis=0) * gap < _RELAXATIONS)
-    return float(ordered[-max(int(np.logical_and.accumulate(is_flat[::-1]).sum()), 1)])
+def _limit(field: Field, side: int, gap: float, times: np.ndarray) -> float:
+    """Return how far a mesh may reach. Readings beyond that are so near a singular wall that a power serves."""
+    if not field.axes[0].ends[side].is_singular:
+        return field.axes[0].limits[side]
+    return floor_of(field, 0, side, [0.0], times, (_RELAXATIONS / gap, _CHANGE_OF_POWER))[0]
 
 
-def _margin(field: Field, start: float, side: int, gap: float, times: np.ndarray) -> tuple[np.ndarray, bool]:
+def _margin(
+    field: Field, start: float, limit: float, side: int, gap: float, times: np.ndarray
+) -> tuple[np.ndarray, bool]:
     """Return points from the outermost reading outward, as far as paths matter, and whether they end on a wall."""
     axis, sign = field.axes[0], 2 * side - 1
-    limit, is_singular = axis.limits[side], axis.ends[side].is_singular
     drift, D = (abs(each).max() for each in field.along(0, times, [np.array(start)]))
     unit = np.fmin(np.sqrt(2 * D * gap), D / drift) / 16
     unit = np.fmin(unit, 1e-3 * (abs(start) or 1.0) if axis.is_plain else 0.1)
@@ -89,13 +89,10 @@ def _margin(field: Field, start: float, side: int, gap: float, times: np.ndarray
     is_far = (climb - np.minimum.accumulate(climb) > _REACH) | ~np.isfinite(drift + D).all(axis=0)
     if math.isfinite(gap):
         is_far |= distance > math.sqrt(_REACH * gap / 2) + np.minimum(carried * gap, 2 * math.sqrt(_REACH * gap))
-    relaxations = (D + abs(drift)).min(axis=0) * gap if math.isfinite(gap) else D[0] / D[0, 0] * 1e-2
-    is_floor = is_singular & (relaxations > _RELAXATIONS) & (abs(points - start) > 2)
-    if not (is_last := is_far | is_floor).any():
-        if not (meets_limit and math.isfinite(axis.ends[side].place)) and math.isinf(gap):
+    if not is_far.any():
+        if math.isinf(gap) and not (meets_limit and math.isfinite(axis.ends[side].place)):
             raise Unfit
         return points, bool(meets_limit)
-    last = int(is_last.argmax())
+    last = int(is_far.argmax())
     last -= not np.isfinite(drift + D)[:, last].all()
-    # A wall that the noise reaches in a finite distance stands at the end, however near that is.
-    return points[: last + 1], bool(is_floor[last] or (meets_limit and last == len(points) - 1))
+    return points[: last + 1], bool(meets_limit and last == len(points) - 1)

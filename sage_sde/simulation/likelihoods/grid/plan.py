@@ -41,18 +41,21 @@ class _Levels(NamedTuple):
 
     mesh: Mesh
     ways: list[Modes | Windows | Stationary]
+    chosen: np.ndarray | slice = slice(None)
 
     def solve(self, field: Field) -> np.ndarray:
-        return extrapolated(*(way.solve(field) for way in self.ways))
+        return extrapolated(*(way.solve(field) for way in self.ways))[self.chosen]
 
     def residuals(self, field: Field) -> np.ndarray:
-        return self.ways[-1].residuals(field)
+        return self.ways[-1].residuals(field)[self.chosen]
 
 
 def _limit(levels: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Return the limit of the last three levels, and its error. In theory that falls 16 or 64 times a level."""
     values = extrapolated(*levels[-3:])
-    errors = (values - extrapolated(*levels[-4:-1])) / 12
+    is_settled = abs(levels[-1] - levels[-2]) < 0.03  # else the steps in time, which converge more slowly, may lead
+    errors = (values - extrapolated(*levels[-4:-1])) / np.where(is_settled, 12, 1.5)
+    errors = np.where(np.isfinite(errors), errors, values - levels[-1])
     return values, np.where(np.isfinite(errors), errors, math.inf)
 
 
@@ -111,7 +114,11 @@ class Plan:
         values, errors = series.solve(field)
         # The error is the size of terms that are summed, so what is left out is some way smaller.
         order = errors.argsort()
-        good = np.flatnonzero(errors < 0.01 * abs(values)) if is_last else np.sort(order[np.cumsum(errors[order]) < 2 * AIM])
+        good = (
+            np.flatnonzero(errors < 0.01 * abs(values))
+            if is_last
+            else np.sort(order[np.cumsum(errors[order]) < 2 * AIM])
+        )
         is_even = not is_last and self._gap[rows].max() < 2 * self._gap[rows].min()
         if len(good) <= len(rows) * 0.7 * is_even:  # a mesh is then needed in any case, and the rest cost it little
             return rows[:0]
@@ -167,37 +174,43 @@ class Plan:
 
     def _sift(self, mesh: Mesh, rows: np.ndarray, make: _Maker, highest: int) -> np.ndarray:
         """Give one level of a way all transitions that it is good for, and return the few others."""
-        levels = []
+        ways, levels = [], []
         for level in range(highest + 1 if len(rows) else 0):
-            levels.append(make(rows, level).solve(self.field))
+            ways.append(make(rows, level))
+            levels.append(ways[-1].solve(self.field))
             if level >= 2:
                 values, errors = _limit(levels)
-                is_good = _within(errors, self._allowed(rows))
+                is_good = _within(errors, self._allowed(rows)) | (total_error(errors) < 1.6 * self._allowed(rows))
                 if level == highest or (~is_good & np.isfinite(levels[-1])).sum() <= min(len(rows) / 300, 10):
-                    self._hold(mesh, rows[is_good], make, level, (values[is_good], errors[is_good]))
+                    self._hold(rows[is_good], _Levels(mesh, ways[-3:], is_good), values[is_good], errors[is_good])
                     return rows[~is_good]
         return rows
 
     def _climb(self, mesh: Mesh, rows: np.ndarray, make: _Maker) -> None:
         """Give each transition the first level of a way that is good for it, or else the last that can be had."""
         levels: list[np.ndarray] = []
+
+        def hold(rows: np.ndarray, values: np.ndarray, errors: np.ndarray) -> None:
+            left, self._work_left = self._work_left, math.inf  # this work has been counted already
+            if len(rows):
+                self._hold(rows, _Levels(mesh, [make(rows, len(levels) - n) for n in (3, 2, 1)]), values, errors)
+            self._work_left = left
+
         with suppress(Unfit):
             while len(rows) and len(levels) <= _HIGHEST_LEVEL:
                 levels.append(make(rows, len(levels)).solve(self.field))
                 if len(levels) >= 3:
                     values, errors = _limit(levels)
                     is_good = _within(errors, self._allowed(rows)) | ~np.isfinite(levels[-3:]).any(axis=0)
-                    self._hold(mesh, rows[is_good], make, len(levels) - 1, (values[is_good], errors[is_good]))
+                    hold(rows[is_good], values[is_good], errors[is_good])
                     rows, levels = rows[~is_good], [each[~is_good] for each in levels]
         if len(levels) >= 3:
-            self._hold(mesh, rows, make, len(levels) - 1, _limit(levels))
+            hold(rows, *_limit(levels))
 
-    def _hold(self, mesh: Mesh, rows: np.ndarray, make: _Maker, level: int, found: Sequence[np.ndarray]) -> None:
+    def _hold(self, rows: np.ndarray, way: _Levels, values: np.ndarray, errors: np.ndarray) -> None:
         if len(rows):
-            left, self._work_left = self._work_left, math.inf  # this work has been counted already
-            self._shares.append(_Share(rows, _Levels(mesh, [make(rows, level - n) for n in (2, 1, 0)])))
-            self._work_left = left
-            self._values[rows], self._errors[rows] = found[0] + self._to_density(self.field, mesh, rows), found[1]
+            self._shares.append(_Share(rows, way))
+            self._values[rows], self._errors[rows] = values + self._to_density(self.field, way.mesh, rows), errors
 
     def _to_density(self, field: Field, mesh: Mesh, rows: np.ndarray) -> np.ndarray:
         """Return the logarithm of 1/D, and of the power by which D times the density goes on beyond the mesh."""

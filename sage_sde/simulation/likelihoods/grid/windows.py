@@ -51,8 +51,10 @@ class Windows:
         self._is_absorbed = np.stack([target < nodes[0], target > nodes[-1]])
         stencils = mesh.stencil(level, source), mesh.stencil(level, np.clip(target, nodes[0], nodes[-1]))
         self._from, self._to = (stencil(index) for stencil in stencils)
-        self._source, self._target = map(self._in_windows, stencils)
         self._tilt, self._growth = self._weighting(field)
+        self._exponents = np.append(0.0, np.cumsum(self._tilt))
+        self._source, self._first = self._evened(self._in_windows(stencils[0]), self._from, 1)
+        self._target, self._last = self._evened(self._in_windows(stencils[1]), self._to, -1)
         # A weight that makes up for a fast decay lets other modes grow as fast, and the steps must follow those.
         self.steps = np.maximum(_STEPS, -self._growth * self._gap / 1.5)
         self._count, self._end = np.ceil(self.steps.max() * _MORE**level), end
@@ -94,23 +96,40 @@ class Windows:
                 values[places] = end_values[:, side]
 
     def _weighting(self, field: Field) -> tuple[np.ndarray, np.ndarray]:
-        """Return the exponents, for each node and unit of time, with which even hops would arrive at the target."""
+        """Return the exponents, for each cell and each unit of time, with which hops reach the target on time."""
         chain, cell, row = self._chain(field, self._start + self._gap / 2), self._node[:-1], self._row[:-1]
         near, far = np.minimum(self._from, self._to)[row], np.maximum(self._from, self._to)[row]
-        is_crossed = (cell + 1 >= near) & (cell <= far) & (chain.up > 0) & (chain.down > 0)
-        count = np.bincount(row, is_crossed, len(self._gap))
-        up, down = (np.exp(np.bincount(row, np.where(is_crossed, np.log(each), 0)) / count) for each in chain[:2])
-        speed = (self._to - self._from) / self._gap
-        hops = np.sqrt(speed**2 + 4 * up * down)
-        tilt = np.where(speed > 0, np.log((hops + speed) / (2 * up)), np.log(2 * down / (hops - speed)))
-        growth = hops - up - down
-        is_rare = (tilt * speed - growth) * self._gap > 2
-        return np.where(is_rare, tilt, 0.0), np.where(is_rare, growth, 0.0)
+        is_open = (chain.up > 0) & (chain.down > 0)
+        crossed = np.flatnonzero(is_open & (cell + 1 >= near) & (cell <= far))
+        shares = np.minimum(cell + 1, far)[crossed] - np.maximum(cell, near)[crossed]
+        mean, decay = np.sqrt(chain.up * chain.down), (np.sqrt(chain.up) - np.sqrt(chain.down)) ** 2
+        least = np.full(len(self._gap), np.inf)
+        np.minimum.at(least, row[crossed], decay[crossed])
+        low, high = np.full((2, len(least)), [[-3.0], [20.0]])
+        for _ in range(12):  # the growth is exp(middle)/gap - least, and the faster it is the sooner hops arrive
+            growth = np.exp(middle := (low + high) / 2) / self._gap - least
+            excess = growth[row[crossed]] + decay[crossed]
+            times = shares / np.sqrt(excess * (excess + 4 * mean[crossed]))
+            is_late = np.bincount(row[crossed], times, len(least)) > self._gap
+            low, high = np.where(is_late, middle, low), np.where(is_late, high, middle)
+        onward = np.sign(self._to - self._from)[row] * np.arccosh(1 + np.maximum(growth[row] + decay, 0) / (2 * mean))
+        tilt = np.where(is_open, onward + np.log(chain.down / chain.up) / 2, 0.0)
+        action = np.bincount(row[crossed], shares * tilt[crossed], len(least)) * np.sign(self._to - self._from)
+        is_rare = np.isfinite(growth) & (action - growth * self._gap > 2)
+        return np.where(is_rare[row], tilt, 0.0), np.where(is_rare, growth, 0.0)
+
+    def _evened(self, stencil: Stencil, place: np.ndarray, sign: int) -> tuple[Stencil, np.ndarray]:
+        """Return a stencil for the weighted masses that takes the exponent as linear, and the exponent at its point."""
+        exponents = self._exponents[stencil.places]
+        slope = (exponents[:, -1:] - exponents[:, :1]) / (WIDTH - 1)
+        line = exponents[:, :1] + slope * np.arange(WIDTH)
+        own = exponents[:, 0] + slope[:, 0] * (place + self._shift - stencil.places[:, 0])
+        return Stencil(stencil.places, stencil.weights * np.exp(sign * (exponents - line))), own
 
     def _masses(self, field: Field) -> tuple[np.ndarray, Chain]:
         masses = np.zeros(len(self._node))
         masses[self._source.places] = self._source.weights
-        factor, growth = np.exp(self._tilt)[self._row[:-1]], self._growth[self._row]
+        factor, growth = np.exp(self._tilt), self._growth[self._row]
         chain = self._chain(field, self._start)
 
         def solver(start: np.ndarray, step: np.ndarray, share: float) -> Solver:
@@ -131,21 +150,21 @@ class Windows:
         """Return the log densities. For a target on a wall that keeps paths, return the log of the chance of that."""
         masses, chain = self._masses(field)
         values = self._target(masses / chain.weight)
-        values = np.where(self._is_absorbed[0], masses[self._firsts], values)
-        values = np.where(self._is_absorbed[1], masses[self._firsts + self._sizes - 1], values)
+        for is_absorbed, node in zip(self._is_absorbed, (self._firsts, self._firsts + self._sizes - 1)):
+            values = np.where(is_absorbed, masses[node] * np.exp(self._last - self._exponents[node]), values)
         # The last node beside a singular wall may only stand for the stretch beyond it, and then the wall has no mass.
         is_spread = np.stack([chain.up[self._firsts], chain.down[self._firsts + self._sizes - 2]]) > 0
         values[(self._is_absorbed & is_spread).any(axis=0)] = 0.0
-        return np.log(values) + self._growth * self._gap - self._tilt * (self._to - self._from)
+        return np.log(values) + self._growth * self._gap - (self._last - self._first)
 
     def residuals(self, field: Field) -> np.ndarray:
         """Return the normal scores of the targets."""
         masses, row = self._masses(field)[0], self._row
         ahead = self._node - self._to[row]
-        side = np.where(self._tilt > 0, 1, -1)
+        side = np.where(self._exponents[self._target.places[:, -1]] > self._exponents[self._target.places[:, 0]], 1, -1)
         share = np.clip(0.5 + side[row] * ahead, 0, 1)
-        tail = np.bincount(row, share * masses * np.exp(-self._tilt[row] * ahead * (share > 0)))
-        logarithm = np.log(tail) + self._growth * self._gap - self._tilt * (self._to - self._from)
+        tail = np.bincount(row, share * masses * np.exp((self._last[row] - self._exponents) * (share > 0)))
+        logarithm = np.log(tail) + self._growth * self._gap - (self._last - self._first)
         return -side * ndtri_exp(np.minimum(logarithm, -1e-16))
 
 

@@ -1,0 +1,85 @@
+"""The mean of an expression under a density."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..alerts import warn
+from ..codegen.numpy_source import evaluate
+from ..simulation.forward.evolution import limit
+from ..simulation.forward.landmarks import breaks_of
+from ..simulation.forward.snapshots import Snapshot
+from ..symbolic.randomness.variables import require_no_laws
+from ..symbolic.translation.programs import observables
+from ..symbolic.tree import Expr
+from .density_problem import Problem
+
+_OUTERMOST = 3e-10
+
+
+class Mean:
+    """``levels`` gives the solution of the problem at a time, and ``error`` is that of its grids."""
+
+    def __init__(self, problem: Problem, levels: Callable[[float], list[Snapshot]], error: float, expr: Expr) -> None:
+        self._problem, self._levels, self._expr, self._allowed = problem, levels, expr, max(problem.tol, error)
+        require_no_laws([expr], "expr")
+        translated = observables(self._problem.model, [expr], along_paths=False)
+        if unknown := translated.parameters[len(self._problem.p) :]:
+            raise ValueError(
+                f"{', '.join(unknown)} is not a state, the time or a parameter of the model; substitute a number"
+            )
+        self._program = translated.program
+        with np.errstate(all="ignore"):
+            self._pins = [breaks_of(self._program, k, self._problem.p) for k in range(len(self._problem.model.state))]
+
+    def _values(self, t: float, x: Sequence[np.ndarray]) -> np.ndarray:
+        return evaluate(self._program, t=[np.float64(t)], x=x, p=self._problem.p)[0] + 0.0 * sum(x)
+
+    def along(self, times: list[float]) -> list[float]:
+        """Return the means at increasing times, with a warning if they cannot be trusted."""
+        start, problem = self._problem.start, self._problem
+        later = [t for t in times if t > problem.interval[0]]
+        with np.errstate(all="ignore"):
+            first = [float(self._values(t, start.points) @ start.weights) for t in times if t not in later]
+            if not later:
+                return first
+            means, size, error = self._from([self._levels(t) for t in later], later)
+            if error > 3 * self._allowed and size > 0:
+                with suppress(NotImplementedError):
+                    again = self._weighted(later, size)
+                    means, size, error = again if again[2] < error else (means, size, error)
+            # The points of a start leave out the far ends of its law, so a mean must not rest on the outermost.
+            is_outermost = start.weights < _OUTERMOST * start.weights.max()
+            if is_outermost.any() and size > 0:
+                values = self._values(later[-1], start.points[:, is_outermost])
+                error += float(abs(values) @ start.weights[is_outermost]) / size
+        if not error <= 10 * self._allowed:
+            warn(
+                f"the mean of {self._expr} may be off by {error * size:.2g} or more: it rests on a tail or a wall that "
+                "the grid does not resolve, and may not exist"
+            )
+        return first + means.tolist()
+
+    def _from(self, levels: list[list[Snapshot]], times: list[float]) -> tuple[np.ndarray, float, float]:
+        """Return the means, the largest mean size, and the error against that."""
+        field = self._problem.field
+        table = [
+            [each.means(field, partial(self._values, t), self._pins) for each in own] for t, own in zip(times, levels)
+        ]
+        means, sizes, edges = np.transpose(table, (2, 1, 0))
+        best, change = limit(means)
+        size = float(sizes[-1].max())
+        return best, size, float((change / 2 + 10 * edges[-1]).max() / size) if size else 0.0
+
+    def _weighted(self, times: list[float], size: float) -> tuple[np.ndarray, float, float]:
+        """Solve again, on grids that also resolve the density times the expression."""
+        problem = replace(self._problem, tol=max(self._problem.tol, min(10 * self._problem.tol, 1e-2)))
+        if len(times) == 1:
+            problem = problem.until(times[0])
+        evolution = problem.solve(lambda x: abs(self._values(times[-1], x)) / size)
+        return self._from([evolution.at(t) for t in times], times)
