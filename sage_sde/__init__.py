@@ -51,6 +51,7 @@ _PICKLED = {
     **dict.fromkeys(("Autocorrelation", "Spectrum"), ".results.spectra"),
     **dict.fromkeys(("Curves", "Band", "Marks"), ".plotting.primitives"),
     **dict.fromkeys(("MomentEquations", "MomentCurves"), ".references.moments.moment_equations"),
+    "Derivatives": ".results.derivatives",
     "Fit": ".fitting.result",
     "LinearNoise": ".references.moments.linear_noise",
     "Density": ".results.density",

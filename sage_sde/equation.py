@@ -461,6 +461,7 @@ class SDE(Typeset, Stored):
         method: Any = None,
         params: Any = None,
         sweep: Any = None,
+        derivatives: Any = None,
         seed: Any = None,
         antithetic: bool = False,
         survivors_only: bool = False,
@@ -487,6 +488,8 @@ class SDE(Typeset, Stored):
           square-root process can reach its wall)
         - ``sweep`` -- a dictionary with a list of values for some parameters, or for the starts of some states. Each
           combination is run on the same noise, and the result has a leading axis for each key
+        - ``derivatives`` -- a list of parameters, of states (for their initial values), and of pairs of these (for
+          second derivatives). ``estimate.derivatives[a]`` is then an ``Estimate`` of the mean's derivative by ``a``
         - ``antithetic`` -- whether to pair each path with the one driven by the opposite noise
         - ``survivors_only`` -- whether to condition on not having been absorbed
         - ``checkpoint`` -- a file that keeps the progress; the same call goes on from it
@@ -515,7 +518,7 @@ class SDE(Typeset, Stored):
         read = partial(
             Request.read, self._prepared, x0, grid, paths, method, params, seed, execution, adaptive=adaptive
         )
-        return sweeps.carry_out(end.of(means.expectation), read, averaging, sweep)
+        return sweeps.carry_out(end.of(means.expectation), read, means.asking(averaging, derivatives, params), sweep)
 
     def statistics(
         self,

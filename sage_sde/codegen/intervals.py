@@ -57,6 +57,12 @@ def enclose_in_step(program: Program, **banks: Any) -> list[Interval]:
     return _run(program, banks, partial(_operate, is_in_step=True))
 
 
+def enclose_operation(op: str, *args: Any) -> Interval:
+    """Return an interval around the result of one operation."""
+    with np.errstate(all="ignore"):
+        return _as_interval(_operate(op, *args))
+
+
 def _run(program: Program, banks: Mapping[str, Any], operate: Callable[..., Any]) -> list[Interval]:
     with np.errstate(all="ignore"):
         outputs = program.replay(lambda line: banks[line.data[0]][line.data[1]], operate)

@@ -3,16 +3,21 @@ Forward differentiation of a program, along many directions at once.
 
 A value carries its derivatives by direction, and only those that are not always zero, so a sparse Jacobian costs
 no more than its entries. Steps, such as ``floor`` and the condition of a ``where``, count as constant.
+So does the number of rounds of a loop, which carries the derivatives of its values beside them.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import reduce
+from operator import or_
 from typing import Any, NamedTuple
 
 from .arithmetic import multiply_add, ratio, sqrt, where
-from .graph import Value, apply
+from .graph import Graph, Value, apply
+from .loops import Loop
 from .operations import BOOL, REAL, WORD, result_kind
 from .program import Instruction, Program
 
@@ -24,8 +29,11 @@ class Dual(NamedTuple):
     slopes: Mapping[Any, Value] = {}
 
 
-_FLAT = frozenset({"sign", "floor", "ceil", "heaviside", "lookup"})
+_FLAT = frozenset({"sign", "floor", "ceil", "heaviside", "lookup", "passed", "fetch"})
 _TWO_OVER_ROOT_PI = 2 / math.sqrt(math.pi)
+
+#: In the masks of :func:`reach`, the bit of a derivative that is lost: in the bits of a number, or in a path's memory.
+LOST = 1
 
 #: The share of an argument over which a central difference is the most accurate.
 _NUDGE = 6e-6
@@ -89,9 +97,12 @@ def differentiated(op: str, *operands: Dual | Value) -> Dual:
     if op == "gate":  # it does not list the derivatives, so they could not wait behind it
         return args[0]
     if op == "loop" and any(arg.slopes for arg in args):
-        raise NotImplementedError("a loop cannot be differentiated")
+        return _through_loop(values[0], args[1:])
     result = apply(op, *values)
-    if op in _FLAT or result_kind(op, [REAL]) in (BOOL, WORD) or not any(arg.slopes for arg in args):
+    if op == "result":
+        places = args[0].slopes.items()
+        return Dual(result, {key: apply(op, values[0], place) for (n, key), place in places if n == values[1]})
+    if op in _FLAT or op == "put" or result_kind(op, [REAL]) in (BOOL, WORD) or not any(arg.slopes for arg in args):
         return Dual(result)
     if op == "where":
         return Dual(result, _chosen(values[0], args[1], args[2]))
@@ -103,6 +114,58 @@ def differentiated(op: str, *operands: Dual | Value) -> Dual:
         for key, slope in arg.slopes.items():
             slopes[key] = multiply_add(partial, slope, slopes[key]) if key in slopes else partial * slope
     return Dual(result, slopes)
+
+
+def reach(program: Program, read: Callable[[str, int], int]) -> list[int]:
+    """Return for each output the union of the bit masks of those inputs in which it has a derivative."""
+    masks: list[Any] = []
+    for line in program.instructions:
+        args = [masks[arg] for arg in line.args]
+        if line.op == "loop":
+            masks.append(_reach_in_loop(program.instructions[line.args[0]].data, args[1:]))
+        elif line.op == "result":
+            masks.append(args[0][int(program.instructions[line.args[1]].data)])
+        elif line.op in ("to_bits", "put"):
+            masks.append(LOST if any(args) else 0)
+        elif line.op == "input":
+            masks.append(read(*line.data))
+        else:
+            masks.append(0 if line.op in _FLAT or line.kind == BOOL else reduce(or_, args, 0))
+    return [masks[output] for output in program.outputs]
+
+
+def _reach_in_loop(loop: Loop, masks: Sequence[int]) -> list[int]:
+    size = len(loop.body.outputs)
+    banks = {"carried": list(masks[:size]), "captured": list(masks[size:])}
+    while True:
+        wider = list(map(or_, banks["carried"], reach(loop.body, lambda bank, index: banks[bank][index])))
+        if wider == banks["carried"]:
+            return wider
+        banks["carried"] = wider
+
+
+def _through_loop(loop: Loop, args: Sequence[Dual]) -> Dual:
+    """Return a loop that carries derivatives too. Its slopes tell where, by the place of a value and a direction."""
+    size, graph = len(loop.body.outputs), Graph()
+    bits = {key: 2 << n for n, key in enumerate(dict.fromkeys(key for arg in args for key in arg.slopes))}
+    masks = _reach_in_loop(loop, [sum(map(bits.__getitem__, arg.slopes)) for arg in args])
+    carried = [(n, key) for n in range(size) for key, bit in bits.items() if masks[n] & bit]
+    captured = [(n, key) for n, arg in enumerate(args[size:]) for key in arg.slopes]
+    places = {
+        "carried": {slot: place for place, slot in enumerate(carried, size)},
+        "captured": {slot: place for place, slot in enumerate(captured, len(args) - size)},
+    }
+
+    def read(bank: str, index: int) -> Dual:
+        own, rank = places[bank], 2 if bank == "carried" else 1
+        slopes = {key: graph.input(bank, own[index, key], rank=rank) for key in bits if (index, key) in own}
+        return Dual(graph.input(bank, index, rank=rank), slopes)
+
+    def flat(duals: Sequence[Dual], slots: Sequence[tuple[int, Any]]) -> list[Value]:
+        return [*(dual.value for dual in duals), *(duals[n].slopes.get(key, 0.0) for n, key in slots)]
+
+    longer = replace(loop, body=Program.of(flat(tangents(loop.body, read), carried)))
+    return Dual(apply("loop", longer, *flat(args[:size], carried), *flat(args[size:], captured)), places["carried"])
 
 
 def _as_dual(value: Dual | Value) -> Dual:

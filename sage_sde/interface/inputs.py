@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -103,10 +103,20 @@ class Inputs:
 
 
 def read_inputs(
-    model: Model, start: Start, params: Any, names: Collection[str], time: float, swept: Mapping[str, float]
+    model: Model,
+    start: Start,
+    params: Any,
+    names: Collection[str],
+    time: float,
+    swept: Mapping[str, float],
+    change: Callable[[dict[str, Any], dict[int, Any]], None] | None = None,
 ) -> Inputs:
-    """Return the inputs of a run from ``time`` that needs the parameters ``names``. ``swept`` goes before all else."""
-    if not (swept or start.params or start.origins) and _are_plain(model, start.x0, params):
+    """
+    Return the inputs of a run from ``time`` that needs the parameters ``names``. ``swept`` goes before all else.
+
+    ``change`` may edit the values of the parameters, and the starts that are no plain numbers, before they are read.
+    """
+    if not (swept or start.params or start.origins or change) and _are_plain(model, start.x0, params):
         p = np.array(list(parameter_values(model, params, names).values()))
         return Inputs(tuple(names), p, initial_values(model, start.x0))
     x0, starts = _split_start(model, start.x0)
@@ -116,6 +126,8 @@ def read_inputs(
     values = _with_inherited({**model.defaults}, read_params(given, known), start) | dict(swept)
     _require_sweepable(model, swept, known, start)
     starts |= {model.index[name]: values.pop(name) for name in swept if name in model.index}
+    if change:
+        change(values, starts)
     if not starts and all(_is_number(values.get(name)) for name in names):
         require_values(values, names)
         p = np.array([real(values[name], f"the parameter {name}") for name in names])

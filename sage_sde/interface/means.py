@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..alerts import warn
+from ..results.derivatives import Derivatives
 from ..results.estimates import Estimate, Statistics
 from ..simulation.engines.run import Run
 from ..simulation.ensembles.driver import ready
 from ..simulation.ensembles.memory import require_memory
 from ..simulation.grids.grid import Grid
-from ..simulation.sampling.monte_carlo import running_estimate
 from ..simulation.sampling.quantiles import Sketch, collapsed, sketch_size
 from ..simulation.sampling.summary import Summary
 from ..simulation.stepping.walker import Walker
+from .derivative_names import read_derivatives
+from .derivatives import Found, on_grid
 from .planning import plan
 from .request import Averaging, Request
 from .samplers import open_sampler
@@ -38,6 +41,12 @@ class _Sample(NamedTuple):
     method: str
     seed: int
     grid: Grid
+    derivatives: Found
+
+
+def asking(averaging: Averaging, derivatives: Any, params: Any) -> Averaging:
+    """Return ``averaging`` with the derivatives that the user has typed."""
+    return averaging if derivatives is None else replace(averaging, derivatives=read_derivatives(derivatives, params))
 
 
 def expectation(request: Request) -> Estimate:
@@ -50,6 +59,13 @@ def expectation(request: Request) -> Estimate:
             "draw from the values with laws.choice(values), or give steps in place of tol"
         )
     fields = _on_given_grid(request, averaging) if averaging.tol is None else to_tolerance(request, averaging)
+    found = fields.pop("derivatives")
+    shared = {name: value for name, value in fields.items() if name not in ("variance", "bias", "levels")}
+    derivatives = Derivatives({names: _estimate(averaging, shared | own) for names, own in found.items()})
+    return _estimate(averaging, fields | {"derivatives": derivatives})
+
+
+def _estimate(averaging: Averaging, fields: dict[str, Any]) -> Estimate:
     if averaging.is_single:
         fields = {name: value.item() if isinstance(value, np.ndarray) else value for name, value in fields.items()}
     return Estimate(averaging.exprs, **fields)
@@ -59,7 +75,7 @@ def statistics(request: Request) -> Statistics:
     """Return the means, variances and quantiles over time."""
     averaging = request.averaging
     assert averaging
-    (summary, method, seed, grid), probabilities = _sample(request, averaging), np.array(averaging.probabilities)
+    (summary, method, seed, grid, _), probabilities = _sample(request, averaging), np.array(averaging.probabilities)
     sketch = collapsed(summary.sketches) if averaging.probabilities else None
     values = sketch.quantiles(probabilities) if sketch else np.empty(0)
     return Statistics(
@@ -83,7 +99,7 @@ def statistics(request: Request) -> Statistics:
 
 
 def _on_given_grid(request: Request, averaging: Averaging) -> dict[str, Any]:
-    summary, method, seed, grid = _sample(request, averaging)
+    summary, method, seed, grid, derivatives = _sample(request, averaging)
     if averaging.survivors_only and summary.alive[0] < 2:
         raise ValueError(
             f"{summary.alive[0]} of {summary.paths:,} paths survive to the end, too few to condition on; "
@@ -99,12 +115,15 @@ def _on_given_grid(request: Request, averaging: Averaging) -> dict[str, Any]:
         "cost": summary.steps or summary.paths * grid.steps,
         "method": method,
         "seed": seed,
+        "derivatives": derivatives,
     }
 
 
 def _sample(request: Request, averaging: Averaging) -> _Sample:
     assert request.observed
-    run, walker = plan(request, "means", allow_lattice=request.observed.is_polynomial and not averaging.probabilities)
+    is_polynomial = request.observed.is_polynomial and not averaging.probabilities
+    planned = partial(plan, purpose="means", allow_lattice=is_polynomial)
+    run, walker = planned(request)
     if len(run.paths) < 2:
         raise ValueError("a standard error needs at least 2 paths: give paths=, such as paths=10^5")
     columns = run.grid.saved_count * walker.outputs
@@ -116,11 +135,9 @@ def _sample(request: Request, averaging: Averaging) -> _Sample:
         start.check_noise(run, seed)
         runs = [ready(start.seeded(twin, seed), request.execution.backend) for twin in twins]
         with checked_step(request.prepared.model, runs[0], request.execution.check):
-            summary = sampler.sample(
-                *map(start.resumed, runs), describe=lambda so_far: running_estimate(so_far.mean, so_far.stderr)
-            )
+            summary, derivatives = on_grid(request, sampler, list(map(start.resumed, runs)), planned)
     check_counts_of_means(request, walker.method.name, request.grid.count)
-    return _Sample(summary, walker.method.name, seed, run.grid)
+    return _Sample(summary, walker.method.name, seed, run.grid, derivatives)
 
 
 def _antithetic_twins(run: Run, walker: Walker) -> list[Run]:

@@ -22,6 +22,7 @@ from ..symbolic.expressions.reading import as_expressions, is_sequence
 from ..symbolic.translation.programs import Observables
 from ..symbolic.tree import Expr
 from .common_plan import confined_for_all
+from .derivative_names import Asked
 from .inputs import Inputs, read_inputs
 from .preparation import Prepared
 from .starts import Start, read_start
@@ -92,6 +93,7 @@ class Averaging:
     tol: float | None = None
     budget: int = DEFAULT_BUDGET
     point: Point | None = None
+    derivatives: Asked | None = None
 
     @classmethod
     def of_mean(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 from ..alerts import warn
@@ -10,6 +11,7 @@ from ..schemes.method import Method
 from ..simulation.exact.gillespie import Gillespie
 from ..simulation.levels.multilevel import Multilevel, Outcome
 from ..simulation.levels.unbiased import Unbiased
+from .derivatives import Found, on_levels
 from .foresight import foresight
 from .ladders import ladder_for
 from .planning import plan
@@ -22,7 +24,7 @@ from .small_counts import check_counts_of_means
 def to_tolerance(request: Request, averaging: Averaging) -> dict[str, Any]:
     """Return the fields of the ``Estimate``."""
     tol, budget = averaging.tol, averaging.budget
-    outcome, method, seed = _on_levels(request, averaging)
+    outcome, method, seed, derivatives = _on_levels(request, averaging)
     check_counts_of_means(request, method.name, outcome.levels[-1].steps)
     paths = sum(level.paths for level in outcome.levels)
     if not outcome.converged:
@@ -33,7 +35,8 @@ def to_tolerance(request: Request, averaging: Averaging) -> dict[str, Any]:
             "if a rare event changes it by much, that is missing from the mean"
         )
     shown = ("mean", "stderr", "bias", "cost", "converged", "levels")
-    return {name: getattr(outcome, name) for name in shown} | {"paths": paths, "method": method.name, "seed": seed}
+    fields = {"paths": paths, "method": method.name, "seed": seed, "derivatives": derivatives}
+    return {name: getattr(outcome, name) for name in shown} | fields
 
 
 def _cause(outcome: Outcome) -> str:
@@ -54,7 +57,7 @@ def _cause(outcome: Outcome) -> str:
     return f"there were too few paths: {errors}. Raise budget or tol"
 
 
-def _on_levels(request: Request, averaging: Averaging) -> tuple[Outcome, Method, int]:
+def _on_levels(request: Request, averaging: Averaging) -> tuple[Outcome, Method, int, Found]:
     _require_fit(request)
     (run, walker), prepared, tol = plan(request, "levels"), request.prepared, averaging.tol
     assert request.observed and tol
@@ -67,7 +70,8 @@ def _on_levels(request: Request, averaging: Averaging) -> tuple[Outcome, Method,
             ahead = ahead._replace(is_regular=True)
         least = averaging.point.allocation if averaging.point else None
         estimator: Any = Unbiased if isinstance(walker, Gillespie) else Multilevel
-        return estimator(ladder, ahead, tol, least).estimate(), method, sampler.checkpoint.seed
+        outcome, derivatives = on_levels(request, ladder, ahead, partial(estimator, tol=tol, least=least))
+        return outcome, method, sampler.checkpoint.seed, derivatives
 
 
 def _require_fit(request: Request) -> None:

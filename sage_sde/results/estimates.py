@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +16,7 @@ from ..symbolic.expressions import display
 from ..symbolic.expressions.reading import as_observable
 from ..symbolic.expressions.relations import as_typed
 from ..symbolic.tree import Expr, same, symbols
+from .derivatives import Derivatives, operator_tex, operator_text
 
 
 def with_error(mean: float, stderr: float) -> tuple[str, str]:
@@ -61,22 +62,27 @@ class _Means(Typeset, Stored):
         rows = zip(self.expressions, *self._last_values())
         return [(as_typed(expr), *with_error(*values)) for expr, *values in rows]
 
-    def __repr__(self) -> str:
+    def _text_lines(self) -> list[str]:
         given = " | survival" * self.survivors_only
-        lines = [
+        return [
             f"{operator_of(expr)}[{display.text(expr)}{given}] = {mean} +- {error}"
             for expr, mean, error in self._rows()
         ]
-        return "\n".join([*lines, self._footnote()])
 
-    def _latex_(self) -> str:
+    def _tex_lines(self) -> list[str]:
         given = r" \mid \text{survival}" * self.survivors_only
-        lines = [
-            rf"&\mathbb{{{operator_of(expr)}}}\left[{display.tex(expr)}{given}\right] = "
+        return [
+            rf"\mathbb{{{operator_of(expr)}}}\left[{display.tex(expr)}{given}\right] = "
             rf"{tex_number(mean)} \pm {tex_number(error)}"
             for expr, mean, error in self._rows()
         ]
-        return r"\begin{aligned} " + r" \\ ".join([*lines, f"&{tex_note(self._footnote())}"]) + r" \end{aligned}"
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._text_lines(), self._footnote()])
+
+    def _latex_(self) -> str:
+        lines = [f"&{line}" for line in (*self._tex_lines(), tex_note(self._footnote()))]
+        return r"\begin{aligned} " + r" \\ ".join(lines) + r" \end{aligned}"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -90,6 +96,13 @@ class Estimate(_Means):
     - ``variance``, ``survival`` -- without ``tol``: the variance of the expression, and the share not absorbed
     - ``bias``, ``converged``, ``levels`` -- with ``tol``: the estimated size of the error due to the steps;
       whether the tolerance was met; and ``steps``, ``paths``, ``mean`` and ``variance`` of each level
+    - ``derivatives`` -- an ``Estimate`` for each of those asked for, as in ``derivatives[a]`` and ``derivatives[a, x]``
+
+    The estimate of a derivative also has these. Its ``bias`` includes that of any differences.
+
+    - ``by`` -- the names of the one or two variables
+    - ``estimator`` -- ``'pathwise'``, ``'differences'`` or ``'differences of pathwise'``
+    - ``reason``, ``widths`` -- for differences: why they were needed, and the shift of each variable
 
     EXAMPLES::
 
@@ -112,18 +125,29 @@ class Estimate(_Means):
     bias: Any = None
     converged: bool | None = None
     levels: Sequence[LevelReport] = ()
+    derivatives: Derivatives = field(default_factory=Derivatives)
+    by: tuple[str, ...] = ()
+    estimator: str | None = None
+    reason: str | None = None
+    widths: Mapping[str, float] | None = None
 
+    _version = 2
     _stored = (
         "expressions", "mean", "stderr", "paths", "cost", "method", "seed", "survivors_only", "variance", "survival",
-        "bias", "converged",
+        "bias", "converged", "by", "estimator", "reason", "widths",
     )  # fmt: skip
 
     def _fields_to_store(self) -> dict[str, Any]:
-        return super()._fields_to_store() | {"levels": [level._asdict() for level in self.levels]}
+        levels = [level._asdict() for level in self.levels]
+        return super()._fields_to_store() | {"levels": levels, "derivatives": list(self.derivatives.values())}
 
     def _restore(self, fields: dict[str, Any]) -> None:
-        super()._restore(fields)
+        super()._restore({"by": (), "estimator": None, "reason": None, "widths": None} | fields)
         vars(self)["levels"] = [LevelReport(**level) for level in fields["levels"]] or ()
+        vars(self)["derivatives"] = Derivatives({each.by: each for each in fields.get("derivatives", ())})
+
+    def _restore_attributes(self, attributes: dict[str, Any]) -> None:
+        super()._restore_attributes({"derivatives": Derivatives(), **attributes})
 
     def __float__(self) -> float:
         r"""
@@ -142,12 +166,28 @@ class Estimate(_Means):
     def _last_values(self) -> tuple[np.ndarray, np.ndarray]:
         return np.atleast_1d(self.mean), np.atleast_1d(self.stderr)
 
+    def _how(self) -> str:
+        bias = f"; bias about {np.max(self.bias):.2g}" if self.bias is not None else ""
+        return f"({self.estimator}{f', for {self.reason}' if self.reason else ''}{bias})"
+
+    def _text_lines(self) -> list[str]:
+        if self.by:
+            return [f"{operator_text(self.by)} {line} {self._how()}" for line in super()._text_lines()]
+        return [*super()._text_lines(), *(line for each in self.derivatives.values() for line in each._text_lines())]
+
+    def _tex_lines(self) -> list[str]:
+        if self.by:
+            return [rf"{operator_tex(self.by)} {line} \quad {tex_note(self._how())}" for line in super()._tex_lines()]
+        return [*super()._tex_lines(), *(line for each in self.derivatives.values() for line in each._tex_lines())]
+
     def _footnote(self) -> str:
         note = f"{self.paths:,} paths by {self.method}, seed {self.seed}"
+        if self.converged is False and self.by:
+            return f"{note}; TOLERANCE NOT REACHED"
         if len(self.levels or ()) > 1:
             note += f"; {len(self.levels)} levels, bias about {np.max(self.bias):.2g}"
             return note if self.converged else f"{note}; TOLERANCE NOT REACHED"
-        return note if self.survival == 1 else f"{note}; survival {self.survival:.4g}"
+        return note if self.survival in (1, None) else f"{note}; survival {self.survival:.4g}"
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -14,6 +14,7 @@ from ..symbolic.expressions import display
 from ..symbolic.expressions.relations import as_typed
 from ..symbolic.expressions.sage_names import by_name
 from ..symbolic.expressions.typeset import Typeset
+from .derivatives import Derivatives, operator_tex, operator_text
 from .estimates import operator_of, tex_note, tex_number, with_error
 
 # isort: split
@@ -22,6 +23,14 @@ from sage.symbolic.ring import SR
 
 #: A longer table is printed with a gap in its middle.
 _MAX_ROWS = 24
+
+
+def _shown(part: Any) -> list[Any]:
+    return [part, *getattr(part, "derivatives", {}).values()]
+
+
+def _cells(part: Any) -> list[tuple[str, str]]:
+    return [cell for each in _shown(part) for cell in map(with_error, *each._last_values())]
 
 
 class _Swept(Typeset, Stored):
@@ -49,7 +58,8 @@ class _Swept(Typeset, Stored):
         vars(self).update({name: getattr(first, name) for name in self._shared})
         for name in self._stacked:
             values = [getattr(part, name) for part in self._parts]
-            vars(self)[name] = None if values[0] is None else self._with_axes(values)
+            known = [np.zeros_like(first.mean) if value is None else value for value in values]
+            vars(self)[name] = None if all(value is None for value in values) else self._with_axes(known)
         self.paths = max(part.paths for part in self._parts)
         self.cost = sum(part.cost for part in self._parts)
         self.method = ", ".join(dict.fromkeys(part.method for part in self._parts))
@@ -94,9 +104,11 @@ class _Swept(Typeset, Stored):
         """Return the swept values and the means with their errors, by row; ``None`` stands for rows left out."""
         rows = list(zip(product(*self.sweep.values()), self._parts))
         shown = rows if len(rows) <= _MAX_ROWS else [*rows[: _MAX_ROWS // 2], None, *rows[-_MAX_ROWS // 2 :]]
-        return [
-            row and ([f"{value:g}" for value in row[0]], list(map(with_error, *row[1]._last_values()))) for row in shown
-        ]
+        return [row and ([f"{value:g}" for value in row[0]], _cells(row[1])) for row in shown]
+
+    def _columns(self) -> list[tuple[tuple[str, ...], Any]]:
+        """Return the variables of a derivative, if it is one, and the expression, for each column of means."""
+        return [(getattr(each, "by", ()), as_typed(e)) for each in _shown(self._parts[0]) for e in self.expressions]
 
     def _footnote(self) -> str:
         return f"{self.paths:,} paths for each value by {self.method}, seed {self.seed}"
@@ -106,7 +118,8 @@ class _Swept(Typeset, Stored):
 
     def __repr__(self) -> str:
         given = " | survival" * self.survivors_only
-        head = [*self.sweep, *(f"{operator_of(e)}[{display.text(e)}{given}]" for e in map(as_typed, self.expressions))]
+        head = list(self.sweep)
+        head += [f"{operator_text(by)} {operator_of(e)}[{display.text(e)}{given}]".strip() for by, e in self._columns()]
         rows = [head, *([*row[0], *map(" +- ".join, row[1])] if row else ["..."] * len(head) for row in self._table())]
         widths = [max(map(len, column)) for column in zip(*rows)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
@@ -116,7 +129,8 @@ class _Swept(Typeset, Stored):
         given = r" \mid \text{survival}" * self.survivors_only
         head = [str(latex(SR.symbol(name))) for name in self.sweep]
         head += [
-            rf"\mathbb{{{operator_of(e)}}}\left[{display.tex(e)}{given}\right]" for e in map(as_typed, self.expressions)
+            rf"{operator_tex(by)}\mathbb{{{operator_of(e)}}}\left[{display.tex(e)}{given}\right]"
+            for by, e in self._columns()
         ]
         rows = [
             [*map(tex_number, row[0]), *(r" \pm ".join(map(tex_number, pair)) for pair in row[1])]
@@ -149,6 +163,7 @@ class SweptEstimate(_Swept):
     - ``mean``, ``stderr``, ``variance``, ``survival``, ``bias`` -- as in an ``Estimate``, with a leading axis for each
       key of ``sweep``
     - ``converged`` -- with ``tol``, whether the tolerance was met for all values
+    - ``derivatives`` -- a ``SweptEstimate`` for each of those asked for; its ``estimator`` names all that were used
     - ``paths``, ``cost`` -- the number of paths for one value, and of steps summed over all values and paths
     - ``method``, ``seed``, ``expressions`` -- what was run
 
@@ -167,21 +182,25 @@ class SweptEstimate(_Swept):
     """
 
     _stacked = ("mean", "stderr", "variance", "survival", "bias")
-    _derived = (*_stacked, *_Swept._shared, "paths", "method", "cost", "converged")
+    _derived = (*_stacked, *_Swept._shared, "paths", "method", "cost", "converged", "derivatives", "estimator")
 
     bias: Any
     variance: Any
 
     def _gather(self) -> None:
         super()._gather()
-        self.converged = None if self.bias is None else all(part.converged for part in self._parts)
+        parts = self._parts
+        self.converged = None if parts[0].converged is None else all(part.converged for part in parts)
+        self.estimator = ", ".join(dict.fromkeys(part.estimator for part in parts)) if parts[0].by else None
+        self.derivatives = Derivatives(
+            {by: SweptEstimate(self.sweep, [part.derivatives[by] for part in parts]) for by in parts[0].derivatives}
+        )
 
     def _footnote(self) -> str:
-        if self.bias is None:
-            return super()._footnote() + self._survival_note(self.survival)
-        return f"{super()._footnote()}; bias up to about {self.bias.max():.2g}" + "; TOLERANCE NOT REACHED" * (
-            not self.converged
-        )
+        notes = [super()._footnote() + ("" if self.survival is None else self._survival_note(self.survival))]
+        notes += [f"{operator_text(own._parts[0].by)}: {own.estimator}" for own in _shown(self) if own.estimator]
+        notes += [] if self.bias is None else [f"bias up to about {self.bias.max():.2g}"]
+        return "; ".join(notes + ["TOLERANCE NOT REACHED"] * (self.converged is False))
 
     def to_pandas(self) -> Any:
         r"""

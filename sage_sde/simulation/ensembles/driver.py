@@ -118,6 +118,8 @@ def block_size(run: Run, blocks: int = _BLOCKS) -> int:
 
 def simulate_block(run: Run, out: np.ndarray | None, pulse: Pulse) -> Paths:
     """Simulate all paths of ``run`` here and now, into ``out`` if it is given."""
+    if simulated := getattr(run, "simulated", None):  # a bundle of runs, for derivatives
+        return simulated(pulse)
     run, values = run.drawn(), np.empty(run.shape) if out is None else out
     engine, fallback = llvm_engine if run.backend == "llvm" else numpy_engine, ""
     try:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -123,11 +124,24 @@ class Ladder:
         self.budget, self.spent, self.progress = budget, 0, sampler.workers.progress
         self.levels: list[Rung] = []
         self.scouts: list[Rung] = []
-        self.is_stable = True
+        self.is_stable, self._width = True, coupled.walker.outputs
         self.is_noisy: tuple[bool, ...] = ()
         scouted = max(_SCOUTED_STEPS, min(_SCOUTED_STEPS_PER_TIME * run.grid.span, _MAX_STEPS_FOR_TIME))
         coarsest = steps or max(run.grid.count, run.grid.steps / _SCOUTED_PARTS)
         self._scouted = max(0, math.ceil(math.log2(scouted / coarsest)))
+
+    def widened(self, width: int, changed: Callable[[Run], Run], part: int) -> Ladder:
+        """Return a ladder with no samples yet, whose runs are ``changed`` to save ``width`` values a path."""
+        ladder = copy.copy(self)
+        ladder.levels, ladder.scouts, ladder._width = [], [], width
+        ladder._sampler = self._sampler._replace(part=self._sampler.part + part)
+        ladder._prepared = lambda run: changed(self._prepared(run))
+        return ladder
+
+    @property
+    def coarsest(self) -> Run:
+        """The run of the walker alone, on the grid of the first level."""
+        return replace(self._run, grid=self._run.grid.halved(self.levels[0].halvings))
 
     @property
     def left(self) -> int:
@@ -203,7 +217,7 @@ class Ladder:
     def _rung(self, use: int, halvings: int, paths: int) -> Rung:
         steps = self._steps(halvings)
         cost = 2 * steps if use == _COARSEST else steps // 2 * self._coupled.steps_per_step
-        return Rung(use, halvings, steps, cost, self._pilot(paths, cost), self._coupled.walker.outputs, self._unit)
+        return Rung(use, halvings, steps, cost, self._pilot(paths, cost), self._width, self._unit)
 
     def _pilot(self, paths: int, cost: int) -> int:
         most = _MAX_PILOT_COST // (_HALVING_PRICE if self._coupled.walker.halves else 1)

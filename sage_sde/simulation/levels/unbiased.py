@@ -59,7 +59,7 @@ class OneRung(Ladder):
     def start_stable(self) -> None:
         """Find the cost of a path from a first few."""
         walker, rung = self._coupled.walker, self._rung(_DIFFERENCE, 1, BATCH)
-        rounds = max(1, round(self._sample(replace(rung, cost=0), slice(0, BATCH)).mean[0, walker.outputs]))
+        rounds = max(1, round(self._sample(replace(rung, cost=0), slice(0, BATCH)).mean[0, rung.width]))
         self.levels = [replace(rung, steps=1, cost=rounds, wanted=self._pilot(_FIRST_PATHS, rounds))]
         self.spent, self.is_noisy = BATCH * rounds, (True,) * walker.system.d
 
