@@ -70,13 +70,14 @@ class _Columns:
         """Return the rows of one derivative."""
         return values.reshape(-1, self._width)[self._rows[names]]
 
-    def fields(self, names: Names, mean: np.ndarray, stderr: np.ndarray) -> dict[str, Any]:
+    def fields(self, names: Names, mean: np.ndarray, stderr: np.ndarray, floor: np.ndarray | None) -> dict[str, Any]:
         """Return those of its ``Estimate``."""
         along, differences, cause = self.chosen[names]
         (value, *checks), (error, *errors) = self.of(names, mean), self.of(names, stderr)
         own = {"by": names, "mean": value, "stderr": error, "estimator": "pathwise"}
         if differences:
             own["bias"] = np.max([abs(checks[0]), *(abs(c) - 2 * e for c, e in zip(checks[1:], errors[1:]))], axis=0)
+            own["bias"] = own["bias"] + floor
             own |= {"estimator": "differences" + " of pathwise" * bool(along), "reason": cause}
             own["widths"] = {each.name: each.width for each in differences}
         return own
@@ -129,7 +130,7 @@ def on_grid(request: Request, sampler: MonteCarlo, runs: Sequence[Run], planner:
 
     width = runs[0].process.outputs
     columns, summary = _settled(estimators, width, attempt)
-    found = {names: columns.fields(names, summary.mean, summary.stderr) for names in columns.chosen}
+    found = {names: columns.fields(names, summary.mean, summary.stderr, estimators.floors.get(names)) for names in columns.chosen}
     for names, fields in found.items():
         fields["variance"] = columns.of(names, summary.moments.variance)[0]
     moments, pairs = (own and Moments(*(part[:, :width] for part in own)) for own in (summary.moments, summary.pairs))
@@ -166,7 +167,7 @@ def on_levels(
         return outcome, outcome.mean, np.hypot(outcome.stderr, outcome.bias)
 
     columns, outcome = _settled(estimators, width, attempt)
-    found = {names: columns.fields(names, outcome.mean, outcome.stderr) for names in columns.chosen}
+    found = {names: columns.fields(names, outcome.mean, outcome.stderr, estimators.floors.get(names)) for names in columns.chosen}
     for names, fields in found.items():
         fields["bias"] = fields.get("bias", 0.0) + columns.of(names, outcome.bias)[0]
     levels = [own._replace(mean=own.mean[:width], variance=own.variance[:width]) for own in outcome.levels]

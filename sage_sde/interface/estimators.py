@@ -35,6 +35,9 @@ _LEAST_SURVIVORS = 30
 #: The first width, as a share of a value; and for a value of 0.
 _FIRST_SHARE, _FIRST_AT_ZERO = 1 / 16, 2.0**-16
 
+#: Without noise, the levels of a mean to a tolerance come to some such number of steps.
+_LEVELS_REACH = 1024
+
 _UNTAMED = "derivatives along paths that scatter or miss the mean, as in chaos"
 
 
@@ -111,11 +114,15 @@ class Estimators:
         least = {name: float(self._shifts.is_count(name)) for name in counts}
         # A wider shift of a rate could make its paths far dearer.
         most = {n: max(sizes[n] / 2, 1 / span, least[n]) if self._shifts.is_in_rate(n) else math.inf for n in counts}
-        has_stairs = self._dependence[frozenset(names)].has_stairs
-        search = Search(self._values, Terms(self.paths, least, most, has_stairs / math.sqrt(self._run.grid.count)))
+        search = Search(self._values, Terms(self.paths, least, most))
+        if self._dependence[frozenset(names)].has_stairs and not self._request.prepared.model.is_stepless:
+            stairs = math.sqrt(_LEVELS_REACH if self._tol else self._run.grid.count)
+            wide = (Difference(n, order, _rounded(self._shifts.reach(n) / stairs)) for n, order in counts.items())
+            if trial := search.over_stairs(Estimator(along, tuple(wide)), stairs):
+                return trial
 
         def first(name: str, order: int) -> Difference:
-            width = 2.0 ** round(math.log2(sizes[name] * _FIRST_SHARE)) if sizes[name] else _FIRST_AT_ZERO
+            width = _rounded(sizes[name] * _FIRST_SHARE) if sizes[name] else _FIRST_AT_ZERO
             alone = self._choice[name,][0].differences if len(counts) > 1 else ()
             return Difference(name, order, alone[0].width if alone else max(min(width, most[name]), least[name]))
 
@@ -187,6 +194,10 @@ class Estimators:
             copy = replace(copy, process=self._pathwise(level, own))
             members[shift] = Member(ready(copy, self._request.execution.backend), ((), *own), survivors)
         return Bundle.of(run, members, stencils, self._walker.outputs)
+
+
+def _rounded(width: float) -> float:
+    return 2.0 ** round(math.log2(width))
 
 
 def _some_paths(run: Run, count: int) -> Run:

@@ -49,7 +49,13 @@ class Dependence:
     @property
     def has_stairs(self) -> bool:
         """Whether the value of a path jumps a little each time that a step of the grid passes a switch."""
-        return any(m.flaw == JUMP and m.site in (_DRIFT, _NOISE, _FOLLOWED) for m in self._marks.values())
+        moved = [r for r in range(self._system.d) if self._mark("x", r).grade == ROUGH]
+        if any(wall.kind == "reflect" and wall.state in moved for wall in self._system.walls):
+            return True
+        programs = [self._written.drift, *(each.program for each in self._walker.functionals)]
+        marks = (m for own in programs for m in judge(own, lambda *at: self._input(at, MOVED if at[0] == "x" else STILL), ""))
+        is_rough = self.mark.grade == ROUGH and not self._system.region.periodic
+        return is_rough and any(mark.flaw == JUMP for mark in marks)
 
     @property
     def is_plain(self) -> bool:
@@ -67,7 +73,10 @@ class Dependence:
         return self._marks.get((bank, index), STILL)
 
     def _judged(self, program: Program, site: str) -> list[Mark]:
-        return judge(program, lambda *place: (self._mark(*place), self._ranges.get(place, ANYTHING)), site)
+        return judge(program, lambda *place: self._input(place, self._mark(*place)), site)
+
+    def _input(self, place: Place, mark: Mark) -> tuple[Mark, Interval]:
+        return mark, self._ranges.get(place, ANYTHING)
 
     def _moves(self, program: Program) -> bool:
         return worst(*self._judged(program, "")).moves

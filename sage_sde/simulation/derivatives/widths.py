@@ -37,16 +37,11 @@ _ONE_SIDED_HALVINGS = 3
 
 
 class Terms(NamedTuple):
-    """
-    A run will have so many ``paths``. Widths lie between ``least`` and ``most``, by name.
-
-    Without noise, a grid leaves stairs in the mean as a function. Their share ``stairs`` of an error must be borne.
-    """
+    """A run will have so many ``paths``. Widths lie between ``least`` and ``most``, by name."""
 
     paths: float
     least: Mapping[str, float]
     most: Mapping[str, float]
-    stairs: float = 0.0
 
 
 class Trial(NamedTuple):
@@ -90,6 +85,21 @@ class Search:
             return next((each for each in narrower if each and each.misfit <= 1), trial)
         return trial
 
+    def over_stairs(self, estimator: Estimator, count: float) -> Trial | None:
+        """
+        Return the trial of widths that span ``count`` stairs, unless noise smooths the stairs away.
+
+        Where a path passes a switch a step earlier, its value jumps. A narrow difference would give the slope of one
+        stair, which is not that of the flight.
+        """
+        trial = self._on_any_side(estimator)
+        if not (trial and (values := self._pilot(trial.estimator))):
+            return None
+        error = abs(trial.samples.mean(axis=0)) / count
+        height = error * math.prod(each.width**each.order for each in estimator.differences)
+        is_bare = values[(), estimator.along].std(axis=0) <= height
+        return trial._replace(floor=trial.floor + error) if np.any(is_bare & (height > 0)) else None
+
     def _widened(self, first: Trial) -> Trial:
         trial, most = first, _MAX_LEAP
         for _ in range(_MAX_TRIALS):
@@ -132,20 +142,20 @@ class Search:
         copies = np.array([values[shift, estimator.along] for shift in estimator.shifts])
         samples, checks = combined(estimator.value, values), np.array([combined(c, values) for c in estimator.checks])
         size, move = abs(samples.mean(axis=0)), _move(copies)
-        is_noisy = np.ptp(np.array([values[shift, ()] for shift in estimator.shifts]), axis=1).any(axis=0)
+        is_noisy = any(np.ptp(values[shift, ()], axis=0).any() for shift in estimator.shifts)
         rounding = _ROUNDING * abs(copies).mean(axis=1).max(axis=0) * sum(map(abs, estimator.value.values()))
-        floor = size * np.where(is_noisy, _PRECISION, max(_PRECISION, terms.stairs)) + rounding
+        floor = size * _PRECISION + rounding
         seen, error = abs(checks.mean(axis=1)), checks.std(axis=1) / math.sqrt(len(samples))
         presumed = np.where(move > _FAR, np.inf, _CURVATURE * size * move**2)
         bias = np.maximum((seen - 2.5 * error).max(axis=0), np.minimum(seen[0] + 2 * error[0], presumed))
         misfit = bias / (samples.std(axis=0) / math.sqrt(terms.paths) + floor + 1e-300)
-        return Trial(estimator, samples, bias, floor, float(misfit.max()), float(move.max()), bool(is_noisy.any()))
+        return Trial(estimator, samples, bias, floor, float(misfit.max()), float(move.max()), is_noisy)
 
 
 def _move(copies: np.ndarray) -> np.ndarray:
     """Return by how many standard deviations the mean of any copy, or its standard deviation, has left the first's."""
     means, spreads = copies.mean(axis=1), copies.std(axis=1)
-    unit = np.maximum(spreads.max(axis=0), 1e-3 * abs(means[0])) + 1e-300
+    unit = np.maximum(spreads.max(axis=0), 1e-3 * abs(means).max(axis=0)) + 1e-300
     squares = ((copies[0] - means[0]) / unit) ** 2
     is_known = squares.sum(axis=0) ** 2 > _HITS * (squares**2).sum(axis=0)
     return np.maximum(abs(means - means[0]), is_known * math.sqrt(2) * abs(spreads - spreads[0])).max(axis=0) / unit
