@@ -130,10 +130,13 @@ def on_grid(request: Request, sampler: MonteCarlo, runs: Sequence[Run], planner:
 
     width = runs[0].process.outputs
     columns, summary = _settled(estimators, width, attempt)
-    found = {names: columns.fields(names, summary.mean, summary.stderr, estimators.floors.get(names)) for names in columns.chosen}
+    found = {
+        names: columns.fields(names, summary.mean, summary.stderr, estimators.floors.get(names))
+        for names in columns.chosen
+    }
     for names, fields in found.items():
         fields["variance"] = columns.of(names, summary.moments.variance)[0]
-    moments, pairs = (own and Moments(*(part[:, :width] for part in own)) for own in (summary.moments, summary.pairs))
+    moments, pairs = _first(summary.moments, width), summary.pairs and _first(summary.pairs, width)
     cost = summary.steps or summary.paths * runs[0].grid.steps * columns.copies
     return (conditional or summary._replace(moments=moments, pairs=pairs))._replace(steps=cost), found
 
@@ -167,12 +170,19 @@ def on_levels(
         return outcome, outcome.mean, np.hypot(outcome.stderr, outcome.bias)
 
     columns, outcome = _settled(estimators, width, attempt)
-    found = {names: columns.fields(names, outcome.mean, outcome.stderr, estimators.floors.get(names)) for names in columns.chosen}
+    found = {
+        names: columns.fields(names, outcome.mean, outcome.stderr, estimators.floors.get(names))
+        for names in columns.chosen
+    }
     for names, fields in found.items():
         fields["bias"] = fields.get("bias", 0.0) + columns.of(names, outcome.bias)[0]
     levels = [own._replace(mean=own.mean[:width], variance=own.variance[:width]) for own in outcome.levels]
     means = {name: getattr(outcome, name)[:width] for name in ("mean", "stderr", "bias")}
     return outcome._replace(**means, levels=levels, cost=outcome.cost * columns.copies), found
+
+
+def _first(moments: Moments, columns: int) -> Moments:
+    return Moments(*(part[:, :columns] for part in moments))
 
 
 def _pilots(request: Request) -> Workers:

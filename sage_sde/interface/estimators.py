@@ -154,7 +154,7 @@ class Estimators:
         return values
 
     def _pilot_values(self, estimator: Estimator) -> dict[tuple[Shift, Names], np.ndarray]:
-        values, keys = {}, self._keys if estimator.along else ()
+        values, keys = dict[tuple[Shift, Names], np.ndarray](), self._keys if estimator.along else ()
         for shift, run in self._shifts.copies(self._run, estimator.shifts).items():
             flown = self._fly(shift, run, keys)[0]
             values |= {(shift, key): flown[:, ((), *keys).index(key)] for key in ((), estimator.along)}

@@ -111,7 +111,9 @@ class Shifts:
 
     def _planned(self, shift: Shift) -> Run:
         offsets = dict(shift)
-        if any(self.is_count(name) and self.values(name).min() >= 0 > self.values(name).min() + by for name, by in shift):
+        if any(
+            self.is_count(name) and self.values(name).min() >= 0 > self.values(name).min() + by for name, by in shift
+        ):
             raise ValueError("a count would be negative")
         inputs = self._read(partial(self._shift, offsets))
         for name, offset in offsets.items():  # what is left are starts that were given as numbers
@@ -122,6 +124,7 @@ class Shifts:
 
     def _shift(self, offsets: dict[str, float], values: dict[str, Any], starts: dict[int, Any]) -> None:
         for name in list(offsets):
+            given: dict[Any, Any]
             given, key = (starts, self._model.index[name]) if name in self._model.index else (values, name)
             if key not in given:
                 continue
@@ -140,10 +143,12 @@ class Shifts:
         """
         plans = {shift: self._plans[shift] for shift in shifts if shift}
         grid, rest = _with_breaks(run.grid, [own.grid for own in plans.values()]), run.p[len(self._request.p) :]
-        copies = {(): replace(run, process=self._walker, grid=grid)}
+        copies: dict[Shift, Run] = {(): replace(run, process=self._walker, grid=grid)}
         for shift, own in plans.items():
             p = np.r_[own.p[: getattr(own.process, "tuning_at", None)], rest]
-            copies[shift] = replace(run, process=own.process, grid=grid, p=p, x0=own.x0, own=own.own, drawing=own.drawing)
+            copies[shift] = replace(
+                run, process=own.process, grid=grid, p=p, x0=own.x0, own=own.own, drawing=own.drawing
+            )
         return copies
 
 

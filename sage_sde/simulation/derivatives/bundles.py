@@ -75,7 +75,7 @@ class Bundle(Run):
 
     def simulated(self, pulse: Pulse) -> Paths:
         """Simulate all members here and now."""
-        values, ends = {}, []
+        values, ends = dict[tuple[Shift, Names], np.ndarray](), list[Paths]()
         for shift, member in self.members.items():
             member = member._replace(run=replace(member.run, paths=self.paths))
             own, paths = member.simulated(pulse if not shift else lambda _: pulse(0))
@@ -85,7 +85,9 @@ class Bundle(Run):
             saved = self._saved(values)
         steps = [paths.steps for paths in ends if paths.steps is not None]
         blow_ups = max(paths.blow_ups for paths in ends)
-        return Paths(saved[:, None], ends[0].exit_time, blow_ups, ends[0].fallback, steps=sum(steps) if steps else None)
+        return Paths(
+            saved[:, None], ends[0].exit_time, blow_ups, ends[0].fallback, steps=total(steps) if steps else None
+        )
 
     def _saved(self, values: Mapping[tuple[Shift, Names], np.ndarray]) -> np.ndarray:
         def sums(first: int) -> np.ndarray:

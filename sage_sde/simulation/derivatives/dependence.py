@@ -53,7 +53,9 @@ class Dependence:
         if any(wall.kind == "reflect" and wall.state in moved for wall in self._system.walls):
             return True
         programs = [self._written.drift, *(each.program for each in self._walker.functionals)]
-        marks = (m for own in programs for m in judge(own, lambda *at: self._input(at, MOVED if at[0] == "x" else STILL), ""))
+        marks = (
+            m for own in programs for m in judge(own, lambda *at: self._input(at, MOVED if at[0] == "x" else STILL), "")
+        )
         is_rough = self.mark.grade == ROUGH and not self._system.region.periodic
         return is_rough and any(mark.flaw == JUMP for mark in marks)
 
@@ -143,9 +145,9 @@ def _ranges(run: Run, system: System) -> dict[Place, Interval]:
     ranges = {("p", n): Interval(value, value) for n, value in enumerate(run.p) if not math.isnan(value)}
     ranges["t", 0] = Interval(run.grid.start, run.grid.end)
     for wall, level in BoundSystem(system, run.p).levels.items():
-        low, high = ranges.get(("x", wall.state), ANYTHING)
+        known: Interval = ranges.get(("x", wall.state), ANYTHING)
         if not math.isnan(level):
-            ranges["x", wall.state] = Interval(level, high) if wall.side < 0 else Interval(low, level)
+            ranges["x", wall.state] = Interval(level, known.high) if wall.side < 0 else Interval(known.low, level)
     return ranges
 
 

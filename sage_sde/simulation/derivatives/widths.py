@@ -80,7 +80,9 @@ class Search:
         trial = self._on_any_side(first)
         trial = self._widened(trial) if trial and trial.misfit <= 1 else self._narrowed(first, trial)
         if trial and any(each.side for each in trial.estimator.differences):
-            central = trial.estimator._replace(differences=tuple(d._replace(side=0) for d in trial.estimator.differences))
+            central = trial.estimator._replace(
+                differences=tuple(d._replace(side=0) for d in trial.estimator.differences)
+            )
             narrower = (self.tried(central.scaled(0.5**n)) for n in range(1, _ONE_SIDED_HALVINGS + 1))
             return next((each for each in narrower if each and each.misfit <= 1), trial)
         return trial
@@ -118,7 +120,8 @@ class Search:
             estimator = estimator.scaled(1 / leap)
             if (trial := self._on_any_side(estimator)) and trial.misfit <= 1:
                 is_stalled = len(failed) > 2 and np.any(
-                    (10 * trial.floor > failed[-1].bias) & (100 * failed[-1].bias > failed[0].bias + failed[0].floor)
+                    (10 * trial.floor > failed[-1].bias)
+                    & (100 * failed[-1].bias > failed[0].bias + failed[0].floor)
                     & (failed[0].bias > failed[0].floor)
                 )
                 return failed[0] if is_stalled else trial
