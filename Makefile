@@ -34,7 +34,7 @@ notebook: $(VENV)/.ready
 	$(BIN)/jupyter notebook notebooks
 
 bench: $(VENV)/.peers $(VENV)/old-numpy/.ready
-	for name in speed jumps fitting reactions first_result growth monte_carlo tolerances automatic square_root tables step_check accuracy symbolic plotting; do \
+	for name in speed jumps fitting reactions first_result growth monte_carlo tolerances automatic square_root derivatives tables step_check accuracy symbolic plotting; do \
 	    $(BIN)/sage -python benchmarks/$$name.py || exit 1; \
 	done
 

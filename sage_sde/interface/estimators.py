@@ -16,7 +16,8 @@ from ..simulation.derivatives.dependence import Dependence
 from ..simulation.derivatives.pathwise import Pathwise
 from ..simulation.derivatives.smoothness import SMOOTH
 from ..simulation.derivatives.stencils import Difference, Estimator, Names, Shift, Stencil
-from ..simulation.derivatives.widths import Search, Terms, Trial
+from ..simulation.derivatives.trials import Trial
+from ..simulation.derivatives.widths import Limits, Search
 from ..simulation.engines.run import Run
 from ..simulation.ensembles.driver import ready, simulate
 from ..simulation.ensembles.workers import Workers
@@ -34,6 +35,12 @@ _LEAST_SURVIVORS = 30
 
 #: The first width, as a share of a value; and for a value of 0.
 _FIRST_SHARE, _FIRST_AT_ZERO = 1 / 16, 2.0**-16
+
+#: The share of a parameter over which a mean is presumed smooth, and the standard deviations that are some effect.
+_SAFE_SHARE, _LEAST_MOVE = 1 / 4, 0.01
+
+#: A width is this times a power of 2. A round one could span whole periods of a model, and see nothing of them.
+_ODD = math.sqrt(0.5)
 
 #: Without noise, the levels of a mean to a tolerance come to some such number of steps.
 _LEVELS_REACH = 1024
@@ -109,24 +116,34 @@ class Estimators:
         return trial.estimator._replace(cause=cause or _UNTAMED), trial
 
     def _searched(self, along: Names, names: Sequence[str]) -> Trial | None:
-        counts, span = Counter(names), self._run.grid.span
-        sizes = {name: float(np.median(abs(self._shifts.values(name)))) for name in counts}
-        least = {name: float(self._shifts.is_count(name)) for name in counts}
-        # A wider shift of a rate could make its paths far dearer.
-        most = {n: max(sizes[n] / 2, 1 / span, least[n]) if self._shifts.is_in_rate(n) else math.inf for n in counts}
-        search = Search(self._values, Terms(self.paths, least, most))
+        counts = Counter(names)
+        search = Search(self._values, self.paths, {name: self._limits(name) for name in counts})
         if self._dependence[frozenset(names)].has_stairs and not self._request.prepared.model.is_stepless:
             stairs = math.sqrt(_LEVELS_REACH if self._tol else self._run.grid.count)
             wide = (Difference(n, order, _rounded(self._shifts.reach(n) / stairs)) for n, order in counts.items())
             if trial := search.over_stairs(Estimator(along, tuple(wide)), stairs):
                 return trial
+        firsts = (Difference(n, order, self._first_width(n, len(counts) > 1)) for n, order in counts.items())
+        return search.best(Estimator(along, tuple(firsts)))
 
-        def first(name: str, order: int) -> Difference:
-            width = _rounded(sizes[name] * _FIRST_SHARE) if sizes[name] else _FIRST_AT_ZERO
-            alone = self._choice[name,][0].differences if len(counts) > 1 else ()
-            return Difference(name, order, alone[0].width if alone else max(min(width, most[name]), least[name]))
+    def _limits(self, name: str) -> Limits:
+        """The size of a start tells its scale only beside a root. A wide shift of a rate could make paths far dearer."""
+        shifts = self._shifts
+        size, least = shifts.size(name), float(shifts.is_count(name))
+        safe = max(size * _SAFE_SHARE, least)
+        if shifts.place(name)[0] == "x" and not least:
+            is_at_root = size < shifts.reach(name) * _SAFE_SHARE  # where paths part under any shift
+            safe = (math.inf if is_at_root else safe) if self._dependence[frozenset([name])].has_roots else 0.0
+        most = max(size / 2, 1 / self._run.grid.span, least) if shifts.is_in_rate(name) else math.inf
+        return Limits(least, safe, most, not size)
 
-        return search.best(Estimator(along, tuple(map(first, counts, counts.values()))))
+    def _first_width(self, name: str, is_mixed: bool) -> float:
+        """A mixed difference begins with the width of each variable alone, if that variable did anything alone."""
+        if is_mixed and (alone := self._choice[name,][1]) and alone.move > _LEAST_MOVE:
+            return alone.estimator.differences[0].width
+        size, limits = self._shifts.size(name), self._limits(name)
+        width = _rounded(size * _FIRST_SHARE if size else min(_FIRST_AT_ZERO, limits.most / 2))
+        return max(round(width / _ODD), 1.0) if limits.least else width
 
     def _paths_for_tolerance(self) -> int:
         assert self._tol
@@ -197,7 +214,7 @@ class Estimators:
 
 
 def _rounded(width: float) -> float:
-    return 2.0 ** round(math.log2(width))
+    return _ODD * 2.0 ** round(math.log2(width / _ODD))
 
 
 def _some_paths(run: Run, count: int) -> Run:

@@ -87,13 +87,17 @@ class Shifts:
         run = inputs.cases.sample if inputs.differ else self._run
         return run.x0[:, index] if bank == "x" else np.atleast_1d(run.parameters[index])
 
+    def size(self, name: str) -> float:
+        """Return the typical absolute value of a variable."""
+        return float(np.median(abs(self.values(name))))
+
     def reach(self, name: str) -> float:
         """Return how far the drift at the start would take a state in the run; else the size of a variable, or 1."""
         (bank, r), inputs, grid, move = self.place(name), self._request.inputs, self._run.grid, 0.0
         if bank == "x":
             run = inputs.cases.typical if inputs.differ else self._run
             move = abs(BoundSystem(self._walker.system, run.p).drift(np.float64(grid.start), run.x0[0])[r]) * grid.span
-        return float(np.nan_to_num(move, posinf=0.0) or np.median(abs(self.values(name))) or 1.0)
+        return float(np.nan_to_num(move, posinf=0.0) or self.size(name) or 1.0)
 
     def is_count(self, name: str) -> bool:
         """Tell whether a state is a whole number that only whole steps change, and on which a rate depends."""

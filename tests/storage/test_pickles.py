@@ -54,6 +54,7 @@ MAKERS = {
         sage_sde.laws.normal(0, 1), (0, 1), params={a: sage_sde.laws.uniform(1, 2)}, **RUN
     ),
     "swept estimate": lambda: OU.expectation(x, 1, (0, 1), sweep={a: [1, 2]}, **RUN),
+    "derivatives": lambda: OU.expectation(x > 0, 1, (0, 1), derivatives=[a, (x, x)], **RUN).derivatives,
     "swept statistics": lambda: OU.statistics(x, 1, (0, 1), sweep={a: [1, 2]}, **RUN),
     "interpolant": lambda: interpolant([0, 1], [2, 3]),
     "method": lambda: methods.Euler,

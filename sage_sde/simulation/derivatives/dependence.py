@@ -20,7 +20,7 @@ from ..stepping.rules import Condition, EventRule, JumpRule
 from ..stepping.system import BoundSystem, System
 from ..stepping.walker import Walker
 from .pathwise import Place
-from .smoothness import ANYTHING, JUMP, KINKED, MOVED, ROUGH, STILL, Mark, judge, worst
+from .smoothness import ANYTHING, JUMP, KINKED, MOVED, ROUGH, SINGULAR, STILL, Mark, judge, worst
 
 _DRIFT, _NOISE, _FOLLOWED = "the drift", "the noise", "an expression along the path"
 
@@ -58,6 +58,11 @@ class Dependence:
         )
         is_rough = self.mark.grade == ROUGH and not self._system.region.periodic
         return is_rough and any(mark.flaw == JUMP for mark in marks)
+
+    @property
+    def has_roots(self) -> bool:
+        """Whether the change passes through a root or a pole of the model."""
+        return any(mark.flaw == SINGULAR for mark in self._marks.values())
 
     @property
     def is_plain(self) -> bool:

@@ -8,6 +8,7 @@ from functools import cached_property, lru_cache, reduce
 from operator import or_
 from typing import Any
 
+from ...codegen.arithmetic import multiply_add
 from ...codegen.graph import Graph, Node, Value
 from ...codegen.program import Instruction, Program
 from ...codegen.tangents import LOST, Dual, differentiated, reach
@@ -127,33 +128,52 @@ class _Layout:
         return self.derived(self._recording)
 
     def derived(self, recording: Recording) -> Recording:
+        """With few states it is cheaper to form the step's Jacobian first, much of which is the same in all steps."""
         wanted = [*((n, ()) for n in range(self._size)), *self.slots, (self._size, ())]
-        return recording._replace(step=self._differentiated(recording.step, wanted))
+        is_small = len({n for n, _ in self.slots}) <= len(self._bits) and not recording.memories
+        steps = (self._differentiated(recording.step, wanted, by) for by in (False, True)[: 1 + is_small])
+        return recording._replace(step=min(steps, key=_work))
 
-    def _differentiated(self, program: Program, wanted: Sequence[_Slot]) -> Program:
+    def _differentiated(self, program: Program, wanted: Sequence[_Slot], by_jacobian: bool = False) -> Program:
         """Second derivatives are those of the program of the first."""
         firsts = list(dict.fromkeys((n, key[:1]) for n, key in wanted))
-        duals = self._duals(program, self._bits)
+        duals = self._duals(program, self._bits, by_jacobian)
         program = Program.of(_entry(duals[n], key) for n, key in firsts)
         if seconds := dict.fromkeys(key[1] for _, key in wanted if len(key) > 1):
             known = dict(zip(firsts, self._duals(program, seconds)))
             return Program.of(_entry(known[n, key[:1]], key[1:]) for n, key in wanted)
         return program.select(map({slot: n for n, slot in enumerate(firsts)}.__getitem__, wanted))
 
-    def _duals(self, program: Program, places: Iterable[Place]) -> list[Dual]:
+    def _duals(self, program: Program, places: Iterable[Place], by_jacobian: bool = False) -> list[Dual]:
         graph, slots = Graph(), [*((n, ()) for n in range(self._size)), *self.slots]
         positions = {slot: position for position, slot in enumerate(slots)}
 
-        def read(line: Instruction) -> Dual:
-            bank, index = line.data
-            value = graph.input(bank, index, line.kind, RANKS.get(bank, 2))
+        def carried(bank: str, index: int) -> dict[Place, Value]:
             if bank != "registers":
-                return Dual(value, {line.data: 1.0} if line.data in places else {})
+                return {(bank, index): 1.0} if (bank, index) in places else {}
             n, key = slots[index]
             further = {place: positions.get((n, (*key, place))) for place in places}
-            return Dual(value, {place: graph.input(bank, at, rank=2) for place, at in further.items() if at})
+            return {place: graph.input(bank, at, rank=2) for place, at in further.items() if at}
 
-        return [each if isinstance(each, Dual) else Dual(each) for each in program.replay(read, differentiated)]
+        def read(line: Instruction) -> Dual:
+            (bank, index), slopes = line.data, carried(*line.data)
+            value = graph.input(bank, index, line.kind, RANKS.get(bank, 2))
+            return Dual(value, {line.data: 1.0} if by_jacobian and slopes else slopes)
+
+        def chained(dual: Dual) -> Dual:
+            slopes: dict[Place, Value] = {}
+            for source, partial in dual.slopes.items():
+                for place, slope in carried(*source).items():
+                    slopes[place] = multiply_add(partial, slope, slopes.get(place, 0.0))
+            return Dual(dual.value, slopes)
+
+        duals = (each if isinstance(each, Dual) else Dual(each) for each in program.replay(read, differentiated))
+        return [chained(dual) if by_jacobian else dual for dual in duals]
+
+
+def _work(step: Program) -> int:
+    """Count the operations that cannot leave the time loop, those in the bodies of loops too."""
+    return sum(1 for _ in step.every_line()) - sum(step.depends_only_on(("p", "h")))
 
 
 def _entry(dual: Dual, key: Key) -> Value:

@@ -21,7 +21,7 @@ ROUGH, KINKED, SMOOTH, CONSTANT = range(4)
 
 ANYTHING = Interval(-math.inf, math.inf)
 
-JUMP, _KINK, _SINGULAR = "a jump", "a kink", "a root or a pole"
+JUMP, _KINK, SINGULAR = "a jump", "a kink", "a root or a pole"
 
 _ENTIRE = {"add", "sub", "neg", "mul", "fma", "exp", "sin", "cos", "sinh", "cosh", "tanh", "arctan", "arcsinh"}
 _ENTIRE |= {"erf", "erfc", "erfi", "and_", "or_", "xor", "logical_not", "result"}
@@ -117,8 +117,8 @@ def _flaw(op: str, marks: Sequence[Mark], spans: Sequence[Any]) -> tuple[int, st
     if op in _STAIRS or op == "loop":
         return ROUGH, "a law" if op == "loop" else JUMP
     if op == "truediv":
-        return ROUGH if marks[1].moves and spans[1].holds_zero else SMOOTH, _SINGULAR
+        return ROUGH if marks[1].moves and spans[1].holds_zero else SMOOTH, SINGULAR
     if op in ("sqrt", "log", "power", "cbrt"):
         is_whole = op == "power" and not (marks[1].moves or spans[1].is_wide or spans[1].low % 1 or spans[1].low < 2)
-        return SMOOTH if is_whole or spans[0].low > 0 else ROUGH, _SINGULAR
+        return SMOOTH if is_whole or spans[0].low > 0 else ROUGH, SINGULAR
     return ROUGH if is_wide else SMOOTH, "a special function"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import product
 from typing import NamedTuple
 
@@ -69,12 +69,21 @@ class Estimator(NamedTuple):
         """Return it with all widths multiplied."""
         return self._replace(differences=tuple(each._replace(width=each.width * factor) for each in self.differences))
 
+    def on_sides(self, sides: Iterable[int]) -> Estimator:
+        """Return it with a side for each difference."""
+        return self._replace(differences=tuple(each._replace(side=s) for each, s in zip(self.differences, sides)))
+
+    def corners(self, stretch: float) -> dict[Shift, float]:
+        """Return the weights of the plain differences, at a multiple of their widths."""
+        names = [each.name for each in self.differences]
+        found = (zip(*corner) for corner in product(*(each.weights(stretch).items() for each in self.differences)))
+        return {_shift(dict(zip(names, offsets))): math.prod(weights) for offsets, weights in found}
+
     def _blend(self, near: float, far: float) -> Stencil:
         stencil: dict[tuple[Shift, Names], float] = defaultdict(float)
         for stretch, share in ((1, near), (2, far)):
-            for corner in product(*(each.weights(stretch).items() for each in self.differences)):
-                shift = _shift({each.name: offset for each, (offset, _) in zip(self.differences, corner)})
-                stencil[shift, self.along] += share * math.prod(weight for _, weight in corner)
+            for shift, weight in self.corners(stretch).items():
+                stencil[shift, self.along] += share * weight
         return dict(stencil)
 
 

@@ -8,83 +8,54 @@ of order 2 is within the sampling error that the run will have. Extrapolation th
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from .bundles import combined
-from .stencils import Estimator, Names, Shift
+from .stencils import Estimator
+from .trials import Trial, Values, tried
 
-#: The values of the pilot paths that an estimator reads, with the axes (path, expression); none if there are none.
-Pilot = Callable[[Estimator], Mapping[tuple[Shift, Names], np.ndarray] | None]
+#: A width stops growing once the law of an expression has moved by so many standard deviations.
+_ENOUGH = 0.6
 
-#: Where nothing is random, a share of the derivative that is error enough; and the share of a value that is rounding.
-_PRECISION, _ROUNDING = 1e-7, 1e-14
-
-#: A law that moves by r standard deviations gives an error of about r^2/15, as a digital payoff does. Beyond the
-#: second number, nothing is presumed. A width stops growing at the third.
-_CURVATURE, _FAR, _ENOUGH = 1 / 15, 1.2, 0.6
-
-#: A standard deviation is known if it rests on so many paths.
-_HITS = 30
-
-_MAX_LEAP, _MAX_TRIALS = 32.0, 24
+_MAX_LEAP, _MAX_TRIALS = 32.0, 20
 
 #: A one-sided difference scatters as much as a central one that is so many halvings narrower.
 _ONE_SIDED_HALVINGS = 3
 
 
-class Terms(NamedTuple):
-    """A run will have so many ``paths``. Widths lie between ``least`` and ``most``, by name."""
-
-    paths: float
-    least: Mapping[str, float]
-    most: Mapping[str, float]
-
-
-class Trial(NamedTuple):
+class Limits(NamedTuple):
     """
-    An estimator on the pilot: its ``samples``, its ``bias``, and the ``floor`` below which a bias means nothing.
+    The widths that a variable allows. Up to the ``safe`` one, its own size vouches that the mean is smooth.
 
-    ``misfit`` is the largest ratio of bias to what is allowed. The law of some expression has moved by ``move``.
+    One that ``is_at_zero`` begins with a tiny width. If even that is coarse, as in chaos, the paths tell no scale.
     """
 
-    estimator: Estimator
-    samples: np.ndarray
-    bias: np.ndarray
-    floor: np.ndarray
-    misfit: float
-    move: float
-    is_noisy: bool
-
-    def confirms(self, along: np.ndarray) -> bool:
-        """Tell whether derivatives along the same paths have this mean and spread. In chaos they have neither."""
-        if not (np.isfinite(along).all() and self.is_noisy):
-            return bool(np.isfinite(along).all())
-        gap, slack = along - self.samples, 3 * self.bias + 10 * self.floor
-        spreads = np.sort([along.std(axis=0), self.samples.std(axis=0)], axis=0)
-        is_near = abs(gap.mean(axis=0)) <= 4 * gap.std(axis=0) / math.sqrt(len(gap)) + slack
-        return bool(np.all(is_near & (spreads[1] <= 2 * spreads[0] + slack)))
+    least: float
+    safe: float
+    most: float
+    is_at_zero: bool
 
 
 class Search:
-    """The search for one derivative."""
+    """The search for one derivative, for a run of so many ``paths``. ``pilot`` gives nothing for impossible shifts."""
 
-    def __init__(self, pilot: Pilot, terms: Terms) -> None:
-        self._pilot, self._terms = pilot, terms
+    def __init__(self, pilot: Callable[[Estimator], Values | None], paths: int, limits: Mapping[str, Limits]) -> None:
+        self._pilot, self._paths, self._limits = pilot, paths, limits
+        self._is_always_coarse = False
 
     def best(self, first: Estimator) -> Trial | None:
         """Return the trial of the best multiple of some first widths; nothing if no shift can be run."""
         trial = self._on_any_side(first)
-        trial = self._widened(trial) if trial and trial.misfit <= 1 else self._narrowed(first, trial)
+        is_tiny = all(self._limits[each.name].is_at_zero for each in first.differences)
+        self._is_always_coarse = bool(is_tiny and trial and trial.is_coarse and trial.move < _ENOUGH / 8)
+        trial = self._widened(trial) if trial and self._fits(trial) else self._narrowed(first, trial)
         if trial and any(each.side for each in trial.estimator.differences):
-            central = trial.estimator._replace(
-                differences=tuple(d._replace(side=0) for d in trial.estimator.differences)
-            )
-            narrower = (self.tried(central.scaled(0.5**n)) for n in range(1, _ONE_SIDED_HALVINGS + 1))
-            return next((each for each in narrower if each and each.misfit <= 1), trial)
+            central = trial.estimator.on_sides([0] * len(first.differences))
+            narrower = (self._tried(central.scaled(0.5**n)) for n in range(1, _ONE_SIDED_HALVINGS + 1))
+            return next((each for each in narrower if each and self._fits(each)), trial)
         return trial
 
     def over_stairs(self, estimator: Estimator, count: float) -> Trial | None:
@@ -102,68 +73,55 @@ class Search:
         is_bare = values[(), estimator.along].std(axis=0) <= height
         return trial._replace(floor=trial.floor + error) if np.any(is_bare & (height > 0)) else None
 
+    def _fits(self, trial: Trial) -> bool:
+        """Beyond the safe widths, half the width must not be coarse."""
+        if trial.misfit > 1:
+            return False
+        is_safe = all(each.width <= self._limits[each.name].safe for each in trial.estimator.differences)
+        if is_safe or self._is_always_coarse or not trial.is_coarse:
+            return True
+        return not (self._tried(trial.estimator.scaled(0.5)) or trial).is_coarse
+
     def _widened(self, first: Trial) -> Trial:
         trial, most = first, _MAX_LEAP
         for _ in range(_MAX_TRIALS):
             if trial.move >= _ENOUGH or most < 2:
                 break
-            leap = max(2.0, _power_below(min(most, _ENOUGH / 2 / max(trial.move, 1e-9))))
+            leap = _leap(min(most, _ENOUGH / 2 / max(trial.move, 1e-9)))
             wider = self._on_any_side(trial.estimator.scaled(leap))
-            trial, most = (wider, most) if wider and wider.misfit <= 1 else (trial, leap / 2)
-        return trial if trial.move else first
+            trial, most = (wider, most) if wider and self._fits(wider) and trial.bears_out(wider) else (trial, leap / 2)
+        return trial if trial.samples.any() else first
 
     def _narrowed(self, estimator: Estimator, first: Trial | None) -> Trial | None:
-        """At a kink of the mean the error does not fall, until rounding hides it. Then the widest trial stands."""
         trial, failed = first, [first] if first else []
         for _ in range(_MAX_TRIALS):
-            leap = _power_below(min(_MAX_LEAP, max(2.0, math.sqrt(trial.misfit)))) if trial else 4.0
-            estimator = estimator.scaled(1 / leap)
-            if (trial := self._on_any_side(estimator)) and trial.misfit <= 1:
-                is_stalled = len(failed) > 2 and np.any(
-                    (10 * trial.floor > failed[-1].bias)
-                    & (100 * failed[-1].bias > failed[0].bias + failed[0].floor)
-                    & (failed[0].bias > failed[0].floor)
-                )
-                return failed[0] if is_stalled else trial
+            least = 8.0 if len(failed) > 2 else 2.0
+            estimator = estimator.scaled(1 / _leap(max(least, math.sqrt(trial.misfit)) if trial else 4.0))
+            if (trial := self._on_any_side(estimator)) and self._fits(trial):
+                return failed[0] if _has_stalled(failed, trial) else trial
             failed += [trial] if trial else []
         return failed[0] if failed else None
 
     def _on_any_side(self, estimator: Estimator) -> Trial | None:
-        for sides in sorted(product((0, 1, -1), repeat=len(estimator.differences)), key=np.count_nonzero):
-            differences = tuple(each._replace(side=side) for each, side in zip(estimator.differences, sides))
-            if trial := self.tried(estimator._replace(differences=differences)):
-                return trial
-        return None
+        sides = sorted(product((0, 1, -1), repeat=len(estimator.differences)), key=np.count_nonzero)
+        return next(filter(None, (self._tried(estimator.on_sides(own)) for own in sides)), None)
 
-    def tried(self, estimator: Estimator) -> Trial | None:
-        """Return the trial of an estimator, if its widths are allowed and its shifts can be run."""
-        terms = self._terms
-        if not all(terms.least[each.name] <= each.width <= terms.most[each.name] for each in estimator.differences):
+    def _tried(self, estimator: Estimator) -> Trial | None:
+        limits = self._limits
+        if not all(limits[each.name].least <= each.width <= limits[each.name].most for each in estimator.differences):
             return None
-        if (values := self._pilot(estimator)) is None:
-            return None
-        copies = np.array([values[shift, estimator.along] for shift in estimator.shifts])
-        samples, checks = combined(estimator.value, values), np.array([combined(c, values) for c in estimator.checks])
-        size, move = abs(samples.mean(axis=0)), _move(copies)
-        is_noisy = any(np.ptp(values[shift, ()], axis=0).any() for shift in estimator.shifts)
-        rounding = _ROUNDING * abs(copies).mean(axis=1).max(axis=0) * sum(map(abs, estimator.value.values()))
-        floor = size * _PRECISION + rounding
-        seen, error = abs(checks.mean(axis=1)), checks.std(axis=1) / math.sqrt(len(samples))
-        presumed = np.where(move > _FAR, np.inf, _CURVATURE * size * move**2)
-        bias = np.maximum((seen - 2.5 * error).max(axis=0), np.minimum(seen[0] + 2 * error[0], presumed))
-        misfit = bias / (samples.std(axis=0) / math.sqrt(terms.paths) + floor + 1e-300)
-        return Trial(estimator, samples, bias, floor, float(misfit.max()), float(move.max()), is_noisy)
+        values = self._pilot(estimator)
+        return tried(estimator, values, self._paths) if values else None
 
 
-def _move(copies: np.ndarray) -> np.ndarray:
-    """Return by how many standard deviations the mean of any copy, or its standard deviation, has left the first's."""
-    means, spreads = copies.mean(axis=1), copies.std(axis=1)
-    unit = np.maximum(spreads.max(axis=0), 1e-3 * abs(means).max(axis=0)) + 1e-300
-    squares = ((copies[0] - means[0]) / unit) ** 2
-    is_known = squares.sum(axis=0) ** 2 > _HITS * (squares**2).sum(axis=0)
-    return np.maximum(abs(means - means[0]), is_known * math.sqrt(2) * abs(spreads - spreads[0])).max(axis=0) / unit
+def _has_stalled(failed: Sequence[Trial], last: Trial) -> bool:
+    """At a kink of the mean the error does not fall, until rounding hides it."""
+    if len(failed) < 3:
+        return False
+    first, before = failed[0], failed[-1]
+    return bool(np.any((first.bias > first.floor) & (100 * before.bias > first.bias) & (10 * last.floor > before.bias)))
 
 
-def _power_below(number: float) -> float:
-    """Widths are powers of 2, so that trials share their shifts."""
-    return 2.0 ** math.floor(math.log2(number))
+def _leap(factor: float) -> float:
+    """Widths differ by powers of 2, so that trials share their shifts."""
+    return 2.0 ** math.floor(math.log2(min(max(factor, 2.0), _MAX_LEAP)))
