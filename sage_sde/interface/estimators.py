@@ -127,7 +127,7 @@ class Estimators:
         return search.best(Estimator(along, tuple(firsts)))
 
     def _limits(self, name: str) -> Limits:
-        """The size of a start tells its scale only beside a root. A wide shift of a rate could make paths far dearer."""
+        """The size of a start tells its scale only beside a root. A wide shift of a rate makes paths dearer."""
         shifts = self._shifts
         size, least = shifts.size(name), float(shifts.is_count(name))
         safe = max(size * _SAFE_SHARE, least)

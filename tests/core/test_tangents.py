@@ -60,7 +60,6 @@ def test_reach_knows_what_passes_and_what_is_lost():
         (lambda x: x / (1.0 + x), Interval(0.0, np.inf), SMOOTH),
         (sqrt, Interval(0.0, np.inf), ROUGH),
         (abs, ANYTHING, KINKED),
-        (abs, Interval(0.0, 0.0), ROUGH),
         (lambda x: maximum(x, 1.0), ANYTHING, KINKED),
         (lambda x: at_least(x, 1.0), ANYTHING, KINKED),
         (lambda x: where(x < 1.0, 2.0, x), ANYTHING, ROUGH),
@@ -74,7 +73,12 @@ def test_grades(function, span, grade):
     assert mark.grade == grade
 
 
-@given(st.integers(1, 2), st.sampled_from([-1, 0, 1]), st.floats(0.1, 2), st.lists(st.floats(-2, 2), min_size=4, max_size=4))
+@given(
+    st.integers(1, 2),
+    st.sampled_from([-1, 0, 1]),
+    st.floats(0.1, 2),
+    st.lists(st.floats(-2, 2), min_size=4, max_size=4),
+)
 def test_differences_are_exact_for_cubics(order, side, width, coefficients):
     cubic, stencil = np.polynomial.Polynomial(coefficients), Estimator((), (Difference("a", order, width, side),)).value
     found = sum(weight * cubic(dict(shift).get("a", 0.0)) for (shift, _), weight in stencil.items())

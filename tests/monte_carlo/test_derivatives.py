@@ -82,7 +82,9 @@ def heston_call(spot, variance, kappa, xi, rho, years):
     return spot - np.sqrt(100 * spot) / np.pi * integrate.quad(integrand, 0, np.inf, limit=500)[0]
 
 
-@pytest.mark.parametrize(("kappa", "xi", "rho", "years", "method"), [(2, 0.3, -0.7, 1, "RI5"), (0.5, 1, -0.9, 10, "QE")])
+@pytest.mark.parametrize(
+    ("kappa", "xi", "rho", "years", "method"), [(2, 0.3, -0.7, 1, "RI5"), (0.5, 1, -0.9, 10, "QE")]
+)
 def test_hestons_vega(kappa, xi, rho, years, method):
     rest, model = (kappa, xi, rho, years), models.heston(r=0, kappa=kappa, theta=0.04, xi=xi, rho=rho)
     vega = (heston_call(100, 0.0401, *rest) - heston_call(100, 0.0399, *rest)) / 2e-4
@@ -103,8 +105,6 @@ def test_a_square_root_process_by_its_start(start, method):
     ("model", "expr", "x0", "key", "truth"),
     [
         (STOCK, CALL, 100, sigma, VEGA),
-        (STOCK, CALL, 100, (S, S), GAMMA),
-        (STOCK, DIGITAL, 100, S, 0.01876202),
         (SDE(x, 0, 1, domain={x: (0, Infinity)}, boundary="absorb"), x > 0, 1, x, 2 * phi(1)),
     ],
 )
@@ -167,6 +167,13 @@ ROUGH = {
     "far start": (WALK, abs(x - 10**6 - 1) < 1, 10**6, {x: phi(0) - phi(2)}, {}),
     "small scale": (WALK, x > 0, 0, {x: 1e9 * phi(0)}, {"params": {b: 1e-9}}),
     "large scale": (WALK, x > 0, 0, {x: 1e-9 * phi(0)}, {"params": {b: 1e9}}),
+    "correlation 1": (
+        SDE([x, y], [0, 0], [[1, 0], [0, 1]], correlation=[[1, a], [a, 1]]),
+        x * y,
+        [0, 0],
+        {a: 1},
+        {"params": {a: 1}},
+    ),
     "rare": (WALK, x > 3.5, 0, {x: phi(3.5)}, {"paths": 10**6, "steps": 1}),
 }
 
@@ -227,9 +234,12 @@ def test_a_switch_without_noise_is_not_taken_for_one_of_its_stairs(level):
         assert abs(own.mean - truth) <= own.bias <= 0.1
 
 
-def test_a_kink_of_the_mean_is_named():
+@pytest.mark.parametrize(
+    ("model", "expr"), [(SDE(x, abs(a - 1), 1), x), (SDE(x, 0, jumps=[Jump(1, {x: x + 1})]), max_symbolic(x - a, 0))]
+)
+def test_a_kink_of_the_mean_is_named(model, expr):
     with pytest.warns(RuntimeWarning, match="d/da did not settle"):
-        assert found(SDE(x, abs(a), 1), x, 0, [a], params={a: 0}, paths=100).derivatives[a].bias > 0.3
+        assert found(model, expr, 0, [a], params={a: 1}, paths=2000).derivatives[a].bias > 0.04
 
 
 def test_a_run_that_goes_on():

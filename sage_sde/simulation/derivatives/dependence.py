@@ -24,6 +24,9 @@ from .smoothness import ANYTHING, JUMP, KINKED, MOVED, ROUGH, SINGULAR, STILL, M
 
 _DRIFT, _NOISE, _FOLLOWED = "the drift", "the noise", "an expression along the path"
 
+#: A parameter must be this share of its value away from a switch, which may be a guard against rounding.
+_ROOM = 1e-8
+
 
 class Dependence:
     """
@@ -35,7 +38,7 @@ class Dependence:
     def __init__(self, run: Run, walker: Walker, written: System, places: Collection[Place]) -> None:
         self._walker, self._written, self._system = walker, written, walker.system
         self._marks: dict[Place, Mark] = dict.fromkeys(places, MOVED)
-        self._ranges = _ranges(run, walker.system)
+        self._ranges = _ranges(run, walker.system, places)
         before = None
         while before != self._marks:
             before = dict(self._marks)
@@ -71,7 +74,7 @@ class Dependence:
         moved = {r for r in range(system.d) if self._mark("x", r).moves}
         has_extremes = any(each.side and self._mark("y", n).moves for n, each in enumerate(walker.functionals))
         is_walled = any(wall.state in moved for wall in system.walls)
-        if walker.halves or system.form or has_extremes or is_walled or not (system.m or moved):
+        if walker.halves or system.form or has_extremes or is_walled or not system.diffusion.places:
             return False
         updates = [system.firings.rule(n).update.program for n in range(len(system.firings))]
         return all(_is_linear(own, moved) for own in (self._written.drift, self._written.diffusion.program, *updates))
@@ -146,8 +149,11 @@ class Dependence:
             self._lower([("y", n)], mark)
 
 
-def _ranges(run: Run, system: System) -> dict[Place, Interval]:
-    ranges = {("p", n): Interval(value, value) for n, value in enumerate(run.p) if not math.isnan(value)}
+def _ranges(run: Run, system: System, moved: Collection[Place]) -> dict[Place, Interval]:
+    ranges: dict[Place, Interval] = {}
+    for n, value in enumerate(run.p):
+        room = _ROOM * abs(value) if ("p", n) in moved else 0.0
+        ranges["p", n] = ANYTHING if math.isnan(value) else Interval(value - room, value + room)
     ranges["t", 0] = Interval(run.grid.start, run.grid.end)
     for wall, level in BoundSystem(system, run.p).levels.items():
         known: Interval = ranges.get(("x", wall.state), ANYTHING)

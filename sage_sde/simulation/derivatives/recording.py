@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from ...codegen.arithmetic import Lazy, packed
 from ...codegen.graph import Graph, Value, apply
 from ...codegen.loops import Loop, repeat
 from ...codegen.memory import Memory
+from ...codegen.numpy_source import evaluate
 from ...codegen.operations import REAL, WORD
 from ...codegen.program import Program
 from ...noise.streams import Draws, Series, Stream
@@ -64,7 +66,7 @@ class _NotedDraws:
         self.memories: dict[tuple[str, int], int] = {}
 
     def take(self, stream: Stream, count: int) -> Vector:
-        bank = f"{stream.law}{stream.number}"
+        bank = f"{stream.law}{stream.number}_"
         self.sources[bank] = lambda draws: draws.take(stream, count)
         return self._graph.inputs(bank, count, WORD if stream.law == "word" else REAL, rank=2)
 
@@ -91,6 +93,9 @@ def record(process: Process, d: int) -> Recording:
 def run(program: Program, banks: Mapping[str, Vector], memories: Mapping[int, Memory] = {}) -> list[Value]:
     """Return the outputs of a recorded program."""
 
+    def read(bank: str, index: int) -> Value:
+        return _as_double(banks[bank][index])
+
     def operate(op: str, *args: Any) -> Any:
         if op == "loop":
             return _looped(args[0], args[1:], memories)
@@ -102,7 +107,14 @@ def run(program: Program, banks: Mapping[str, Vector], memories: Mapping[int, Me
             memories[int(args[4])].put(args[1], args[2], args[3] > 0.0)
         return args[0] if op in ("put", "after") else apply(op, *args)
 
-    return program.replay(lambda line: _as_double(banks[line.data[0]][line.data[1]]), operate)
+    if _is_straight(program):  # NumPy is then given source, which is quicker
+        return evaluate(program, **{bank: Lazy(partial(read, bank)) for bank in banks})
+    return program.replay(lambda line: read(*line.data), operate)
+
+
+@lru_cache(maxsize=256)
+def _is_straight(program: Program) -> bool:
+    return not any(line.op in ("loop", "fetch", "put") for line in program.instructions)
 
 
 def _as_double(value: Value) -> Value:

@@ -56,14 +56,15 @@ def judge(program: Program, read: Callable[[str, int], tuple[Mark, Interval]], s
     """Return the mark of each output, given the mark and the range of each input. ``site`` names the program."""
     marks: list[Mark] = []
     ranges: list[Any] = []
-    for line in program.instructions:
+    for line, is_fixed in zip(program.instructions, program.depends_only_on(("p",))):
         own, spans = [marks[arg] for arg in line.args], [ranges[arg] for arg in line.args]
         if line.op == "input":
             mark, span = read(*line.data)
         else:
             mark, span = worst(*own), _range(line, spans)
             if mark.moves:
-                mark = _marked(program, line, own, spans, site)
+                is_wide = not (is_fixed and all(map(_is_bounded, spans)))
+                mark = _marked(program, line, own, spans, site, is_wide=is_wide)
         marks.append(mark)
         ranges.append(span)
     return [marks[output] for output in program.outputs]
@@ -80,12 +81,18 @@ def _range(line: Instruction, spans: Sequence[Any]) -> Any:
     return span if span.low <= span.high else ANYTHING
 
 
+def _is_bounded(span: Any) -> bool:
+    return not isinstance(span, Interval) or math.isfinite(span.high - span.low)
+
+
 def _are_apart(a: Interval, b: Interval) -> bool:
     return bool(a.high < b.low or b.high < a.low)
 
 
-def _marked(program: Program, line: Instruction, marks: Sequence[Mark], spans: Sequence[Any], site: str) -> Mark:
-    """Return the mark of an operation on something that moves."""
+def _marked(
+    program: Program, line: Instruction, marks: Sequence[Mark], spans: Sequence[Any], site: str, *, is_wide: bool
+) -> Mark:
+    """Return the mark of an operation on something that moves. Unless that ``is_wide``, all paths meet its kink."""
     op, given = line.op, worst(*marks)
     if op in ("isnan", "isfinite"):
         return STILL
@@ -97,15 +104,14 @@ def _marked(program: Program, line: Instruction, marks: Sequence[Mark], spans: S
     if op == "where":
         condition = program.instructions[line.args[0]]
         if marks[0].moves and condition.op in ("lt", "le") and {*condition.args} == {*line.args[1:]}:
-            return worst(*marks[1:], Mark(*_flaw("maximum", marks[1:], spans[1:]), site))
+            return worst(*marks[1:], Mark(*_flaw("maximum", marks[1:], spans[1:], is_wide), site))
         return given if marks[0].moves or spans[0].is_wide else marks[1 if spans[0].low else 2]
-    grade, flaw = _flaw(op, marks, spans)
+    grade, flaw = _flaw(op, marks, spans, is_wide)
     return given if grade == SMOOTH else worst(given, Mark(grade, flaw, site))
 
 
-def _flaw(op: str, marks: Sequence[Mark], spans: Sequence[Any]) -> tuple[int, str]:
+def _flaw(op: str, marks: Sequence[Mark], spans: Sequence[Any], is_wide: bool) -> tuple[int, str]:
     """Return the grade of an operation on these ranges, and what it has if that is not ``SMOOTH``."""
-    is_wide = any(span.is_wide for span in spans if isinstance(span, Interval))
     if op in _ENTIRE:
         return SMOOTH, ""
     if op in ("abs", "maximum", "minimum"):

@@ -61,8 +61,10 @@ class Trial(NamedTuple):
 
     def confirms(self, along: np.ndarray) -> bool:
         """Tell whether derivatives along the same paths have this mean and spread. In chaos they have neither."""
-        if not (np.isfinite(along).all() and self.is_noisy):
-            return bool(np.isfinite(along).all())
+        if self.misfit > 1 or not np.isfinite(along).all():  # at a kink of the mean, they give one of its slopes
+            return False
+        if not self.is_noisy:
+            return True
         least, most = np.sort([along.std(axis=0), self.samples.std(axis=0)], axis=0)
         return self._has_mean_of(along, 0.0) and bool(np.all(most <= 2 * least + 3 * self.bias + 10 * self.floor))
 
