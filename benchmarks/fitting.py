@@ -29,6 +29,9 @@ NILE, NILE_LIKELIHOOD = Path(__file__).parents[1] / "tests" / "fitting" / "data"
 OLD_PYTHON = Path(sys.prefix) / "old-numpy" / "bin" / "python"
 GAP, PARTICLES = 0.25, 10_000
 
+#: From much farther off, pymle's density overflows.
+START = (0.7, 1.3, 0.6)
+
 
 def require(is_right: bool, what: str) -> None:
     """Stop the benchmark at a wrong answer."""
@@ -49,7 +52,7 @@ def levels(count: int) -> dict[str, np.ndarray]:
 
 def fit_cir(data: dict[str, np.ndarray]) -> list[float]:
     """Return our estimates and the log-likelihood."""
-    fit = CIR.fit(data, {k: 2, theta: 2, sigma: 1})
+    fit = CIR.fit(data, dict(zip((k, theta, sigma), START)))
     return [fit.params[k], fit.params[theta], fit.params[sigma], fit.log_likelihood]
 
 
@@ -60,7 +63,7 @@ def cir() -> None:
     def theirs() -> list[float]:
         estimator = AnalyticalMLE(data["x"], [(0.01, 10)] * 3, GAP, density=ExactDensity(TheirCIR()))
         with contextlib.redirect_stdout(io.StringIO()):
-            result = estimator.estimate_params(np.array([2.0, 2.0, 1.0]))
+            result = estimator.estimate_params(np.array(START))
         return [*result.params, result.log_like]
 
     own, other = race([lambda: fit_cir(data), theirs], answers.append, runs=3)

@@ -48,7 +48,7 @@ def no_likelihood(question: Question, table: Table, setup: Setup, terms: np.ndar
             "params; if it is only unlikely, widen the noise, raise particles, or try method='gaussian'"
         )
     return (
-        f"{where} is impossible under the model{under}. Check that reading, x0 and params, or give the readings a noise"
+        f"{where} is impossible under the model{under}. Check that reading, x0 and params, or allow for noise"
     )
 
 

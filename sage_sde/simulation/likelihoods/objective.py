@@ -70,7 +70,7 @@ class Objective:
         terms = self.terms(theta)
         if (key := (str(moving), theta.tobytes())) not in self._known:
             with np.errstate(all="ignore"):
-                columns = [self._score(theta, terms, n) for n in np.flatnonzero(moving)]
+                columns = [self._score(theta, terms, n) for n in np.flatnonzero(moving).tolist()]
             self._known[key] = np.reshape(columns, (-1, len(terms))).T
         return self._known[key]
 

@@ -41,7 +41,7 @@ def _climbed(
         wanted, jacobian = chart(u)
         value = objective.value(theta := objective.clipped(wanted))
         if value == -math.inf:
-            return unit * (10 + np.linalg.norm(u)), unit * u / max(np.linalg.norm(u), 1e-300)
+            return unit * (10 + (far := float(np.linalg.norm(u)))), unit * u / max(far, 1e-300)
         if value > top:
             best, top = theta, value
         slopes = objective.scores(theta, moving).sum(axis=0) * (theta == wanted)[moving]
