@@ -23,7 +23,7 @@ from ..symbolic.equations.model import Model
 from .bounds import bounds_of
 from .chain_design import chained
 from .formulas import Unsuited, jumps_with
-from .gaussian_design import gaussian_design, is_normal, normal_scale
+from .gaussian_design import gaussian_design, is_normal, normal_scale, scheduled_events
 from .particle_design import planner, require_first_readings, sensors_of, takes_no_steps
 from .question import STATIONARY, Question
 from .states import typical_states
@@ -42,11 +42,12 @@ class Setup:
     is_exact: bool
     has_slopes: bool = False
     rough: Callable[[np.ndarray], Any] | None = None
+    is_cheap: bool = False
 
     def objective(self, question: Question) -> Objective:
         """Return it as a function of the free parameters."""
         free = [question.names.index(name) for name in question.free]
-        return Objective(self.likelihood, question.p, free, bounds_of(question), self.has_slopes)
+        return Objective(self.likelihood, question.p, free, bounds_of(question), self.has_slopes, self.is_cheap)
 
 
 def chosen(question: Question, prepared: Prepared) -> Setup:
@@ -56,7 +57,7 @@ def chosen(question: Question, prepared: Prepared) -> Setup:
     if method := "particle" if question.particles else question.method:
         return {"gaussian": by_gaussian_filter, "grid": _by_grid, "particle": _by_particles}[method](question, prepared)
     model = question.model
-    is_diffusion = not (features_of(model) or _hard_walls(model))
+    is_diffusion = not (model.jumps or _hard_walls(model) or {*features_of(model)} - _filtered_features(model))
     with suppress(Unsuited):
         if is_diffusion and gaussian_design(question).is_exact:
             return by_gaussian_filter(question, prepared)
@@ -76,6 +77,10 @@ def chosen(question: Question, prepared: Prepared) -> Setup:
     raise Unsuited(f"{f'a model with {held} needs the particle filter here, but ' if held else ''}{reasons[0]}{advice}")
 
 
+def _filtered_features(model: Model) -> set[str]:
+    return {JUMPS, EVENTS} if len(scheduled_events(model)) == len(model.events) else {JUMPS}
+
+
 def _hard_walls(model: Model) -> list[str]:
     sides = (side for pairs in zip(model.domain, model.boundary) for side in zip(*pairs))
     return sorted({f"{kind}ing walls" for end, kind in sides if kind != "clamp" and not end.is_infinity()})
@@ -86,7 +91,9 @@ def by_gaussian_filter(question: Question, prepared: Prepared, is_rough: bool = 
     model = question.model
     if not is_rough:
         advice = "use method='particle', or for one state that is read exactly, 'grid'"
-        refuse_unhandled(model, "the Gaussian filter", [JUMPS], also=_hard_walls(model), advice=advice)
+        refuse_unhandled(
+            model, "the Gaussian filter", _filtered_features(model), also=_hard_walls(model), advice=advice
+        )
     design, logged, is_exact, require_resolved = gaussian_design(question)
     require_resolved(question)
     guess = typical_states(question) if design.settled else np.ones(len(model.state))
@@ -94,7 +101,9 @@ def by_gaussian_filter(question: Question, prepared: Prepared, is_rough: bool = 
     breaks = partial(_breaks, prepared, question.readings.t)
     exprs = *model.drift, *model.diffusion.expressions(), *(jump.rate for jump in model.jumps), *question.observed
     has_slopes = not jumps_with([*question.free, *model.index], *exprs)
-    return Setup("gaussian", GaussianFilter(design, question.readings, breaks, guess, logged), is_exact, has_slopes)
+    events = [np.array(event._times, float) for event in scheduled_events(model)]
+    likelihood = GaussianFilter(design, question.readings, breaks, guess, logged, events)
+    return Setup("gaussian", likelihood, is_exact, has_slopes, is_cheap=design.has_formula)
 
 
 def _breaks(prepared: Prepared, t: np.ndarray, p: np.ndarray) -> np.ndarray:

@@ -47,9 +47,7 @@ def no_likelihood(question: Question, table: Table, setup: Setup, terms: np.ndar
             f"{where} is impossible for each of {setup.likelihood.count:,} particles{under}. Check that reading, x0 and "
             "params; if it is only unlikely, widen the noise, raise particles, or try method='gaussian'"
         )
-    return (
-        f"{where} is impossible under the model{under}. Check that reading, x0 and params, or allow for noise"
-    )
+    return f"{where} is impossible under the model{under}. Check that reading, x0 and params, or allow for noise"
 
 
 def unstarted(question: Question, table: Table, fault: Unstarted) -> str:

@@ -65,7 +65,7 @@ def read_data(table: Table, columns: Sequence[str], time: Any, by: Any, unit: An
 
 
 def _counts_rows(table: Table) -> bool:
-    return table.index.name is None and getattr(table.index.dtype, "kind", "") in "iu" and table.index.min() == 0
+    return table.index.name is None and np.array_equal(table.index, np.arange(len(table.index)))
 
 
 def _time_column(table: Table, time: Any, variable: str, used: set[str]) -> tuple[str, Any]:

@@ -87,7 +87,8 @@ def fit(prepared: Prepared, typed: Typed, make_model: Callable[[Model], Any]) ->
     if setup.method == "particle":
         maximum = _by_particles(question, objective, theta, covariance)
     elif question.free:
-        maximum = maximised(objective, theta, is_near)
+        with np.errstate(all="ignore"):
+            maximum = maximised(objective, theta, is_near)
     else:
         maximum = Maximum(theta, objective.value(theta), np.empty((0, 0)), {})
     question = question.at(objective.full(maximum.theta))
@@ -110,7 +111,7 @@ def _start(
     if setup.method == "particle" and question.free:
         return _start_of_particles(question, prepared, objective)
     if setup.rough and question.free:
-        rough = replace(setup, likelihood=setup.rough(question.p)).objective(question)
+        rough = replace(setup, likelihood=setup.rough(question.p), is_cheap=True).objective(question)
         near = ascend(rough, approach(rough, theta))
         if len(rough.terms(near)) > len(theta) and _is_possible(objective, near):
             return near, True, None

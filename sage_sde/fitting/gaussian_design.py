@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +17,12 @@ from ..simulation.likelihoods.closure import Dynamics
 from ..simulation.likelihoods.filter_step import Design
 from ..simulation.likelihoods.updates import Channel
 from ..symbolic.calculus.ito import in_calculus
+from ..symbolic.equations.firings import Event
 from ..symbolic.equations.model import Model
 from ..symbolic.randomness.families import LogNormal, Normal
 from ..symbolic.randomness.variables import as_random, is_random, random_variables
 from ..symbolic.translation.scope import Scope
-from ..symbolic.tree import Expr, name_of, parts, substitute
+from ..symbolic.tree import Expr, name_of, parts, substitute, symbols
 from ..symbolic.tree import replace as rewrite
 from .formulas import (
     Bench,
@@ -62,7 +64,7 @@ class Moments(NamedTuple):
 
 @kept_by_form
 def gaussian_design(question: Question) -> Gaussian:
-    """Return the design. It knows nothing of events, regions, periods, or walls that are no clamps."""
+    """Return the design. It knows nothing of regions, periods, walls that are no clamps, and unscheduled events."""
     model, names, flat, settled = question.model, question.names, question.starting(FLAT), question.starting(STATIONARY)
     logged, moments = in_logarithms(question, moments_of(model))
     change = {model.state[r]: exp(model.state[r]) for r in logged}
@@ -73,17 +75,45 @@ def gaussian_design(question: Question) -> Gaussian:
     starts = [
         SR(0) if isinstance(s, str) else logarithm(s) if r in logged else s for r, s in enumerate(question.starts)
     ]
-    belief = [*map(mean_of, starts), *(covariance_of(starts[i], starts[j]) for i, j in pairs(len(starts)))]
     dynamics = _dynamics(model, names, moments)
     settling = _settling(model, names, moments, settled) if settled else None
-    design = Design(dynamics, channels, len(names), Bench(model, names).program(belief), flat, settled, settling)
+    updates = [_state_after(model, event) for event in scheduled_events(model)]
+    kicks = tuple(Bench(model, names).program(_belief(update)) for update in updates)
+    design = Design(
+        dynamics, channels, len(names), Bench(model, names).program(_belief(starts)), flat, settled, settling, kicks
+    )
     check = partial(_require_resolved, design=design, moments=moments)
     is_walled = any(not end.is_infinity() for ends in model.domain for end in ends)
-    are_normal = all(map(is_normal, [*starts, *(own.inner for own in scaled)]))
+    are_normal = all(map(is_normal, [*starts, *chain(*updates), *(own.inner for own in scaled)]))
     is_plain = all(channel.is_affine and not channel.moments.select([1]).reads("x") for channel in channels)
     return Gaussian(
         design, logged, dynamics.is_linear and are_normal and is_plain and not (is_walled or model.jumps), check
     )
+
+
+def _belief(state: Sequence[Expr]) -> list[Expr]:
+    return [*map(mean_of, state), *(covariance_of(state[i], state[j]) for i, j in pairs(len(state)))]
+
+
+def _state_after(model: Model, event: Event) -> list[Expr]:
+    return [model.new_values(event).get(r, x) for r, x in enumerate(model.state)]
+
+
+def scheduled_events(model: Model) -> list[Event]:
+    """Return the events that the filter can take: doses and the like, at given times and affine in the state."""
+    is_state = holds(model.index)
+
+    def is_affine(value: Expr) -> bool:
+        return degree(value, lambda part: is_state(part) or has_laws(part)) <= 1 and not any(
+            is_state(variable.expr) for variable in random_variables(value)
+        )
+
+    return [
+        event
+        for event in model.events
+        if event._level is None and not (event.stop or symbols(*event._times)) and SR(event.hold).is_trivial_zero()
+        if all(map(is_affine, _state_after(model, event)))
+    ]
 
 
 def moments_of(model: Model) -> Moments:
@@ -122,6 +152,8 @@ def _is_proportional(question: Question, moments: Moments, r: int) -> bool:
     model, start = question.model, question.starts[r]
     x, (low, high) = model.state[r], model.domain[r]
     is_own, noise = holds([str(x)]), _divided(moments.variance[r, r], x**2)
+    if any(r in new or any(map(is_own, new.values())) for new in map(model.new_values, model.events)):
+        return False
     if (
         noise.is_trivial_zero()
         or is_own(noise)
@@ -208,6 +240,8 @@ def _settling(model: Model, names: Sequence[str], moments: Moments, settled: Seq
         [moments.drift[r] for r in settled],
         {(i, j): moments.variance[settled[i], settled[j]] for i, j in pairs(len(settled))},
     )
+    if model.events:
+        raise ValueError("x0 asks for the stationary law, but the model has events; give values or laws in x0")
     outside = {str(model.time), *(name for name, r in model.index.items() if r not in settled)}
     for name in sorted(name for name in outside if any(map(holds([name]), [*own.drift, *own.variance.values()]))):
         raise ValueError(

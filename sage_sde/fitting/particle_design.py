@@ -116,11 +116,12 @@ def _score(bench: Bench, law: Law, found: Undone) -> Value:
     value = bench.lower(found.value)
     whole = floor(value + 0.5) if law.is_discrete and not isinstance(law, Choice) else value
     bench.variables[str(_VALUE)] = whole
-    score = bench.lower(law.log_density(_VALUE))
-    if not law.is_discrete:
-        score = score + apply("log", abs(bench.lower(found.slope)))
-    if isinstance(law, Normal):
+    stretch = 0.0 if law.is_discrete else apply("log", abs(bench.lower(found.slope)))
+    if isinstance(law, Normal):  # so arranged that few operations are done for each particle
+        miss, variance = value - bench.lower(law.args[0]), bench.lower(law.variance())
+        score = miss * miss * (-0.5 / variance) + (stretch - 0.5 * apply("log", 2 * math.pi * variance))
         return score if found.slope.is_numeric() else where(isnan(value), -math.inf, score)
+    score = bench.lower(law.log_density(_VALUE)) + stretch
     is_inside = abs(value - whole) <= _ROUNDING * abs(whole)
     low, high = law.support()
     is_inside = is_inside if low.is_infinity() else is_inside & (whole >= bench.lower(low))

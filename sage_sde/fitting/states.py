@@ -66,4 +66,16 @@ def out_of_range(question: Question) -> tuple[int, str] | None:
             (r, x), (low, high) = found, _limits(question)[found[0]]
             for row in () if any(map(is_free, model.domain[r])) else np.flatnonzero((x < low) | (x > high))[:1]:
                 return int(row), f"the model keeps {model.state[r]} from {low:g} to {high:g}"
+    return _without_real_noise(question)
+
+
+def _without_real_noise(question: Question) -> tuple[int, str] | None:
+    """Find the odd reading of a lone state at which its noise is the root of a negative number."""
+    model, y = question.model, question.data.readings.values[:, 0]
+    roots = [entry for entry in model.diffusion.given.values() if model.states_in(entry)]
+    is_lone = len(model.state) == 1 and not has_laws(question.observed[0])
+    if roots and is_lone and (found := as_state(question, 0)):
+        is_unreal = np.isnan(sum(evaluated(question, own, **{str(model.state[0]): found[1]}) for own in roots))
+        if 0 < np.mean(is_unreal := is_unreal & ~np.isnan(y)) < 0.5:
+            return int(is_unreal.argmax()), "the model's noise is not real there"
     return None

@@ -72,7 +72,7 @@ def _collinearity(scores: np.ndarray) -> np.ndarray:
 
 def _is_flat_beside(objective: Objective, theta: np.ndarray, n: int, top: float) -> bool:
     """Tell whether a parameter could as well be anywhere."""
-    far = 100 * max(objective.sizes(theta)[n], abs(objective.first[n]))
+    far = (100 if objective.is_cheap else 3) * max(objective.sizes(theta)[n], abs(objective.first[n]))
     trials = (objective.clipped(_with(theta, n, theta[n] + shift)) for shift in (far, -far))
     return all(objective.value(trial) >= top - _FLAT for trial in trials)
 
@@ -80,6 +80,7 @@ def _is_flat_beside(objective: Objective, theta: np.ndarray, n: int, top: float)
 def _sides(objective: Objective, theta: np.ndarray, n: int, step: float, top: float) -> tuple[float, ...] | None:
     """Return a step over which the likelihood bends measurably, and its values on either side; or ``None``."""
     room, too_long = min(theta[n] - objective.low[n], objective.high[n] - theta[n]) / 2, math.inf
+    room = room if objective.is_cheap else min(room, 1e3 * step)
     for _ in range(24):
         step = min(step, room)
         above, below = (objective.value(_with(theta, n, theta[n] + shift)) for shift in (step, -step))
@@ -182,8 +183,8 @@ def profile_end(objective: Objective, maximum: Maximum, n: int, side: int, heigh
     def excess(place: float) -> float:
         if place not in excesses:
             near = points[min((own for own in points if side * own <= side * place), key=lambda own: abs(own - place))]
-            guesses = (objective.clipped(_with(near + share * trend * (place - near[n]), n, place)) for share in (1, 0))
-            points[place] = ascend(objective, max(guesses, key=objective.value), held)
+            guesses = (objective.clipped(_with(near + share * trend * (place - near[n]), n, place)) for share in (0, 1))
+            points[place] = ascend(objective, max(guesses, key=objective.value), held, _CONVERGED)
             fall = min(maximum.value - objective.value(points[place]), 1e3)
             excesses[place] = math.sqrt(2 * max(fall, 0.0)) - height
         return excesses[place]
@@ -192,14 +193,14 @@ def profile_end(objective: Objective, maximum: Maximum, n: int, side: int, heigh
     for _ in range(16):
         place = centre + side * reach
         place = place if side * place < side * bound else bound
-        if abs(gap := excess(place)) < 2e-3:
-            return place
+        if abs(gap := excess(place)) < 0.01 * height and place != bound:  # the root of the fall is nearly linear
+            return float(np.clip(centre + (place - centre) * height / (gap + height), *sorted((centre, bound))))
+        if gap > 0 and inside == centre and abs(gap) < 0.3 * height and place != bound and len(points) < 4:
+            reach *= height / (gap + height)
+            continue
         if gap > 0:
-            return brentq(excess, inside, place, xtol=2e-3 * abs(place - centre))
+            return brentq(excess, inside, place, xtol=3e-3 * abs(place - centre))
         if place == bound:
             break
-        inside, reach = (
-            place,
-            reach * min(4.0, 1.05 * height / max(gap + height, 1e-9) ** (1 if inside == centre else 0)),
-        )
+        inside, reach = place, reach * min(4.0, height / max(gap + height, 1e-9) if len(points) < 4 else 4.0)
     return bound

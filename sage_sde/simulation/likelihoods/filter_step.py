@@ -1,8 +1,9 @@
 """
 One row of the Gaussian filter as a compiled scan, with or without derivatives in one direction of the parameters.
 
-A row holds the time, the gap before it, whether it starts a series, and the readings. Each bank holds its values and
-then their derivatives. The bank ``p`` has the parameters, followed by the packed belief of the stationary states.
+A row holds the time, the gap before it, whether it starts a series, the readings, and whether each event fires. Each
+bank holds its values and then their derivatives. The bank ``p`` has the parameters, followed
+by the packed belief of the stationary states.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ from ...codegen.program import Program
 from ...codegen.scan import Scan
 from ...codegen.tangents import Dual, tangents
 from . import linear
-from .beliefs import Belief, packed_size, pairs
+from .beliefs import Belief, packed_size, pairs, with_jacobian
 from .closure import Dynamics, next_length, trial_step
 from .updates import Channel, updated
 
@@ -33,6 +34,7 @@ class Design(NamedTuple):
     All that a filter is compiled from. ``start`` gives the packed belief at the start of a series.
 
     The states in ``flat`` start flat instead, and those in ``settled`` from the stationary law of ``settling``.
+    Each of ``kicks`` is an event that is affine in the state: it gives the packed belief after it, from a known ``x``.
     """
 
     dynamics: Dynamics
@@ -42,6 +44,7 @@ class Design(NamedTuple):
     flat: tuple[int, ...] = ()
     settled: tuple[int, ...] = ()
     settling: Dynamics | None = None
+    kicks: tuple[Program, ...] = ()
 
     @property
     def has_formula(self) -> bool:
@@ -67,7 +70,10 @@ def compiled(design: Design, has_slopes: bool) -> Scan:
         return _duals(inputs if has_slopes else inputs[:count], count)
 
     p = bank("p", design.parameters + packed_size(len(design.settled), 0), 0)
-    belief, row = bank("carried", design.size, 2), graph.inputs("row", 3 + len(design.channels), rank=1)
+    belief, row = (
+        bank("carried", design.size, 2),
+        graph.inputs("row", 3 + len(design.channels) + len(design.kicks), rank=1),
+    )
     if design.has_formula:
         transition = bank("shared", d * d + packed_size(d, 0), 1)
         belief = _carried_out(lambda z, a: linear.moved(Belief.unpacked(z, d), a).packed(), belief, transition)
@@ -121,6 +127,11 @@ def _read_row(design: Design, moved: list[Value], row: list[Value], p: list[Valu
     (t, _, is_first, *readings), d = row, design.dynamics.d
     first = _first_belief(design, t, p).packed()
     belief = Belief.unpacked([where(is_first > 0.0, a, b) for a, b in zip(first, moved, strict=True)], d)
+    for kick, fires in zip(design.kicks, readings[len(design.channels) :]):
+        after, jacobian = with_jacobian(kick, t, belief.mean, p)
+        centred = belief._replace(mean=[0.0] * d)
+        kicked = linear.moved(centred, [*(entry for own in jacobian[:d] for entry in own), *after]).packed()
+        belief = Belief.unpacked([where(fires > 0.0, a, b) for a, b in zip(kicked, belief.packed())], d)
     terms, residuals = [], []
     for channel, y in zip(design.channels, readings):
         belief, term, residual = updated(channel, belief, t, y, p)

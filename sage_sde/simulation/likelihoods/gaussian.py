@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.special import ndtri
@@ -25,6 +25,8 @@ class GaussianFilter:
     A ``Likelihood``. ``breaks(p)`` gives the times at which coefficients switch, which no step may cross.
 
     A nonlinear model finds its stationary law from the state ``guess``. The states in ``logged`` are logarithms.
+    ``events`` holds the times of each of the design's kicks. A reading at such a time sees the state after it,
+    unless it is the first of its series, as in ``solve``.
     """
 
     error = 0.0
@@ -35,29 +37,37 @@ class GaussianFilter:
         readings: Readings,
         breaks: Callable[[np.ndarray], np.ndarray],
         guess: np.ndarray,
-        logged: tuple[int, ...] = (),
+        logged: tuple[int, ...],
+        events: Sequence[np.ndarray],
     ) -> None:
         self._design, self._readings, self._find_breaks, self._guess = design, readings, breaks, guess
-        self._logged, self._breaks = list(logged), np.empty(0)
-        self._lay_out(readings)
-        self._kept: slice | np.ndarray = slice(None)
+        self._logged, self._events, self._breaks = list(logged), events, np.empty(0)
+        self._lay_out()
 
-    def _lay_out(self, readings: Readings) -> None:
-        gaps = readings.gaps
-        self._rows = np.column_stack([readings.t, gaps, readings.is_first, readings.values])
+    def _lay_out(self) -> None:
+        """Put a row with no readings at each break, and at each event that falls on no row."""
+        readings, extra = self._readings, np.unique(np.concatenate([self._breaks, *self._events]))
+        self._kept: slice | np.ndarray = slice(None)
+        if len(extra):
+            (t, values, is_first), series = readings, readings.series
+            added = [extra[(t[s][0] < extra) & (extra < t[s][-1]) & ~_is_among(extra, t[s])] for s in series]
+            fires_first = _is_among(t[is_first], np.sort(np.concatenate([[], *self._events])))
+            added = [np.append(t[s][: int(fires)], own) for s, own, fires in zip(series, added, fires_first)]
+            places = np.concatenate([s.start + t[s].searchsorted(own, "right") for s, own in zip(series, added)])
+            times, blanks = np.insert(t, places, np.concatenate(added)), np.insert(values, places, np.nan, axis=0)
+            readings = Readings(times, blanks, np.insert(is_first, places, False))
+            self._kept = np.insert(np.ones(len(t), bool), places, False)
+        gaps, fires = readings.gaps, (_is_among(readings.t, np.sort(own)) & ~readings.is_first for own in self._events)
+        self._rows = np.column_stack([readings.t, gaps, readings.is_first, readings.values, *fires])
         if self._design.has_formula:
             self._gaps, self._choices = _distinct(gaps, readings)
 
     def refine(self, p: np.ndarray) -> bool:
-        """Put a row with no readings at each break."""
+        """Find the breaks."""
         if self._design.dynamics.is_autonomous or np.array_equal(breaks := self._find_breaks(p), self._breaks):
             return False
-        (t, values, is_first), self._breaks = self._readings, breaks
-        added = [np.setdiff1d(breaks[(t[s][0] < breaks) & (breaks < t[s][-1])], t[s]) for s in self._readings.series]
-        places = np.concatenate([s.start + t[s].searchsorted(own) for s, own in zip(self._readings.series, added)])
-        times, blanks = np.insert(t, places, np.concatenate(added)), np.insert(values, places, np.nan, axis=0)
-        self._lay_out(Readings(times, blanks, np.insert(is_first, places, False)))
-        self._kept = np.insert(np.ones(len(t), bool), places, False)
+        self._breaks = breaks
+        self._lay_out()
         return True
 
     def _results(self, p: np.ndarray, dp: np.ndarray | None, count: int) -> np.ndarray:
@@ -105,6 +115,12 @@ class GaussianFilter:
             for array in (states, low, high):
                 array[:, self._logged] = np.exp(array[:, self._logged])
         return Filtered(states, low, high, residuals)
+
+
+def _is_among(times: np.ndarray, increasing: np.ndarray) -> np.ndarray:
+    """Tell which times are among others, but for rounding."""
+    slack = 8 * np.spacing(abs(times))
+    return increasing.searchsorted(times - slack) < increasing.searchsorted(times + slack, "right")
 
 
 def _distinct(gaps: np.ndarray, readings: Readings) -> tuple[np.ndarray, np.ndarray]:

@@ -12,21 +12,23 @@ from .search import approach, ascend, escape, other_starts
 
 _MAX_REFINEMENTS, _OTHER_STARTS = 5, 6
 
+#: After so many calls of the likelihood, no other start is tried.
+_PATIENCE = 900
+
 
 def maximised(objective: Objective, theta: np.ndarray, is_near: bool = False) -> Maximum:
     """Return the best maximum that is found from ``theta``, which may be known to be near one."""
+    patience = _PATIENCE if objective.is_cheap else _PATIENCE // 3
     best = _settled(objective, theta if is_near else approach(objective, theta))
     if np.count_nonzero(objective.terms(best.theta)) <= len(theta):  # no start would make up for so few readings
         return best
     for _ in range(3):
-        if not best.flaws or (better := escape(objective, best.theta)) is best.theta:
+        if not best.flaws or objective.calls > patience or (better := escape(objective, best.theta)) is best.theta:
             break
         best = _settled(objective, approach(objective, better))
-    if best.flaws:
-        starts = [
-            best.theta,
-            *(approach(objective, own) for own in other_starts(objective, _OTHER_STARTS // (1 + is_near * 2))),
-        ]
+    if best.flaws and objective.calls <= patience:
+        others = other_starts(objective, _OTHER_STARTS if objective.is_cheap else 0 if is_near else 2)
+        starts = [best.theta, *(approach(objective, own) for own in others)]
         found = max((ascend(objective, start) for start in starts), key=objective.value)
         gain = objective.value(found) - objective.value(best.theta)
         if gain > 1e-3 or (gain > 0 and STALLED in best.flaws.values()):

@@ -17,7 +17,8 @@ class Objective:
     """
     ``start`` holds all parameters, of which those at the places ``free`` vary, between ``low`` and ``high``.
 
-    If it ``has_slopes``, the likelihood gives the derivatives of its terms; otherwise they are differenced.
+    If it ``has_slopes``, the likelihood gives the derivatives of its terms; otherwise they are differenced. Unless
+    it ``is_cheap``, its cost grows with the parameters, and searches keep from wild ones.
     """
 
     def __init__(
@@ -27,7 +28,9 @@ class Objective:
         free: Sequence[int],
         bounds: np.ndarray,
         has_slopes: bool = False,
+        is_cheap: bool = True,
     ) -> None:
+        self.is_cheap, self.calls = is_cheap, 0
         self.likelihood, self._start, self._free, self._has_slopes = likelihood, start, list(free), has_slopes
         self.first, (self.low, self.high) = start[self._free], np.reshape(bounds, (-1, 2)).T
         self._steps = 1e-6 * self.sizes(self.first)
@@ -56,7 +59,7 @@ class Objective:
     def terms(self, theta: np.ndarray) -> np.ndarray:
         """Return the terms. The latest are remembered."""
         if (key := ("terms", theta.tobytes())) not in self._known:
-            self._known = {key: self.likelihood.terms(self.full(theta))}
+            self._known, self.calls = {key: self.likelihood.terms(self.full(theta))}, self.calls + 1
         return self._known[key]
 
     def value(self, theta: np.ndarray) -> float:

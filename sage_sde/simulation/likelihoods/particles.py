@@ -256,8 +256,7 @@ def _weighted(weights: np.ndarray, scores: np.ndarray) -> tuple[float, np.ndarra
             return math.nan, weights
         scores = np.where(np.isnan(scores), -np.inf, scores)
         top = scores.max()
-    new = scores - top
-    np.exp(new, out=new)
+    new = np.exp(np.subtract(scores, top, out=scores), out=scores)
     new *= weights
     if not (mass := new.sum()) > 0:
         return -math.inf, weights
@@ -270,4 +269,4 @@ def _ancestors(weights: np.ndarray, shift: float) -> np.ndarray:
     count, marks = len(weights), np.cumsum(weights)
     marks *= count / marks[-1]
     marks += shift
-    return np.bincount(marks.astype(np.int64), minlength=count)[:count].cumsum().clip(max=count - 1)
+    return np.bincount(marks[:-1].astype(np.int64), minlength=count)[:count].cumsum()

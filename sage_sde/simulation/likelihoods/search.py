@@ -7,8 +7,10 @@ scores give for nothing. Neither depends on the units of the data.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from scipy.optimize import minimize
@@ -18,13 +20,17 @@ from .objective import Objective
 #: The search ends within so many standard errors of the maximum, or when a round gains less than their square.
 _CLOSE = 2e-3
 
-_MAX_ROUNDS = 15
+_MAX_ROUNDS, _MAX_CALLS = 15, {"L-BFGS-B": 150, "BFGS": 30}
 
-#: The far search changes no parameter by more than e to this power.
-_REACH = 60.0
+#: The far search changes no parameter by more than e to this power: if the likelihood is cheap, and if not.
+_REACH, _SHORT_REACH = 60.0, 5.0
 
 #: The parameters at a point of the search, and the derivatives in it of those that move.
 Chart = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+class _Spent(Exception):
+    """An optimiser has had its share of calls, which line searches that fail would not respect."""
 
 
 def _climbed(
@@ -33,11 +39,14 @@ def _climbed(
     """Return the best parameters that an optimiser meets, starting from the origin of the chart."""
     best = chart(np.zeros(size))[0]
     top = reference = objective.value(best)
+    calls = itertools.count()
     unit = 100.0 + len(objective.terms(best))
 
     def loss(u: np.ndarray) -> tuple[float, np.ndarray]:
         """Far from the maximum, a likelihood falls so steeply that only its logarithm can guide a line search."""
         nonlocal best, top
+        if next(calls) > _MAX_CALLS[method]:
+            raise _Spent
         wanted, jacobian = chart(u)
         value = objective.value(theta := objective.clipped(wanted))
         if value == -math.inf:
@@ -49,34 +58,36 @@ def _climbed(
         return unit * math.asinh(fall), np.nan_to_num(-(slopes @ jacobian) / math.hypot(1, fall))
 
     level = max(reference, -unit) if method == "L-BFGS-B" else reference
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), suppress(_Spent):
         minimize(loss, np.zeros(size), jac=True, method=method, options=options)
     return best
 
 
 def approach(objective: Objective, theta: np.ndarray) -> np.ndarray:
     """Return parameters of about the right sizes. Each keeps its sign, and one that is zero stays so."""
-    moving = theta != 0
+    moving, reach = theta != 0, _REACH if objective.is_cheap else _SHORT_REACH
 
     def chart(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         moved = theta.copy()
-        moved[moving] *= np.exp(u.clip(-_REACH, _REACH))
-        return moved, np.diag(moved[moving] * (abs(u) < _REACH))
+        moved[moving] *= np.exp(u.clip(-reach, reach))
+        return moved, np.diag(moved[moving] * (abs(u) < reach))
 
     if not moving.any() or objective.value(theta) == -math.inf:
         return theta
     return _climbed(objective, chart, moving, int(moving.sum()), "L-BFGS-B", maxiter=100, ftol=1e-10, gtol=1e-2)
 
 
-def ascend(objective: Objective, theta: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
-    """Return the nearest maximum within the bounds, over the parameters that are not ``held``."""
+def ascend(
+    objective: Objective, theta: np.ndarray, held: np.ndarray | None = None, close: float = _CLOSE
+) -> np.ndarray:
+    """Return a point within ``close`` standard errors of a maximum over the parameters that are not ``held``."""
     moving = np.ones(len(theta), bool) if held is None else ~held
     for _ in range(_MAX_ROUNDS if moving.any() else 0):
         if (old := objective.value(theta)) == -math.inf:
             break
         scores = objective.scores(theta, moving)
         axes = _standard_axes(objective, theta, moving, scores)
-        if np.linalg.norm(scores.sum(axis=0) @ axes) < _CLOSE:
+        if np.linalg.norm(scores.sum(axis=0) @ axes) < close:
             break
 
         def chart(u: np.ndarray, origin: np.ndarray = theta, axes: np.ndarray = axes) -> tuple[np.ndarray, np.ndarray]:
@@ -84,8 +95,8 @@ def ascend(objective: Objective, theta: np.ndarray, held: np.ndarray | None = No
             moved[moving] += axes @ u
             return moved, axes
 
-        theta = _climbed(objective, chart, moving, axes.shape[1], "BFGS", maxiter=12, gtol=_CLOSE / 2)
-        if objective.value(theta) - old < _CLOSE**2:
+        theta = _climbed(objective, chart, moving, axes.shape[1], "BFGS", maxiter=12, gtol=close / 2)
+        if objective.value(theta) - old < close**2:
             break
     return theta
 
@@ -99,16 +110,18 @@ def _standard_axes(objective: Objective, theta: np.ndarray, moving: np.ndarray, 
     values, vectors = np.linalg.eigh(scaled.T @ scaled)
     axes = np.zeros((len(norms), len(values)))
     # Along a direction in which no term changes, a long step would only wander.
-    axes[is_used] = vectors / np.sqrt(np.where(values > 1e-7, values, 1e-2)) / norms[is_used, None]
-    return axes
+    axes[is_used] = vectors / np.sqrt(np.where(values > 1e-6, values, 1.0)) / norms[is_used, None]
+    room = np.maximum(objective.sizes(theta)[moving], 10 / np.where(is_used, norms, np.inf))
+    return axes if objective.is_cheap else axes / np.maximum(1, (abs(axes) / room[:, None]).max(axis=0, initial=0))
 
 
 def escape(objective: Objective, theta: np.ndarray) -> np.ndarray:
     """Return a better point if a change of one parameter by powers of ten finds one, as it may on a plateau."""
     best, top = theta, objective.value(theta) + 1e-4
     for n, size in enumerate(objective.sizes(objective.first)):
-        base = objective.low[n] if theta[n] <= objective.low[n] else 0.0
-        for value in base + math.copysign(size, objective.first[n]) * 10.0 ** np.arange(-4, 3):
+        base = objective.low[n] if (is_low := theta[n] <= objective.low[n]) else 0.0
+        powers = np.arange(-4, 3) if objective.is_cheap else np.arange(-3, 1) if is_low else np.empty(0)
+        for value in base + math.copysign(size, objective.first[n]) * 10.0**powers:
             trial = objective.clipped(np.where(np.arange(len(theta)) == n, value, theta))
             if (found := objective.value(trial)) > top:
                 best, top = trial, found

@@ -22,7 +22,10 @@ _MAX_ROUNDS = 14
 _RADIUS, _LONGEST = 1.4, 3.0
 
 #: A coordinate that is a logarithm is never explored more widely than this.
-_WIDEST = 1.5
+_WIDEST = 1.0
+
+#: A surface is flat along an axis if it bends less than this. So many flat ones in a row end the search.
+_FLAT, _PATIENCE = 0.3, 4
 
 
 class Unbounded:
@@ -92,23 +95,28 @@ def noisily_maximised(objective: Objective, theta: np.ndarray, covariance: np.nd
         axes = np.diag(np.where(chart.is_bounded, 0.2, 0.2 * objective.sizes(theta)))
     else:
         axes = np.linalg.cholesky(covariance) / chart.slopes(u)[:, None]
-    points, calm = max(12, (size + 1) * (size + 2)), 0
+    points, calm, flat = max(12, (size + 1) * (size + 2)), 0, 0
     for _ in range(_MAX_ROUNDS):
         axes = axes / np.maximum(1, chart.is_bounded * np.linalg.norm(axes, axis=1) / _WIDEST)[:, None]
         z = _design(points * (4 if calm else 1), size, rng)
         values = np.array([_value(objective, chart.back(u + axes @ point)) for point in z])
         if np.isfinite(values).mean() < 0.8:
-            u, axes, calm = u + axes @ z[values.argmax()] * np.isfinite(values.max()), axes / 3, 0
+            u, axes = u + axes @ z[values.argmax()] * np.isfinite(values.max()), axes / 2
+            calm, flat = 0, -_MAX_ROUNDS  # beside a cliff, a flat surface says nothing
             continue
         gradient, (bends, vectors) = _surface(z, values)
-        step = vectors @ (gradient @ vectors / np.maximum(bends, 0.3))
-        is_calm = (length := float(np.linalg.norm(step))) < 0.7 and bool(bends.min() > 0.3 and bends.max() < 3)
+        rises = gradient @ vectors
+        step = vectors @ np.where((bends > _FLAT) | (abs(rises) > 0.25), rises / np.maximum(bends, _FLAT), 0.0)
+        is_calm = (length := float(np.linalg.norm(step))) < 0.7 and bool(bends.min() > _FLAT and bends.max() < 3)
         u = u + axes @ step * min(1, _LONGEST / max(length, 1e-9))
-        axes, calm = axes @ vectors / np.sqrt(bends.clip(0.3, 100)), (calm + 1) * is_calm
-        if calm == 2:
+        axes, calm = axes @ vectors / np.sqrt(bends.clip(0.15, 100)), (calm + 1) * is_calm
+        flat = flat + 1 if bends.min() <= _FLAT and length < 1.5 else min(flat, 0)
+        if calm == 2 or flat == _PATIENCE:
             break
     theta, spread = chart.back(u), chart.slopes(u)[:, None] * axes
-    flaws = {} if calm else _flaws(objective, theta, axes, is_flat=bends <= 0.3, is_still=length < 1.5)
+    flaws = {} if calm else dict.fromkeys(range(size), STALLED)
+    if flat > 0:
+        flaws = _flaws(objective, theta, axes, bends <= _FLAT) or flaws
     for n in (n for n, flaw in flaws.items() if flaw == ON_BOUND):
         theta[n] = min(objective.low[n], objective.high[n], key=lambda bound: abs(bound - theta[n]))
     covariance = spread @ spread.T
@@ -132,22 +140,16 @@ def _surface(z: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, tuple[np.nd
     return weights[1 : 1 + size], np.linalg.eigh(-(half + half.T))
 
 
-def _flaws(
-    objective: Objective, theta: np.ndarray, axes: np.ndarray, is_flat: np.ndarray, is_still: bool
-) -> dict[int, str]:
-    """Name the parameters that move along the axes in which the last surface was flat; or all, if it still rose."""
-    if not (is_still and is_flat.any()):
-        return dict.fromkeys(range(len(theta)), STALLED)
+def _flaws(objective: Objective, theta: np.ndarray, axes: np.ndarray, is_flat: np.ndarray) -> dict[int, str]:
+    """Name the parameters that move along the axes in which the last surface was flat."""
     flaws, is_loose = {}, (axes[:, is_flat] ** 2).sum(axis=1) > 0.5 * (axes**2).sum(axis=1)
     centre = np.mean([_value(objective, theta) for _ in range(4)])
     for n in np.flatnonzero(is_loose).tolist():
-        bound = min(objective.low[n], objective.high[n], key=lambda own: abs(own - theta[n]))
-        far = objective.clipped(
-            np.where(np.arange(len(theta)) == n, theta[n] + 100 * objective.sizes(objective.first), theta)
-        )
-        edge = np.where(
-            np.arange(len(theta)) == n, bound + 1e-3 * (theta[n] - bound) if math.isfinite(bound) else 0, theta
-        )
-        is_edge = math.isfinite(bound) and _value(objective, edge) > centre - 1 > _value(objective, far)
-        flaws[n] = ON_BOUND if is_edge else UNIDENTIFIED
-    return flaws or dict.fromkeys(range(len(theta)), STALLED)
+        flaws[n], bound = UNIDENTIFIED, min(objective.low[n], objective.high[n], key=lambda own: abs(own - theta[n]))
+        if math.isfinite(bound):
+            near, far = theta.copy(), theta.copy()
+            near[n] = bound + 1e-3 * (theta[n] - bound)
+            far[n] += math.copysign(3 * max(abs(theta[n]), objective.sizes(objective.first)[n]), theta[n] - bound)
+            if _value(objective, near) > centre - 1 > _value(objective, objective.clipped(far)):
+                flaws[n] = ON_BOUND
+    return flaws

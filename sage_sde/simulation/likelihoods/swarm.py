@@ -79,10 +79,10 @@ class Swarm:
         """Let each particle take the place of its ancestor, with a future of its own."""
         registers, walker, lanes = self._registers, self._walker, self._registers.shape[2]
         sources = np.empty(len(registers) * lanes, np.int64)
-        sources[: len(ancestors)] = self._places.take(ancestors)
+        self._places.take(ancestors, out=sources[: len(ancestors)], mode="clip")
         sources[len(ancestors) :] = sources[0]
         for place in range(registers.shape[1]):
-            registers[:, place] = registers.ravel()[place * lanes :].take(sources).reshape(-1, lanes)
+            registers[:, place] = registers.ravel()[place * lanes :].take(sources, mode="clip").reshape(-1, lanes)
         if walker.system.firings:
             with np.errstate(all="ignore"):
                 x = [registers[:, place] for place in walker.layout.places["x"]]
