@@ -1,7 +1,7 @@
 """
 How often the 95% intervals of ``fit`` hold the truth, over 200 data sets of each of three models.
 
-The data are simulated here, without the package. It takes some minutes; a number as its argument gives fewer sets.
+The data are simulated here, without the package. It takes some minutes; give names of models to run only those.
 """
 
 import sys
@@ -65,8 +65,8 @@ def coverage(name: str, sets: int) -> dict[str, np.ndarray]:
 
 
 if __name__ == "__main__":
-    for case in CASES:
-        shares = coverage(case, int(sys.argv[1]) if len(sys.argv) > 1 else 200)
+    for case in sys.argv[1:] or CASES:
+        shares = coverage(case, 200)
         listed = ", ".join(f"{key} {profile:.1%} ({wald:.1%})" for key, (profile, wald) in shares.items())
         is_met = all(0.9 <= share <= 0.98 for pair in shares.values() for share in pair)
         print(f"{case}, by profile (by standard error): {listed} (target 90 to 98%: {'met' if is_met else 'MISSED'})")

@@ -53,6 +53,10 @@ CHECKS = {
         "abs(means[1/10][0].mean - truth) < 4*means[1/10][0].stderr < means[1/10][1].mean - truth",
         "abs(large[0].survival - large[1].survival).max() < 0.05",
     ],
+    "9_lynx_and_hare": [
+        "abs(fit.params[alpha] - 0.533) < 0.01 and abs(fit.params[gamma] - 0.771) < 0.01",
+        "not fit.flaws and not partial.flaws",
+    ],
 }
 
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

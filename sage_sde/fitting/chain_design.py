@@ -105,7 +105,13 @@ def _with_leaps(question: Question, found: Undone) -> ChainLikelihood:
         bench.program([sum(rate * mean_of(exp(reading() * size)) for rate, size in zip(rates, sizes))]),
     )
     chain = Chain(question.readings, _scale(question, found), question.p, start, bool(logged))
-    return ChainLikelihood(chain, lambda _: LeapLikelihood(leaps, chain.transitions), len(question.names))
+
+    def make(p: np.ndarray) -> TransitionLikelihood:
+        likelihood = LeapLikelihood(leaps, chain.transitions)
+        likelihood.refine(p)
+        return likelihood
+
+    return ChainLikelihood(chain, make, len(question.names))
 
 
 def _cancelled(expr: Expr, x: Expr) -> Expr:

@@ -19,7 +19,7 @@ _MAX_ERRORS = {"gaussian": 0.0, "grid": 0.05, "particle": 0.5}
 _ADVICE = {
     UNIDENTIFIED: "the data cannot identify {}: other values fit as well. Name a parameter in fixed or add data, "
     "and check that the starting values are of the right size",
-    ON_BOUND: "the estimate of {} lies on a bound, and so has no standard error; interval() tells how far it may be",
+    ON_BOUND: "the estimate of {} lies on a bound, and so has no standard error",
     STALLED: "the search stalled before it found a maximum in {}, so these are no estimates; try other starting values",
 }
 

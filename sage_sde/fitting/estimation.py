@@ -77,7 +77,7 @@ def fit(prepared: Prepared, typed: Typed, make_model: Callable[[Model], Any]) ->
         raise ValueError(complaint)
     objective = setup.objective(question)
     theta, is_near, covariance = _start(question, prepared, setup, objective)
-    if not np.isfinite(terms := setup.likelihood.terms(objective.full(theta))).all():
+    if not np.isfinite(terms := objective.terms(theta)).all():
         raise ValueError(no_likelihood(question.at(objective.full(theta)), table, setup, terms))
     if not terms.any() and not question.readings.gaps.any():
         raise ValueError(

@@ -12,6 +12,9 @@ from .search import approach, ascend, escape, other_starts
 
 _MAX_REFINEMENTS, _OTHER_STARTS = 5, 6
 
+#: In standard errors: where a search ends if each call is dear.
+_NEAR_ENOUGH = 0.015
+
 #: After so many calls of the likelihood, no other start is tried.
 _PATIENCE = 900
 
@@ -38,7 +41,7 @@ def maximised(objective: Objective, theta: np.ndarray, is_near: bool = False) ->
 
 def _settled(objective: Objective, theta: np.ndarray) -> Maximum:
     for _ in range(_MAX_REFINEMENTS):
-        theta = ascend(objective, theta)
+        theta = ascend(objective, theta) if objective.is_cheap else ascend(objective, theta, close=_NEAR_ENOUGH)
         if not objective.refine(theta):
             break
     if (value := objective.value(theta)) == -math.inf:

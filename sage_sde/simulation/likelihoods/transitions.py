@@ -51,7 +51,8 @@ class ChainLikelihood:
     """
     A ``Likelihood`` with a term for each row.
 
-    ``make(p)`` lays out that of the transitions when it is first needed. That reads only so many ``parameters``.
+    ``make(p)`` lays out that of the transitions when it is first needed, refined at ``p``.
+    That reads only so many ``parameters``.
     """
 
     def __init__(self, chain: Chain, make: Callable[[np.ndarray], TransitionLikelihood], parameters: int) -> None:
@@ -74,7 +75,8 @@ class ChainLikelihood:
         """Refine the grid."""
         if not len(self._chain.rows):
             return False
-        is_changed, self.error = self._inner(p).refine(p[: self._count]), self._inner(p).error
+        is_changed = self._made is None or self._made.refine(p[: self._count])
+        self.error = self._inner(p).error
         return is_changed
 
     def filtered(self, p: np.ndarray) -> Filtered:
