@@ -12,7 +12,7 @@ from ..codegen.program import Program
 from ..interface.grid_likelihood import grid_likelihood
 from ..interface.preparation import Prepared
 from ..simulation.likelihoods.leaps import LeapLikelihood, Leaps
-from ..simulation.likelihoods.transitions import Chain, ChainLikelihood, Euler, TransitionLikelihood
+from ..simulation.likelihoods.transitions import Chain, ChainLikelihood, Linearised, TransitionLikelihood
 from ..symbolic.calculus.ito import in_calculus
 from ..symbolic.equations.features import JUMPS, refuse_unhandled
 from ..symbolic.lowering.to_graph import values_at
@@ -31,7 +31,7 @@ class Chained(NamedTuple):
     """The likelihood, and the maker of a quick one that gives starting values, if there is any."""
 
     likelihood: ChainLikelihood
-    rough: Callable[[np.ndarray], Euler] | None
+    rough: Callable[[np.ndarray], Linearised] | None
 
 
 def chained(question: Question, prepared: Prepared) -> Chained:
@@ -51,9 +51,9 @@ def chained(question: Question, prepared: Prepared) -> Chained:
         return Chained(_with_leaps(question, found), None)
     chain = Chain(question.readings, _scale(question, found), question.p, _start(question))
 
-    def rough(p: np.ndarray) -> Euler:
+    def rough(p: np.ndarray) -> Linearised:
         variance = Scope(model, names).program([model.diffusion.covariance.get((0, 0), SR(0))])
-        return Euler(prepared.translation.system.drift, variance, chain.transitions, p)
+        return Linearised(prepared.translation.system.drift, variance, chain.transitions, p)
 
     def make(p: np.ndarray) -> TransitionLikelihood:
         return grid_likelihood(prepared, chain.transitions, p[: len(model.parameters)])

@@ -44,8 +44,8 @@ def no_likelihood(question: Question, table: Table, setup: Setup, terms: np.ndar
         return f"the likelihood of {where} cannot be computed{under}: {causes}. Check params and x0"
     if setup.method == "particle":
         return (
-            f"{where} is impossible for each of {setup.likelihood.count:,} particles{under}. Check that reading, x0 and "
-            "params; if it is only unlikely, widen the noise, raise particles, or try method='gaussian'"
+            f"{where} is impossible for each of {setup.likelihood.count:,} particles{under}. Check that reading, "
+            "x0 and params; if it is only unlikely, widen the noise, raise particles, or try method='gaussian'"
         )
     return f"{where} is impossible under the model{under}. Check that reading, x0 and params, or allow for noise"
 

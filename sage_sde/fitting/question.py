@@ -19,6 +19,7 @@ from ..symbolic.equations.fingerprint import expressions_fingerprint
 from ..symbolic.equations.model import Model
 from ..symbolic.equations.parameters import parameter_values, read_params
 from ..symbolic.equations.readings import read_observable
+from ..symbolic.expressions.counts import is_count
 from ..symbolic.expressions.functionals import exit_time
 from ..symbolic.expressions.reading import as_coefficient, as_rows, is_sequence
 from ..symbolic.expressions.sage_names import by_name
@@ -194,19 +195,20 @@ def _read_observed(model: Model, value: Any, column: str) -> Expr:
         raise TypeError(f"{label} must be an expression; for noise, use laws, as in laws.normal({model.state[0]}, sd)")
     expr = read_observable(model, value, label)
     nodes = subexpressions(expr)
-    if model.counted_in(expr) or any(name_of(n) in PATH_FUNCTIONALS or str(n) == str(exit_time) for n in nodes):
+    names = {str(node) for node in nodes if node.is_symbol()}
+    if str(exit_time) in names or any(map(is_count, names)) or any(name_of(n) in PATH_FUNCTIONALS for n in nodes):
         raise NotImplementedError(
             f"{label} depends on the whole path, but a reading can depend only on the state and the time; "
             "add a state that keeps the integral or the count"
         )
-    if not model.states_in(expr):
+    if not names & model.index.keys():
         raise ValueError(f"{label} is {expr}, which holds none of the states {', '.join(model.index)}")
     return expr
 
 
 def _require_own_noises(observed: Mapping[str, Expr]) -> None:
     owners: dict[int, str] = {}
-    for column, expr in observed.items():
+    for column, expr in observed.items() if len(observed) > 1 else ():
         for variable in random_variables(expr):
             if owners.setdefault(variable.tag, column) != column:
                 raise NotImplementedError(

@@ -122,7 +122,7 @@ class Fit(Typeset, Stored):
             sage: x, sigma = var('x sigma')
             sage: fit = SDE(x, 0, sigma).fit({'t': [0, 1, 2, 3, 4], 'x': [0, 1, 0, 1, 0]}, {sigma: 2})
             sage: fit.interval(sigma)  # abs tol 0.01
-            (0.57, 2.40)
+            (0.57, 2.45)
         """
         if (name := str(name)) not in self.stderr:
             raise ValueError(f"{name} was not estimated; the estimated parameters are {', '.join(self.stderr)}")

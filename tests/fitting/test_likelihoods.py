@@ -1,5 +1,7 @@
 """Each likelihood against densities that are written out here."""
 
+import itertools
+
 import numpy as np
 import pytest
 from fit_support import CIR, VASICEK, a, b, k, q, r, sigma, t, theta, v, x, y
@@ -80,7 +82,7 @@ def test_coefficients_that_depend_on_the_time(forcing, numbers, switches):
     gaps = np.diff(TIMES)
     pushes = [
         integrate.quad(lambda s, end=end: np.exp(s - end) * numbers(s), start, end, points=switches or None)[0]
-        for start, end in zip(TIMES, TIMES[1:])
+        for start, end in itertools.pairwise(TIMES)
     ]
     truth = stats.norm.logpdf(WALK[1:], WALK[:-1] * np.exp(-gaps) + pushes, np.sqrt(-np.expm1(-2 * gaps) / 2)).sum()
     assert SDE(x, forcing - x, 1).log_likelihood({"t": TIMES, "x": WALK}) == pytest.approx(truth, abs=1e-4)

@@ -66,7 +66,7 @@ def times(matrix: Matrix, vector: Sequence[Value]) -> list[Value]:
     return [dot(row, vector) for row in matrix]
 
 
-def with_jacobian(program: Program, t: Value, x: Sequence[Value], p: Sequence[Value]) -> tuple[list[Value], Matrix]:
+def with_jacobian(program: Program, t: Value, x: Sequence[Value], p: Value) -> tuple[list[Value], Matrix]:
     """Return the outputs of a program, and the gradient of each in the state."""
     banks = {"t": [t], "p": p}
     duals = tangents(program, lambda bank, n: Dual(x[n], {n: 1.0}) if bank == "x" else Dual(banks[bank][n]))

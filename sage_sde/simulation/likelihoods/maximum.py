@@ -15,14 +15,17 @@ _MAX_REFINEMENTS, _OTHER_STARTS = 5, 6
 #: In standard errors: where a search ends if each call is dear.
 _NEAR_ENOUGH = 0.015
 
+#: A grid that was laid within this much of the highest log-likelihood is kept.
+_SMALL_GAIN = 2.0
+
 #: After so many calls of the likelihood, no other start is tried.
-_PATIENCE = 900
+_PATIENCE = 600
 
 
 def maximised(objective: Objective, theta: np.ndarray, is_near: bool = False) -> Maximum:
-    """Return the best maximum that is found from ``theta``, which may be known to be near one."""
+    """Return the best maximum that is found from ``theta``, which may be near one, with a grid laid there."""
     patience = _PATIENCE if objective.is_cheap else _PATIENCE // 3
-    best = _settled(objective, theta if is_near else approach(objective, theta))
+    best = _settled(objective, theta if is_near else approach(objective, theta), is_near)
     if np.count_nonzero(objective.terms(best.theta)) <= len(theta):  # no start would make up for so few readings
         return best
     for _ in range(3):
@@ -39,10 +42,11 @@ def maximised(objective: Objective, theta: np.ndarray, is_near: bool = False) ->
     return best
 
 
-def _settled(objective: Objective, theta: np.ndarray) -> Maximum:
+def _settled(objective: Objective, theta: np.ndarray, is_refined: bool = False) -> Maximum:
     for _ in range(_MAX_REFINEMENTS):
+        old = objective.value(theta)
         theta = ascend(objective, theta) if objective.is_cheap else ascend(objective, theta, close=_NEAR_ENOUGH)
-        if not objective.refine(theta):
+        if (is_refined and objective.value(theta) - old < _SMALL_GAIN) or not objective.refine(theta):
             break
     if (value := objective.value(theta)) == -math.inf:
         return Maximum(theta, value, np.full((len(theta),) * 2, np.nan), dict.fromkeys(range(len(theta)), STALLED))

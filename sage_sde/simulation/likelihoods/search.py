@@ -11,6 +11,7 @@ import itertools
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize
@@ -24,6 +25,9 @@ _MAX_ROUNDS, _MAX_CALLS = 15, {"L-BFGS-B": 150, "BFGS": 30}
 
 #: The far search changes no parameter by more than e to this power: if the likelihood is cheap, and if not.
 _REACH, _SHORT_REACH = 60.0, 5.0
+
+#: A parameter that has changed by e to this power is running away, and is left where it is.
+_RUNAWAY = 65.0
 
 #: The parameters at a point of the search, and the derivatives in it of those that move.
 Chart = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -82,23 +86,26 @@ def ascend(
 ) -> np.ndarray:
     """Return a point within ``close`` standard errors of a maximum over the parameters that are not ``held``."""
     moving = np.ones(len(theta), bool) if held is None else ~held
-    for _ in range(_MAX_ROUNDS if moving.any() else 0):
-        if (old := objective.value(theta)) == -math.inf:
+    for _ in range(_MAX_ROUNDS):
+        moving = moving & (abs(np.log(objective.sizes(theta) / objective.sizes(objective.first))) < _RUNAWAY)
+        if (old := objective.value(theta)) == -math.inf or not moving.any():
             break
         scores = objective.scores(theta, moving)
         axes = _standard_axes(objective, theta, moving, scores)
         if np.linalg.norm(scores.sum(axis=0) @ axes) < close:
             break
 
-        def chart(u: np.ndarray, origin: np.ndarray = theta, axes: np.ndarray = axes) -> tuple[np.ndarray, np.ndarray]:
-            moved = origin.copy()
-            moved[moving] += axes @ u
-            return moved, axes
-
+        chart = partial(_along, theta, moving, axes)
         theta = _climbed(objective, chart, moving, axes.shape[1], "BFGS", maxiter=12, gtol=close / 2)
         if objective.value(theta) - old < close**2:
             break
     return theta
+
+
+def _along(origin: np.ndarray, moving: np.ndarray, axes: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    moved = origin.copy()
+    moved[moving] += axes @ u
+    return moved, axes
 
 
 def _standard_axes(objective: Objective, theta: np.ndarray, moving: np.ndarray, scores: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...codegen.numpy_source import evaluate
 from ...codegen.program import Program
+from .beliefs import with_jacobian
 from .contract import Filtered, Likelihood, Readings, Transitions
 
 
@@ -87,8 +88,8 @@ class ChainLikelihood:
         return Filtered(x, x, x, residuals)
 
 
-class Euler:
-    """The likelihood of one Euler step for each transition. It is biased, and serves only for starting values."""
+class Linearised:
+    """The likelihood with the drift taken as linear over each transition. It is biased, and serves only as a start."""
 
     error = 0.0
 
@@ -102,9 +103,13 @@ class Euler:
 
     def terms(self, p: np.ndarray) -> np.ndarray:
         """Return the log density of each transition, but for a constant."""
+        (drift, variance), t, x, h = self._programs, self._t, self._x, self._h
         with np.errstate(all="ignore"):
-            f, D = (evaluate(program, t=[self._t], x=[self._x], p=p)[0] * self._h for program in self._programs)
-            return -0.5 * (np.log(D) + (self._change - f) ** 2 / D)
+            (f,), ((slope,),) = with_jacobian(drift, t, [x], p)
+            growth = np.clip(slope * h, -1e6, 1.0) + 1e-300  # a drift that repels does not do so for long
+            shift = f * h * (change := np.expm1(growth)) / growth
+            spread = evaluate(variance, t=[t], x=[x + shift / 2], p=p)[0] * h * change * (change + 2) / (2 * growth)
+            return -0.5 * (np.log(spread) + (self._change - shift) ** 2 / spread)
 
     def refine(self, p: np.ndarray) -> bool:
         """There is nothing to refine."""
