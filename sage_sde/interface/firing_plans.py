@@ -9,8 +9,9 @@ import numpy as np
 
 from ..alerts import warn
 from ..codegen.numpy_source import evaluate
-from ..simulation.stepping.rules import Firings
-from ..simulation.stepping.system import System
+from ..simulation.stepping.firing.edges import Reading
+from ..simulation.stepping.rules import Edge, Firings
+from ..simulation.stepping.system import BoundSystem, System
 from ..symbolic.equations.firings import Firing
 from ..symbolic.equations.model import Model
 from ..symbolic.randomness.variables import check_arguments, random_variables
@@ -22,22 +23,42 @@ from .whole_counts import check_whole_counts
 def with_fitted_firings(request: Request, system: System) -> System:
     """Return the system with its firings ready for this run."""
     model, firings = request.prepared.model, system.firings
+    barriers = request.prepared.translation.barriers.watched_as_edges(system) if not model.is_stepless else ()
     if not firings:
-        return system
+        return replace(system, firings=Firings(barriers=barriers)) if barriers else system
     values = dict(zip(model.parameters, request.p.tolist()))
     check_arguments([value for firing in model.firings for value in firing._update.values()], values)
     check_arguments([event.hold for event in model.events], values)
     _warn_of_true_starts(request, firings)
     check_whole_counts(request, firings)
     for number, condition in firings.conditions.items():
-        if any(system.rows[r] for r in condition.states) and _depends_on_step(request, number, condition.states):
+        noisy = (edge for edge in condition.edges if any(system.rows[r] for r in edge.states))
+        if _depends_on_step(request, number, condition.states) and any(_is_shaken(request, system, e) for e in noisy):
             _warn_of_recrossing(model.firings[number])
     events = (
         rule._replace(skips_start=str(e.when) in request.start.fired) for e, rule in zip(model.events, firings.events)
     )
     # Runs of like length share the unit, and so their kernel and their candidates.
     unit = 16.0 ** math.floor(math.log2(request.grid.span) / 4 + 0.4) if firings.varying else 1.0
-    return replace(system, firings=replace(firings, events=tuple(events), unit=unit))
+    return replace(system, firings=replace(firings, events=tuple(events), unit=unit, barriers=barriers))
+
+
+def _is_shaken(request: Request, system: System, edge: Edge) -> bool:
+    """Tell whether noise acts on an edge itself. That of the theta neuron vanishes just where it spikes."""
+    if len(edge.states) > 1 or not edge.is_flat:
+        return True
+    (r,), bound, t = edge.states, BoundSystem(system, request.p), np.linspace(request.grid.start, request.grid.end, 7)
+    # The other states may start where they switch the noise off.
+    x = [value + np.linspace(0, 1, 7) * (1 + abs(value)) * (n != r) for n, value in enumerate(request.x0[0])]
+
+    def noise(position: np.ndarray) -> float:
+        G = bound.diffusion(t, [*x[:r], position, *x[r + 1 :]])
+        return max(float(np.max(np.abs(G[r, k]))) for k in system.rows[r])
+
+    with np.errstate(all="ignore"):
+        start = Reading(edge.lifted or edge, bound, t, x)
+        way = np.divide(-start.level, start.direction[r])
+        return bool(np.isfinite(way).all()) and not noise(x[r] + way) < 1e-12 * noise(x[r] + 0.7 * way)
 
 
 def _warn_of_recrossing(event: Firing) -> None:

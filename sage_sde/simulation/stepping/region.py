@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -102,11 +102,20 @@ def is_outside(faces: Sequence[Face], t: Value, x: Vector, p: Vector) -> Value:
     return reduce(operator.or_, (face.excludes(t, x, p) for face in faces), False)
 
 
-def pushed_inside(faces: Sequence[Face], t: Value, x: Vector, p: Vector, d: int, factor: float = 1.0) -> list[Value]:
-    """Move a point onto each face in turn that it lies beyond; or, with the ``factor`` 2, to its mirror image."""
+def pushed_inside(
+    faces: Sequence[Face],
+    t: Value,
+    x: Vector,
+    p: Vector,
+    d: int,
+    rebound: Callable[[dict[int, Value]], Value] = lambda _: 0.0,
+) -> list[Value]:
+    """Move a point onto each face in turn that it lies beyond, and further by the ``rebound``, a share of that way."""
     result = [x[r] for r in range(d)]
     for face in faces:
         is_beyond = face.level_at(t, result, p) < 0.0
-        for r, way in face.to_foot(t, result, p, is_beyond).items():
+        ways = face.to_foot(t, result, p, is_beyond)
+        factor = 1.0 + rebound(ways)
+        for r, way in ways.items():
             result[r] = where(is_beyond & isfinite(way), result[r] + factor * way, result[r])
     return result

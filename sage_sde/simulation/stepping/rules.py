@@ -4,10 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count
 from typing import NamedTuple
 
 from ...codegen.program import Program
 from ...codegen.tables import Table
+from .logic import Formula, Literal
+
+#: What is kept as the level of an inequality that has just turned false. It is 0 for one that has just turned true.
+JUST_BELOW = -1e-305
 
 
 class Update(NamedTuple):
@@ -22,18 +27,49 @@ class Update(NamedTuple):
         return bool(self.program.reads("key"))
 
 
-class Condition(NamedTuple):
+class Edge(NamedTuple):
     """
-    An inequality, which holds where ``level`` is 0 or more. That of a strict one is less by the smallest of numbers.
+    A plain inequality, which holds where ``level`` is 0 or more. That of a strict one is less by a tiny number.
 
-    ``slopes`` gives the derivatives of the level in ``states``, and last in the time. If it reads a periodic state,
-    ``lifted`` is the same condition with no state wrapped, which goes on smoothly beyond the seam.
+    ``slopes`` gives the derivatives of the level in ``states``, and last in the time. As the level rises through 0,
+    the ``literal`` of its condition turns true. On a circle it does so at each multiple of a ``period``. If it reads a
+    periodic state in another way, ``lifted`` is the same edge with no state wrapped, which goes on beyond the seam.
     """
 
     level: Program
     states: tuple[int, ...]
     slopes: Program
-    lifted: Condition | None = None
+    is_flat: bool
+    is_strict: bool
+    literal: Literal = Literal(0, True)
+    period: Program | None = None
+    lifted: Edge | None = None
+
+
+class Condition(NamedTuple):
+    """
+    An inequality as it was typed, which holds where ``level`` is 0 or more, and can turn true only at its ``edges``.
+
+    Unless it is plain itself, it holds where the ``formula`` of its ``pieces`` does.
+    """
+
+    level: Program
+    states: tuple[int, ...]
+    edges: tuple[Edge, ...]
+    pieces: tuple[Edge, ...]
+    formula: Formula
+
+
+class Barrier(NamedTuple):
+    """
+    A condition that is no event: that a path has met an absorbing ``wall`` or ``face``, or else only ends a leg.
+
+    A wall is known by its state and side, and a face by its place among those that absorb.
+    """
+
+    when: Condition
+    wall: tuple[int, int] | None = None
+    face: int | None = None
 
 
 class Times(NamedTuple):
@@ -72,7 +108,7 @@ class EventRule(NamedTuple):
 @dataclass(frozen=True)
 class Firings:
     """
-    A firing has a number: first come the jumps, and then the events.
+    A firing has a number: first come the jumps, and then the events. The ``barriers`` are numbered after them.
 
     ``unit`` is a time of about the length of the run, by which the candidates for jumps at varying rates are laid out.
     """
@@ -80,6 +116,10 @@ class Firings:
     jumps: tuple[JumpRule, ...] = ()
     events: tuple[EventRule, ...] = ()
     unit: float = 1.0
+    barriers: tuple[Barrier, ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.jumps or self.events or self.barriers)
 
     def __len__(self) -> int:
         return len(self.jumps) + len(self.events)
@@ -97,7 +137,31 @@ class Firings:
     @cached_property
     def conditions(self) -> dict[int, Condition]:
         """The inequalities, by number."""
-        return {n: e.when for n, e in enumerate(self.events, len(self.jumps)) if isinstance(e.when, Condition)}
+        whens = [*(event.when for event in self.events), *(barrier.when for barrier in self.barriers)]
+        return {n: when for n, when in enumerate(whens, len(self.jumps)) if isinstance(when, Condition)}
+
+    @cached_property
+    def edges(self) -> dict[int, Edge]:
+        """The edges of all conditions, by numbers of their own."""
+        return dict(enumerate(edge for condition in self.conditions.values() for edge in condition.edges))
+
+    @cached_property
+    def owners(self) -> list[int]:
+        """The number of the condition of each edge."""
+        return [number for number, condition in self.conditions.items() for _ in condition.edges]
+
+    @cached_property
+    def homes(self) -> dict[int, list[tuple[str, int]]]:
+        """For each condition, the registers that keep the levels of its pieces, or its own if it is plain."""
+        places = count()
+        return {
+            number: [("pieces", next(places)) for _ in condition.pieces] or [("levels", place)]
+            for place, (number, condition) in enumerate(self.conditions.items())
+        }
+
+    def home(self, edge: int) -> tuple[str, int]:
+        """Return the register of the inequality that changes at an edge."""
+        return self.homes[self.owners[edge]][self.edges[edge].literal.number]
 
     @cached_property
     def timed(self) -> dict[int, Times]:
@@ -136,6 +200,8 @@ class Firings:
 
     def name(self, number: int) -> str:
         """Return what a message calls it."""
+        if number >= len(self):
+            return "the domain"
         return f"jumps[{number}]" if number < len(self.jumps) else f"events[{number - len(self.jumps)}]"
 
     @cached_property
@@ -146,7 +212,8 @@ class Firings:
     @cached_property
     def watched(self) -> tuple[Program, ...]:
         """The rates and the levels: what is evaluated all along a path."""
-        return (*self.varying.values(), *(condition.level for condition in self.conditions.values()))
+        levels = (each.level for condition in self.conditions.values() for each in (condition, *condition.pieces))
+        return (*self.varying.values(), *levels)
 
 
 NO_FIRINGS = Firings()

@@ -34,6 +34,7 @@ from .parts.layers import Layers
 from .parts.mirrors import Mirrors
 from .parts.scheme import Scheme
 from .parts.tracks import Tracks
+from .projection import after_leaps
 from .system import BoundSystem, System, Wall
 
 
@@ -133,6 +134,8 @@ class Walker:
         """Return what is saved."""
         bound = BoundSystem(self.system, p)
         x, y = bound.refunded(self.layout.read(registers, "x")), self.layout.read(registers, "y")
+        if self.system.is_switched:
+            x = after_leaps(self.system.region, t, x, p, self.fate(registers)[1])
         if self.observables is None:
             return self.system.region.shown(visible(x, bound.levels), p)
         counts = self.layout.read(registers, "counts")

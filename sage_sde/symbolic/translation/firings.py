@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from ...codegen.program import Program
 from ...codegen.tables import Table
-from ...simulation.stepping.rules import Condition, EventRule, Firings, JumpRule, Times, Update
+from ...simulation.stepping.rules import EventRule, Firings, JumpRule, Times, Update
 from ..calculus.derivative import derivative
 from ..equations.firings import Event, Firing
 from ..equations.model import Model
@@ -14,10 +14,9 @@ from ..randomness.drawing import key_input, lower_with_laws
 from ..tree import Expr, symbols
 from .holds import hold_program
 from .reactions import as_reactions
+from .conditions import translated_condition
+from .inequalities import Plain
 from .scope import Scope
-
-#: A strict inequality is a weak one whose level is less by this.
-_HAIR = 1e-300
 
 
 def translated_firings(model: Model, scope: Scope) -> Firings:
@@ -35,7 +34,7 @@ def _update(model: Model, scope: Scope, firing: Firing) -> Update:
 
 def _event(model: Model, scope: Scope, event: Event) -> EventRule:
     times = given_times(model, event)
-    when = _times(scope, times) if times else _with_lift(model, scope, event)
+    when = _times(scope, times) if times else translated_condition(model, scope, Plain(event._level, event._is_strict))
     hold = None if event.hold.is_trivial_zero() else hold_program(model, scope, event)
     return EventRule(when, _update(model, scope, event), event.stop, hold)
 
@@ -54,18 +53,3 @@ def _times(scope: Scope, times: Sequence[Expr]) -> Times:
     if symbols(*times):
         return Times(scope.program(times))
     return Times(Table(sorted(float(scope.lower(time)) for time in times)))
-
-
-def _with_lift(model: Model, scope: Scope, event: Event) -> Condition:
-    condition, periodic = _condition(model, scope, event), {r for r, _, _ in model.periods}
-    if periodic.isdisjoint(condition.states):
-        return condition
-    lifted = Scope(model, list(model.parameters))
-    lifted.read_at([lifted.hidden[r] if r in periodic else value for r, value in enumerate(lifted.x)])
-    return condition._replace(lifted=_condition(model, lifted, event))
-
-
-def _condition(model: Model, scope: Scope, event: Event) -> Condition:
-    level, states = event._level, model.states_in(event._level)
-    slopes = [derivative(level, variable) for variable in (*(model.state[r] for r in states), model.time)]
-    return Condition(Program.of([scope.lower(level) - _HAIR * event._is_strict]), tuple(states), scope.program(slopes))

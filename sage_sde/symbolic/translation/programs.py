@@ -17,6 +17,7 @@ from ..expressions.functionals import SIDES, exit_time
 from ..lowering.tabulated import jumping_arguments, table_of
 from ..tree import Expr, is_gap, name_of, parts, subexpressions, symbols
 from ..tree import replace as rewrite
+from .barriers import Barriers
 from .firings import translated_firings
 from .refunds import refunds
 from .regions import translated_region
@@ -65,6 +66,11 @@ class Translation:
         return replace(system, refunds=refunds(model), firings=translated_firings(model, scope))
 
     @cached_property
+    def barriers(self) -> Barriers:
+        """The walls and faces as conditions."""
+        return Barriers(self._model, self._scope)
+
+    @cached_property
     def milstein_system(self) -> System:
         """The model in Ito form, with the derivatives of its diffusion."""
         try:
@@ -92,7 +98,7 @@ class Translation:
     def as_typed(self) -> tuple[Program, ...]:
         """The coefficients that hold the time, without the guards of a matrix factor, which switch on rounding."""
         programs = self.written_drift, self._scope.program(self._model.diffusion.expressions())
-        faces = (face.level for face in self.system.region.faces)
+        faces = (*(face.level for face in self.system.region.faces), *self.barriers.pieces)
         return tuple(program for program in (*programs, *self.system.firings.watched, *faces) if program.reads("t"))
 
     @cached_property

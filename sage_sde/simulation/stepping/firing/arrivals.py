@@ -13,7 +13,7 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
-from ....codegen.arithmetic import Lazy, at_least, at_most, floor, isfinite, isnan, logical_not, sqrt, total, where
+from ....codegen.arithmetic import at_least, at_most, floor, isfinite, isnan, logical_not, total, where
 from ....codegen.graph import Value
 from ....codegen.intervals import Interval, enclose_in_step
 from ....codegen.loops import repeat
@@ -21,11 +21,9 @@ from ....codegen.numpy_source import evaluate
 from ....noise.keyed import exponential, subkey, uniform
 from ....schemes.contract import Clock, Vector
 from ..system import BoundSystem
+from .foresight import likely_states
 from .instant import CANDIDATES, WAITS, Instant, any_of, drawn_if, key_for, rounding
 from .troubles import Trouble
-
-#: Rates are bounded over so many spreads of the noise, and this multiple of the drift's move.
-_SPREADS, _DRIFTS = 3.5, 1.5
 
 #: A cap has this much room, so that it lasts for some steps.
 _ROOM = 1.25
@@ -47,13 +45,7 @@ def varying_rates(bound: BoundSystem, t: Value, x: Vector) -> dict[int, Value]:
 
 def highest_rate(bound: BoundSystem, t: Value, x: Vector, h: Value) -> Value:
     """Return a bound on the sum of those rates, wherever the path is likely to go within the time ``h``."""
-    drift, G = bound.drift(t, x), bound.diffusion(t, x)
-
-    def reach(r: int) -> Interval:
-        move, spread = _DRIFTS * h * drift[r], _SPREADS * sqrt(h * total(G[r, k] * G[r, k] for k in bound.rows[r]))
-        return Interval(x[r] + (at_most(move, 0.0) - spread), x[r] + (at_least(move, 0.0) + spread))
-
-    banks = {"t": [Interval(bound.time(t), bound.time(t + h))], "x": Lazy(reach), "p": bound.p}
+    banks = {"t": [Interval(bound.time(t), bound.time(t + h))], "x": likely_states(bound, t, x, h), "p": bound.p}
     return total(
         at_least(enclose_in_step(rate, **banks)[0].high, 0.0) for rate in bound.system.firings.varying.values()
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import reduce
 from typing import NamedTuple
 
@@ -14,9 +14,10 @@ from ....noise.keyed import normal, subkey, uniform
 from ....schemes.contract import Clock, Increments, Vector
 from ..bridge import Bridge, shared_exponentials
 from ..move import MISSED, Registers
+from .edges import is_noisy, pairs_of
 from .instant import any_of, drawn_if, rounding
 from .leftover import cut, normals_of, pushed
-from .legs import Leg, is_noisy
+from .legs import Leg
 from .passage import Rise, bridge_passage, newton_or_middle
 
 #: Takes a leg from the same start, on a clock and noise, with a landing.
@@ -25,20 +26,23 @@ Retake = Callable[[Clock, Increments, Callable[[Leg, list[Value]], list[Value]]]
 #: Shares of a leg: crossings this close are simultaneous, and a crossing with no noise is placed this well.
 _TOGETHER, _CLOSE = 1e-9, 1e-10
 
+#: A path that is within this share of a leg from an edge is put on it.
+_NEAR = 1e-5
+
 #: A method divides by the length of its step.
 _LEAST_SHARE = 1e-30
 
 #: A level that dips by this share of its terms has not left 0.
 _ROUNDING = 1e-13
 
-_MOST_TRIES = 80
+_MOST_TRIES, _NEWTON_ROUNDS = 80, 4
 
 
 class Crossing(NamedTuple):
     """
     The path at the time ``t`` at which a leg was cut, and the noise that the leg has not used.
 
-    ``reached`` tells by number which conditions have turned true, and ``stuck`` which had barely left their edge.
+    ``reached`` tells by number which edges the path has met, and ``stuck`` which of them it had barely left.
     """
 
     is_cut: Value
@@ -47,6 +51,7 @@ class Crossing(NamedTuple):
     unused: Increments
     reached: dict[int, Value]
     stuck: dict[int, Value]
+    skips_edge: Value = False
 
 
 class _Try(NamedTuple):
@@ -82,7 +87,9 @@ def crossing_of(leg: Leg, noise: Increments, m: int, key: Value, retake: Retake,
     registers = {name: [next(values) for _ in leg.new[name]] for name in names}
     unused = Increments(leg.clock.end - t, rest[:m], rest[m : 2 * m] if vectors == 2 else None)
     reached = {number: is_reached & is_first for number, is_first in search.is_first.items()}
-    return Crossing(search.is_cut, t, registers, unused, reached, search.stuck(reached))
+    return Crossing(
+        search.is_cut, t, registers, unused, reached, search.stuck(reached), search.skips_edge(t, registers["x"])
+    )
 
 
 class _Search:
@@ -90,8 +97,8 @@ class _Search:
 
     def __init__(self, leg: Leg, noise: Increments, key: Value, retake: Retake, when: Value) -> None:
         self._leg, self._noise, self._key, self._retake = leg, noise, key, retake
-        self._noisy = [number for number, condition in leg.conditions.items() if is_noisy(condition, leg.bound)]
-        self._rises = {n: leg.cubic(n).first_rise() for n in leg.conditions if n not in self._noisy}
+        self._noisy = [number for number, edge in leg.edges.items() if is_noisy(edge, leg.bound)]
+        self._rises = {n: leg.cubic(n).first_rise() for n in leg.edges if n not in self._noisy}
         shares = dict(sorted((self._sampled_shares(when) | {n: r.share for n, r in self._rises.items()}).items()))
         share = reduce(at_most, shares.values())
         (exit_time,) = leg.new.get("exit_time", [math.inf])
@@ -102,24 +109,57 @@ class _Search:
             self._leads[number], is_taken = is_first & logical_not(is_taken), is_first | is_taken
         rise = Rise(*(self._of_lead({n: rise[i] for n, rise in self._rises.items()}) for i in range(4)))
         is_sure = any_of(self._leads[n] & (leg.ends[n].level >= 0.0) for n in self._rises) & (rise.high >= 1.0)
-        self.first_try = _Try(share, rise.low, rise.high, is_sure)
+        # The noise in a speed can take the path over the edge where the cubic is still short of it.
+        is_armed = any_of(self._leads[n] & leg.is_armed(n) for n in self._rises)
+        self.first_try = _Try(share, where(is_armed, 0.0, rise.low), rise.high, is_sure)
 
     def _of_lead(self, values: dict[int, Value]) -> Value:
         """Return the value for the condition that comes first; 0 if it has none."""
         return reduce(lambda other, n: where(self._leads[n], values[n], other), values, 0.0)
 
+    def _parallels(self) -> Iterator[tuple[int, int, Value]]:
+        """Yield pairs of edges, and whether one bridge rises to both."""
+        tracks = {n: self._leg.tracks[n] for n in self._noisy}
+        for one, other, product in pairs_of(tracks):
+            variances = tracks[one].variance * tracks[other].variance
+            yield one, other, (product > 0.0) & (product * product >= (1 - _TOGETHER) * variances)
+
+    def _nearest_hits(self) -> dict[int, Value]:
+        """Tell which noisy edges the bridge meets before any other that lies in the same direction."""
+        tracks, hits = self._leg.tracks, {n: self._leg.is_bridged(n) for n in self._noisy}
+        nearest = dict(hits)
+        for one, other, is_parallel in self._parallels():
+            gaps = {n: ratio(tracks[n].gap, sqrt(tracks[n].variance)) for n in (one, other)}
+            for near, far in ((one, other), (other, one)):
+                is_behind = is_parallel & hits[near] & (gaps[near] * (1 + _TOGETHER) < gaps[far])
+                nearest[far] = nearest[far] & logical_not(is_behind)
+        return nearest
+
+    def skips_edge(self, t: Value, x: Vector) -> Value:
+        """Tell whether the path, where it was cut, lies beyond an edge that it must then have met before."""
+        leg, suspects = self._leg, dict.fromkeys(self._rises, True) if len(self._leads) > 1 else {}
+        for one, other, is_parallel in self._parallels():
+            for lead, n in ((one, other), (other, one)):
+                suspects[n] = suspects.get(n, False) | (is_parallel & self._leads[lead])
+        readings = {n: leg.reading(n, t, x) for n in suspects}
+        return self.is_cut & any_of(
+            suspects[n]
+            & leg.is_armed(n)
+            & logical_not(self.is_first[n])
+            & (there.level > _TOGETHER * (there.scale + abs(leg.firsts[n]) + leg.clock.h * abs(there.speed)))
+            for n, there in readings.items()
+        )
+
     def _sampled_shares(self, when: Value) -> dict[int, Value]:
         leg, numbers = self._leg, self._noisy
-        tracks, hits = [leg.tracks[n] for n in numbers], [when & leg.is_bridged(n) for n in numbers]
+        tracks, hits = [leg.tracks[n] for n in numbers], [when & hit for hit in self._nearest_hits().values()]
 
         def sample(own_key: Value) -> list[Value]:
             keys = [subkey(own_key, -1 - n) for n in numbers]
             normals = shared_exponentials(tracks, [normal(key) for key in keys])
             uniforms = shared_exponentials(tracks, [uniform(subkey(key, 0)) for key in keys])
             return [
-                where(
-                    hit, bridge_passage(track.gap, abs(leg.ends[n].level), track.variance * leg.clock.h, z, u), MISSED
-                )
+                where(hit, bridge_passage(track.gap, abs(leg.lasts[n]), track.variance * leg.clock.h, z, u), MISSED)
                 for n, track, hit, z, u in zip(numbers, tracks, hits, normals, uniforms)
             ]
 
@@ -138,12 +178,13 @@ class _Search:
         if self._noisy and not self._leg.sense:  # the noise that is left is not known, but does not depend on the past
             fresh = normals_of(subkey(key, -0.5), 1.0)
             rest = rest._replace(dW=Lazy(lambda k: sqrt((1.0 - share) * whole.h) * fresh[k]))
+        is_open = logical_not(any_of(leads & shorter.is_walled_off(n) for n, leads in self._leads.items()))
         if not self._rises:
-            return False, tried, True, shorter, rest
+            return False, tried, is_open, shorter, rest
         level, slope = (self._of_lead(values) for values in (landing.levels, landing.slopes))
         again, onward, is_reached = _next_try(tried, level, slope)
         is_smooth = any_of(self._leads[n] for n in self._rises)
-        return again & is_smooth, onward, is_reached | logical_not(is_smooth), shorter, rest
+        return again & is_smooth, onward, is_open & (is_reached | logical_not(is_smooth)), shorter, rest
 
     def _push_to_edge(self, first: Increments, share: Value) -> dict[int, Value]:
         """Return what to add to the first part of the noise, for the bridge to be at the edge of the condition then."""
@@ -219,15 +260,22 @@ class _Landing:
         return landed
 
     def _along_noise(self, leg: Leg, number: int, x: list[Value]) -> Vector:
-        end = leg.reading(number, leg.clock.end, x)
-        track = leg.track(number, end, Bridge(leg.bound, leg.clock, leg.old["x"], x))
-        # Where the noise all but vanishes, the move that it would take is no small correction.
-        self.rises[number] = where(end.level * end.level <= 64.0 * track.variance * self._h, -end.level, 0.0)
-        return track.offsets(self.rises[number])
+        bridge, offsets = Bridge(leg.bound, leg.clock, leg.old["x"], x), dict[int, Value]()
+        for _ in range(1 if leg.edges[number].is_flat else _NEWTON_ROUNDS):
+            end = leg.reading(number, leg.clock.end, [value + offsets.get(r, 0.0) for r, value in enumerate(x)])
+            track = leg.track(number, end, bridge)
+            # Where the noise all but vanishes, the move that it would take is no small correction, and the drift does it.
+            rise = where(end.level * end.level <= 64.0 * track.variance * self._h, -end.level, 0.0)
+            self.rises[number] = self.rises.get(number, 0.0) + rise
+            offsets = {r: offsets.get(r, 0.0) + by for r, by in track.offsets(rise).items()}
+        drift = leg.bound.drift(leg.clock.end, x)
+        speed = total(slope * drift[r] for r, slope in end.direction.items())
+        time = where(equal(rise, 0.0) & (abs(end.level) <= self._h * abs(speed)), ratio(-end.level, speed), 0.0)
+        return offsets | {r: offsets.get(r, 0.0) + time * drift[r] for r in end.direction}
 
     def _along_drift(self, leg: Leg, number: int, x: list[Value]) -> Vector:
         end = leg.reading(number, leg.clock.end, x)
         self.levels[number], self.slopes[number] = end.level, end.speed * self._h
-        time = where(abs(end.level) <= _CLOSE * self.slopes[number], ratio(-end.level, end.speed), 0.0)
+        time = where(abs(end.level) <= _NEAR * abs(self.slopes[number]), ratio(-end.level, end.speed), 0.0)
         drift = leg.bound.drift(leg.clock.end, x)
         return {r: leg.motion * time * drift[r] for r in end.direction}

@@ -22,6 +22,8 @@ from ..move import Exponentials, Registers
 from ..system import BoundSystem
 from . import arrivals
 from .crossing import Crossing, crossing_of
+from .edges import View
+from .foresight import is_too_long, longest_leg
 from .instant import CUTS, Instant, drawn_if, is_going, key_for, rounding
 from .leftover import Leftover, glued, normals_of, with_area
 from .leg_ends import end_of_leg
@@ -47,13 +49,13 @@ def cut_at_firings(
     layout, step = walker.layout, _Step(walker, clock, noise, exponentials, p)
     leg = Leg(walker, layout.unpack(registers), clock, noise, exponentials, p)
     needed = is_going(leg.old) & logical_not(_is_quiet(leg, step.horizon))
-    quiet = layout.pack(leg.new | {"levels": leg.last_levels()})
+    quiet = layout.pack(leg.new | leg.last_levels())
     first = [*(where(needed, old, new) for old, new in zip(registers, quiet)), *step.first_values()]
     return repeat(step.take_leg, first, limit=_MOST_LEGS + 1, needed=needed, is_seldom=True)[1][: layout.size]
 
 
 def _is_quiet(leg: Leg, horizon: Value) -> Value:
-    is_quiet = (leg.old["wake"][0] > horizon) & leg.is_calm()
+    is_quiet = (leg.old["wake"][0] > horizon) & leg.is_calm() & logical_not(is_too_long(leg, leg.clock, leg.clock.h))
     if not leg.bound.system.firings.varying:
         return is_quiet
     return is_quiet & arrivals.does_cap_last(leg.bound, leg.clock, leg.old["x"], leg.new["x"], leg.old["candidate"][2])
@@ -105,6 +107,7 @@ class _Step:
         leg = self._leg(start.registers, done, target, noise, key)
         is_wild = self._is_wild(leg, done)
         crossing = self._crossing(leg, noise, key, (target > done.t) & logical_not(is_wild))
+        is_wild = is_wild | (crossing.skips_edge & self._may_shorten(leg, done))
         now, least_cap = end_of_leg(self._walker, self._clock, start, leg, crossing, self._slack, is_wild)
         is_redone, onward = (least_cap > 0.0) | is_wild, self._unused(leftover, crossing)
         longest = where(is_wild, (target - done.t) * 0.25, done.longest)
@@ -124,13 +127,13 @@ class _Step:
 
     def _is_wild(self, leg: Leg, done: _Progress) -> Value:
         """Tell whether to take a shorter leg, for the path may have met a condition before it ran away or wrapped."""
-        if not leg.conditions:
+        if not leg.edges:
             return False
-        may_shorten = (leg.clock.end - done.t > _STALL * self._clock.h + rounding(done.t)) & (
-            done.legs < _MOST_SHORTENED
-        )
         is_leaping = leg.crosses_seam() & (leg.clock.end - done.t > _SEAM * self._clock.h)
-        return may_shorten & (logical_not(leg.is_tame()) | is_leaping)
+        return self._may_shorten(leg, done) & (logical_not(leg.is_tame()) | is_leaping)
+
+    def _may_shorten(self, leg: Leg, done: _Progress) -> Value:
+        return (leg.clock.end - done.t > _STALL * self._clock.h + rounding(done.t)) & (done.legs < _MOST_SHORTENED)
 
     def _plan(self, now: Instant, done: _Progress) -> Value:
         """Return the time at which the next leg ends, unless a condition turns true before."""
@@ -148,9 +151,10 @@ class _Step:
                 probe = Instant(self._bound, now.t, registers)
                 probe.look(number)
                 wake = where(probe.pending[number], now.t, wake)
+        foreseen = at_least(longest_leg(View(self._bound, now.t, registers), clock, clock.end - now.t), rounding(now.t))
         return where(
             is_going(registers),
-            at_least(reduce(at_most, [wake, *trusted, now.t + done.longest], clock.end), now.t),
+            at_least(reduce(at_most, [wake, *trusted, now.t + done.longest, now.t + foreseen], clock.end), now.t),
             now.t,
         )
 
@@ -184,7 +188,7 @@ class _Step:
         return Leg(self._walker, registers, clock, noise, self._exponentials._replace(given=given), self._p)
 
     def _crossing(self, leg: Leg, noise: Increments, key: Value, has_length: Value) -> Crossing:
-        if not leg.conditions:
+        if not leg.edges:
             return Crossing(False, leg.clock.end, leg.new, noise, {}, {})
         retake = partial(self._retaken, leg.old, subkey(key, _RETAKEN_LEG))
         return crossing_of(leg, noise._replace(h=leg.clock.h), self._m, subkey(key, _CROSSING), retake, has_length)
@@ -193,7 +197,7 @@ class _Step:
         self, old: Registers, key: Value, clock: Clock, noise: Increments, landing: Callable[..., list[Value]]
     ) -> Leg:
         """It is known that no condition turned true earlier, and that no wall was hit."""
-        known = len(self._firings.conditions) + len(self._walker.absorbing_walls)
+        known = len(self._firings.edges) + len(self._walker.absorbing_walls)
         known += len(self._walker.system.region.faces_that("absorb"))
         exponentials = Exponentials(lambda _: Lazy(lambda n: 0.0 if n < known else exponential(subkey(key, n))))
         return Leg(self._walker, old, clock, with_area(noise, self._noise, key), exponentials, self._p, landing)
@@ -211,8 +215,9 @@ class _Step:
         is_stalled = now.t - done.t <= _STALL * self._clock.h + rounding(now.t)
         stalls = where(is_stalled & crossing.is_cut, done.stalls + 1.0, 0.0)
         for number, is_reached in crossing.reached.items():
-            is_endless = crossing.stuck.get(number, False) | (is_reached & (stalls > _MOST_STALLS))
-            now.lose(is_endless & is_going(now.registers), Trouble.ENDLESS, number)
+            is_stuck = crossing.stuck.get(number, False) if self._firings.owners[number] < len(self._firings) else False
+            is_endless = is_stuck | (is_reached & (stalls > _MOST_STALLS))
+            now.lose(is_endless & is_going(now.registers), Trouble.ENDLESS, self._firings.owners[number])
         now.lose(done.legs >= _MOST_LEGS - 1.0, Trouble.TOO_MANY, 0)
         return stalls
 

@@ -7,7 +7,7 @@ import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -20,9 +20,10 @@ from ....codegen.tables import Table, lookup
 from ....noise.keyed import subkey
 from ....schemes.contract import Vector
 from ..boundaries import gap
+from ..logic import holds
 from ..move import Registers
-from ..region import pushed_inside
-from ..rules import EventRule, Times
+from ..projection import nearest_inside
+from ..rules import JUST_BELOW, Barrier, Condition, Edge, EventRule, Firings, Times
 from ..system import BoundSystem
 from .troubles import Trouble, code_of
 
@@ -62,6 +63,12 @@ def any_of(conditions: Iterable[Value]) -> Value:
 def is_going(registers: Registers) -> Value:
     """Tell whether a path is neither lost nor absorbed."""
     return logical_not(any_of(end < math.inf for end in (*registers["blow_up"], *registers.get("exit_time", ()))))
+
+
+def holds_by(firings: Firings, registers: Registers, number: int) -> Value:
+    """Tell whether a condition holds, by the levels that a path keeps."""
+    truths = [registers[name][place] >= 0.0 for name, place in firings.homes[number]]
+    return holds(firings.conditions[number].formula, truths)
 
 
 def drawn_if(when: Value, key: Value, draw: Callable[[Value], Sequence[Value]], others: Sequence[Value]) -> list[Value]:
@@ -138,21 +145,45 @@ class Instant:
         if isinstance(rule, EventRule):
             self._stop_or_hold(number, rule, when)
         for other, condition in self.firings.conditions.items():
-            if moved := [r for r in condition.states if r in new]:
-                self.look(other, any_of(apply("ne", registers["x"][r], before[r]) for r in moved))
+            if not new.keys().isdisjoint(condition.states):
+                self.look(other, partial(self.has_moved, before))
 
-    def look(self, number: int, when: Value = True) -> None:
-        """Evaluate a condition anew in some lanes. If it has turned true, the event is pending."""
-        place, levels = list(self.firings.conditions).index(number), self.registers["levels"]
-        program = self.firings.conditions[number].level
-        (level,) = evaluate(program, t=[self.bound.time(self.t)], x=self.registers["x"], p=self.bound.p)
-        self.pending[number] = self.pending[number] | (when & (levels[place] < 0.0) & (level >= 0.0))
-        levels[place] = where(when, level, levels[place])
+    def has_moved(self, before: Vector, inequality: Condition | Edge) -> Value:
+        """Tell whether a state that an inequality reads is not what it was."""
+        pairs = ((self.registers["x"][r], before[r]) for r in inequality.states)
+        return any_of(apply("ne", new, old) for new, old in pairs if new is not old)
 
-    def arrive(self, number: int, when: Value) -> None:
-        """Note that the path has just reached the edge of a condition, whatever rounding makes of its level."""
-        place, levels = list(self.firings.conditions).index(number), self.registers["levels"]
-        self.pending[number], levels[place] = self.pending[number] | when, where(when, 0.0, levels[place])
+    def look(self, number: int, when: Callable[[Condition | Edge], Value] = lambda _: True) -> None:
+        """Evaluate a condition and its pieces anew, each in some lanes. If it has turned true, the event is pending."""
+        condition, old = self.firings.conditions[number], self._holds(number)
+        homes: list[tuple[tuple[str, int], Condition | Edge]] = [
+            (("levels", list(self.firings.conditions).index(number)), condition)
+        ]
+        homes += zip(self.firings.homes[number], condition.pieces if self._is_pieced(number) else ())
+        for (name, place), each in homes:
+            (level,) = evaluate(each.level, t=[self.bound.time(self.t)], x=self.registers["x"], p=self.bound.p)
+            self.registers[name][place] = where(when(each), level, self.registers[name][place])
+        self.pending[number] = self.pending[number] | (logical_not(old) & self._holds(number))
+
+    def _is_pieced(self, number: int) -> bool:
+        """A path that only jumps meets no edges, and so keeps no pieces."""
+        return bool(self.firings.conditions[number].pieces and self.registers.get("pieces"))
+
+    def _holds(self, number: int) -> Value:
+        if self._is_pieced(number):
+            return holds_by(self.firings, self.registers, number)
+        return self.registers["levels"][list(self.firings.conditions).index(number)] >= 0.0
+
+    def arrive(self, number: int, reached: Mapping[int, Value]) -> None:
+        """Note that the path has just ``reached`` some edges of a condition, whatever rounding makes of the levels."""
+        was_false: Value = True
+        for is_past in (False, True):
+            for edge, when in reached.items():
+                name, place = self.firings.home(edge)
+                level = 0.0 if self.firings.edges[edge].literal.is_wanted == is_past else JUST_BELOW
+                self.registers[name][place] = where(when, level, self.registers[name][place])
+            was_false = was_false if is_past else logical_not(self._holds(number))
+        self.pending[number] = self.pending[number] | (any_of(reached.values()) & was_false & self._holds(number))
 
     def settle(self, until: Value) -> None:
         """Fire the pending events and those given for times up to ``until``, in their order, until none is left."""
@@ -164,7 +195,7 @@ class Instant:
                 self._fire_if_due(number, until)
             return self._is_unsettled(until), self._packed(names, numbers)
 
-        if self.firings.events:
+        if self.firings.events or self.firings.barriers:
             first, needed = self._packed(names, numbers), self._is_unsettled(until)
             is_endless, last = repeat(one_round, first, limit=_MAX_ROUNDS, needed=needed)
             self._unpack(last, names, numbers)
@@ -192,7 +223,17 @@ class Instant:
             when = due[place] <= until
             passed[place] = passed[place] + where(when, 1.0, 0.0)
             due[place] = next_time(self.firings.timed[number], passed[place], due[place], self.bound.p)
-        self.fire(number, when)
+        if number < len(self.firings):
+            self.fire(number, when)
+        else:
+            self._meet(self.firings.barriers[number - len(self.firings)], when & logical_not(self._is_over))
+
+    def _meet(self, barrier: Barrier, when: Value) -> None:
+        if barrier.wall or barrier.face is not None:
+            self._end(when)
+        for wall, level in self.bound.levels.items():
+            if wall[:2] == barrier.wall:
+                self.registers["x"][wall.state] = where(when, level, self.registers["x"][wall.state])
 
     def _new_values(self, number: int, when: Value) -> list[Value]:
         """The n-th mark of a firing is the same on every grid. It is drawn only if some lane needs it."""
@@ -208,7 +249,7 @@ class Instant:
 
     def _put(self, new: Mapping[int, Value], when: Value) -> None:
         """A state that is thrown over a wall lands on it, and is absorbed if the wall absorbs."""
-        new = dict(new)
+        new, before = dict(new), self.registers["x"]
         for wall, level in self.bound.levels.items():
             if wall.state in new:
                 is_beyond = gap(wall, level, new) <= 0.0
@@ -221,8 +262,7 @@ class Instant:
         region, x, t, p = self.bound.system.region, self.registers["x"], self.bound.time(self.t), self.bound.p
         for face in region.faces_that("absorb"):  # beyond a face there is no one place to land, so the path stays
             self._end(when & logical_not(face.level_at(t, x, p) > 0.0))
-        pushed = pushed_inside(region.faces_that("reflect"), t, x, p, len(x))
-        self.registers["x"] = [old if new is old else where(when, new, old) for new, old in zip(pushed, x)]
+        self.registers["x"] = nearest_inside(region.faces_that("reflect"), t, x, before, p, when)
 
     def _end(self, when: Value) -> None:
         (before,) = self.registers["exit_time"]

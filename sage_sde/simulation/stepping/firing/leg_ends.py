@@ -8,12 +8,15 @@ from functools import reduce
 from ....codegen.arithmetic import at_most, equal, isfinite, isnan, logical_not, total, where
 from ....codegen.graph import Value
 from ....schemes.contract import Clock
+from ..boundaries import gap
 from ..parts.functionals import with_records
+from ..rules import JUST_BELOW, Condition, Edge
 from ..system import BoundSystem
 from . import arrivals
 from .crossing import Crossing
-from .instant import Instant, is_going
-from .legs import Glider, Leg, is_noisy
+from .edges import Reading, is_noisy
+from .instant import Instant, any_of, is_going
+from .legs import Glider, Leg
 from .troubles import Trouble
 
 #: A level is on its edge within these shares of its value a leg earlier, and of its terms.
@@ -40,16 +43,59 @@ def end_of_leg(
         least_cap = where(is_sound, arrivals.higher_cap(rates, registers["candidate"][2], now.t - start.t), 0.0)
         is_sound = is_sound & equal(least_cap, 0.0)
         arrivals.check_rates(now, rates, step.h, is_sound)
-    for place, number in enumerate(leg.conditions):
-        now.look(number, is_sound)
-        now.lose(is_sound & isnan(now.registers["levels"][place]), Trouble.UNDEFINED_CONDITION, number)
-        now.arrive(number, is_sound & crossing.reached[number])
+    _note_conditions(now, start, leg, crossing, is_sound)
     arrivals.fire_jumps(now, rates, is_sound & is_going(now.registers))
     _note_records(walker, step, now)
     now.settle(where(is_sound, now.t + slack, -math.inf))
     _note_records(walker, step, now)
     _check_release(now, leg, crossing)
     return now, least_cap
+
+
+def _note_conditions(now: Instant, start: Instant, leg: Leg, crossing: Crossing, is_sound: Value) -> None:
+    """Make the events pending whose conditions have turned true along the leg."""
+    firings = now.firings
+
+    def is_stale(inequality: Condition | Edge) -> Value:
+        return is_sound & (bool(inequality.level.reads("t")) or now.has_moved(start.registers["x"], inequality))
+
+    for edge, is_reached in crossing.reached.items():  # rounding may have put the path a little beyond a clamp
+        for wall, level in now.bound.levels.items():
+            if wall.kind == "clamp" and leg.edges[edge].states == (wall.state,):
+                x = now.registers["x"]
+                x[wall.state] = where(is_reached & (gap(wall, level, x) < 0.0), level, x[wall.state])
+    for place, number in enumerate(firings.conditions):
+        reached = {n: is_sound & crossing.reached[n] for n, owner in enumerate(firings.owners) if owner == number}
+        now.look(number, is_stale)
+        now.lose(is_sound & isnan(now.registers["levels"][place]), Trouble.UNDEFINED_CONDITION, number)
+        _round_pieces(now, number, is_sound & crossing.is_cut)
+        now.arrive(number, reached)
+        now.pending[number] = now.pending[number] & logical_not(
+            any_of(when & _is_turned_already(now, leg, edge) for edge, when in reached.items())
+        )
+
+
+def _round_pieces(now: Instant, number: int, when: Value) -> None:
+    """Pieces may share an edge, as those of x == 1 do. A path that has met one of them is on the others too."""
+    for (name, place), piece in zip(now.firings.homes[number], now.firings.conditions[number].pieces):
+        there, levels = Reading(piece, now.bound, now.t, now.registers["x"]), now.registers[name]
+        is_there = when & (abs(there.level) < _ROUNDING * there.scale + 1e-299) & (abs(levels[place]) > -JUST_BELOW)
+        levels[place] = where(is_there, JUST_BELOW if piece.is_strict else 0.0, levels[place])
+
+
+def _is_turned_already(now: Instant, leg: Leg, edge: int) -> Value:
+    """
+    Tell whether noise has turned a path back just as it met an edge, whose event acts on its speed.
+
+    A bounce would then send it through the wall.
+    """
+    system, number, states = now.bound.system, now.firings.owners[edge], leg.edges[edge].states
+    if number >= len(now.firings) or is_noisy(leg.edges[edge], now.bound) or now.firings.event(number).stop:
+        return False
+    moved = {*now.firings.event(number).update.states}
+    if moved.intersection(states) or not any(system.rows[r] for r in moved & {*system.drift.select(states).reads("x")}):
+        return False
+    return leg.reading(edge, now.t, now.registers["x"]).speed < 0.0
 
 
 def _note_records(walker: Glider, step: Clock, now: Instant) -> None:
@@ -60,10 +106,12 @@ def _note_records(walker: Glider, step: Clock, now: Instant) -> None:
 
 def _check_release(now: Instant, leg: Leg, crossing: Crossing) -> None:
     """An update that acts on a noisy condition, but leaves the path on its edge, would fire again at once."""
-    for number, condition in leg.conditions.items():
-        event = now.firings.event(number)
-        if is_noisy(condition, now.bound) and {*condition.states} & {*event.update.states} and not event.hold:
+    for number, edge in leg.edges.items():
+        if (owner := now.firings.owners[number]) >= len(now.firings):
+            continue
+        event, has_fired = now.firings.event(owner), now.registers["counts"][owner] > leg.old["counts"][owner]
+        if is_noisy(edge, now.bound) and {*edge.states} & {*event.update.states} and not event.hold:
             after = leg.reading(number, now.t, now.registers["x"])
             is_on_edge = abs(after.level) <= _NEAR * abs(leg.firsts[number]) + _ROUNDING * after.scale
             is_shaken = (leg.tracks[number].variance > 0.0) & is_going(now.registers)
-            now.lose(crossing.reached[number] & is_on_edge & is_shaken, Trouble.ENDLESS, number)
+            now.lose(crossing.reached[number] & has_fired & is_on_edge & is_shaken, Trouble.ENDLESS, owner)

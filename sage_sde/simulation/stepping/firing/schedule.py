@@ -25,6 +25,7 @@ class Schedule(Part):
     ``key``       The source of all that is random in the path's firings; 0 before the first step.
     ``counts``    The firings so far, by number.
     ``levels``    The level of each condition. It is exactly 0 for one that has just been reached.
+    ``pieces``    The same for the plain inequalities of which conditions are made.
     ``passed``    How many of each event's given times are over; ``due`` is the next.
     ``arrivals``  The next time of each jump at a steady rate, or NaN if it is yet to be drawn.
     ``candidate`` The same for the other jumps, followed by its height and the bound on their rates.
@@ -36,12 +37,13 @@ class Schedule(Part):
     """
 
     def __init__(self, firings: Firings) -> None:
-        self._firings, self.exponential_count = firings, len(firings.conditions)
+        self._firings, self.exponential_count = firings, len(firings.edges)
         self.sizes = {
             **dict.fromkeys(("key", "wake", "cuts", "trouble"), 1),
             **dict.fromkeys(("passed", "due"), len(firings.timed)),
             "counts": len(firings),
             "levels": len(firings.conditions),
+            "pieces": sum(len(condition.pieces) for condition in firings.conditions.values()),
             "arrivals": len(firings.steady),
             "candidate": 3 * bool(firings.varying),
             "rest": int(firings.holds),
@@ -54,7 +56,7 @@ class Schedule(Part):
         registers: Registers = {name: [np.float64(firsts.get(name, 0))] * size for name, size in self.sizes.items()}
         if not (firings.steady or firings.varying or firings.timed or firings.holds):
             registers["wake"] = [np.float64(math.inf)]
-        registers["levels"] = [evaluate(c.level, t=[t], x=x, p=p)[0] for c in firings.conditions.values()]
+        registers |= levels_at(firings, t, x, p)
         for place, (number, times) in enumerate(firings.timed.items()):
             last = t + (rounding(t) + 1e-300) * (1 if firings.event(number).skips_start else -1)
             passed = times_until(times, last, p)
@@ -63,6 +65,15 @@ class Schedule(Part):
 
     def advance(self, move: Move) -> None:
         """Do nothing."""
+
+
+def levels_at(firings: Firings, t: Value, x: Vector, p: Vector) -> Registers:
+    """Return the registers ``levels`` and ``pieces`` for a path that has not just reached an edge."""
+    conditions = firings.conditions.values()
+    return {
+        "levels": [evaluate(each.level, t=[t], x=x, p=p)[0] for each in conditions],
+        "pieces": [evaluate(piece.level, t=[t], x=x, p=p)[0] for each in conditions for piece in each.pieces],
+    }
 
 
 def first_key(key: Value, draws: Draws, is_twin: bool = False) -> Value:

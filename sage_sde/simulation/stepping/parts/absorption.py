@@ -9,10 +9,12 @@ from functools import reduce
 
 from ....codegen.arithmetic import at_least, at_most, equal, isnan, logical_not, rarely, where
 from ....codegen.graph import Value
+from ....codegen.loops import repeat
 from ....noise.laws import EXPONENTIAL_BOUND
 from ....schemes.contract import Vector
 from ..boundaries import gap
 from ..bridge import Bridge, Track
+from ..firing.passage import Cubic
 from ..move import MISSED, Move, Part, Registers
 from ..system import BoundSystem, Wall
 
@@ -37,14 +39,20 @@ class Absorption(Part):
 
     def advance(self, move: Move) -> None:
         """Most steps are too far from the walls for even the largest exponentials, and need no more than that test."""
-        tracks = {wall: track for wall, track in zip(self._walls, move.tracks) if wall.kind == "absorb"}
+        elsewhere = {barrier.wall for barrier in move.bound.system.firings.barriers}
+        walls = [wall for wall in self._walls if wall.kind == "absorb" and wall[:2] not in elsewhere]
+        tracks = {wall: track for wall, track in zip(self._walls, move.tracks) if wall in walls}
         if not tracks:
             return
         clock, bridge, exponentials = move.clock, move.bridge, dict(zip(self._walls, move.track_exponentials))
-        hit, x = _absorbed(bridge, tracks, exponentials, move.hits)
+        grazes = {wall: _graze(bridge, wall) for wall in walls if _can_turn(move.bound, wall)}
+        hit, x = _absorbed(bridge, tracks, exponentials, move.hits | grazes)
         end = at_most(clock.t + hit * clock.h, clock.end)
         largest = dict.fromkeys(tracks, EXPONENTIAL_BOUND) if move.exponentials.are_drawn else exponentials
-        is_near = _was_alive(move) & _is_in_reach(bridge, tracks, largest)
+        is_near = reduce(
+            operator.or_, (share < MISSED for share in grazes.values()), _is_in_reach(bridge, tracks, largest)
+        )
+        is_near = _was_alive(move) & is_near
         stopped = [at_most(hit, 1.0), end, where(hit < MISSED, end, math.inf), *x]
         move.share, move.end, exit_time, *x = rarely(is_near, stopped, [1.0, clock.end, math.inf, *bridge.end])
         move.new |= {"exit_time": [exit_time], "x": x}
@@ -67,6 +75,26 @@ def _is_in_reach(bridge: Bridge, tracks: Mapping[Wall, Track], exponentials: Map
     """Tell whether exponentials up to these could take the path to a wall. NaN counts as in reach."""
     is_far = (math.prod(_gaps(bridge, wall)) > track.reach(exponentials[wall]) for wall, track in tracks.items())
     return logical_not(reduce(operator.and_, is_far))
+
+
+def _can_turn(bound: BoundSystem, wall: Wall) -> bool:
+    """Tell whether a state with no noise can turn back within a step, as a thrown ball does."""
+    drift = bound.system.drift.select([wall.state])
+    return not bound.rows[wall.state] and bool({*drift.reads("x")} - {wall.state} or drift.reads("t"))
+
+
+def _graze(bridge: Bridge, wall: Wall) -> Value:
+    """Return the share at which such a state meets a wall that it is short of at both ends of the step; or else NaN."""
+    clock, (before, after) = bridge.clock, _gaps(bridge, wall)
+    ends = (clock.t, bridge.start), (clock.end, bridge.end)
+    first, last = (wall.side * clock.h * bridge.bound.drift(t, x)[wall.state] for t, x in ends)
+    cubic = Cubic(-before, first, -after, last)
+    may_graze = (before > 0.0) & (after > 0.0) & (first > 0.0) & (last < 0.0) & logical_not(cubic.keeps_its_side)
+
+    def find(values: list[Value]) -> tuple[Value, list[Value]]:
+        return False, [Cubic(*values[1:]).first_rise().share, *values[1:]]
+
+    return repeat(find, [math.nan, *cubic], limit=1, needed=may_graze, is_seldom=True)[1][0]
 
 
 def _gaps(bridge: Bridge, wall: Wall) -> tuple[Value, Value]:

@@ -12,7 +12,7 @@ import operator
 from collections.abc import Callable, Sequence
 from functools import reduce
 
-from ....codegen.arithmetic import at_least, at_most, equal, isfinite, isnan, logical_not, minimum, sqrt, where
+from ....codegen.arithmetic import at_least, at_most, equal, isfinite, isnan, logical_not, minimum, ratio, sqrt, where
 from ....codegen.graph import Value
 from ....codegen.loops import repeat
 from ....schemes.contract import Vector
@@ -30,17 +30,21 @@ _Point = list[Value]
 
 
 def face_track(bridge: Bridge, face: Face) -> Track:
-    """
-    Return the track of the fall of a face's level.
-
-    The level at the end is scaled by how its noise has changed, so that it hardly matters how the inequality was
-    written: as r < 1, r^2 < 1 or 1/r > 1.
-    """
+    """Return the track of the fall of a face's level."""
     first, last = (_track_at(bridge, face, point) for point in ([0.0, *bridge.start], [1.0, *bridge.end]))
-    scale = sqrt(first.variance) / sqrt(last.variance) if first.loadings else 1.0
-    after = last.gap * where(isfinite(scale) & (scale > 0.0), scale, 1.0)
+    after = rescaled(last.gap, first, last) if first.loadings else last.gap
     first.rise = first.gap - where(isnan(after), -abs(first.gap), after)
     return first
+
+
+def rescaled(level: Value, first: Track, last: Track) -> Value:
+    """
+    Return the level at the end of a step, scaled by how its noise has changed.
+
+    Then it hardly matters how an inequality was written: as r < 1, r^2 < 1 or 1/r > 1.
+    """
+    scale = ratio(sqrt(first.variance), sqrt(last.variance))
+    return level * where(isfinite(scale) & (scale > 0.0), scale, 1.0)
 
 
 def _time(bridge: Bridge, point: _Point) -> Value:
@@ -68,7 +72,7 @@ class Exits(Absorption):
 
     def advance(self, move: Move) -> None:
         super().advance(move)
-        if not self._faces:
+        if not self._faces or any(barrier.face is not None for barrier in move.bound.system.firings.barriers):
             return
         own, clock = slice(len(self._walls), len(self._walls) + len(self._faces)), move.clock
         shares = list(map(_share_of_hit, move.tracks[own], move.track_exponentials[own]))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 from ....codegen.arithmetic import at_least, maximum, minimum, where
 from ....codegen.graph import Value
@@ -14,6 +15,7 @@ from ..boundaries import gap
 from ..bridge import Bridge, Track, peak
 from ..move import Move, Part, Registers
 from ..region import pushed_inside
+from ..seams import seams_of
 from ..system import BoundSystem, Sparse
 
 
@@ -90,10 +92,18 @@ class Functionals(Part):
         for n, functional in enumerate(self._functionals):
             last = functional.value(move.bound, move.end, move.new["x"], y)
             if functional.side:
-                y.append(functional.beyond(self._record(move, n), last))
+                y.append(reduce(functional.beyond, [self._record(move, n), last, *self._at_seams(move, n, last)]))
             else:  # the trapezoidal rule keeps weak order 2
-                y.append(move.old["y"][n] + move.share * move.clock.h / 2 * (_first_value(functional, move) + last))
+                ends = _first_value(functional, move), last
+                y.append(move.old["y"][n] + move.share * move.clock.h / 2 * _twice_the_mean(functional, move, *ends))
         move.new["y"] = y
+
+    def _at_seams(self, move: Move, n: int, last: Value) -> Iterator[Value]:
+        """Yield the values on both sides of each seam that the path meets, and else the ``last`` one."""
+        functional = self._functionals[n]
+        for seam in seams_of(move, functional.program.reads("x"), move.track_exponentials[self._track_of[n]]):
+            for point in seam.sides:
+                yield where(seam.is_met, functional.value(move.bound, seam.t, point, move.old["y"]), last)
 
     def _record(self, move: Move, n: int) -> Value:
         """Return an extreme up to, but without, the end of the step."""
@@ -109,6 +119,15 @@ def with_records(functionals: Sequence[Functional], bound: BoundSystem, t: Value
     for functional, old in zip(functionals, y):
         new.append(functional.beyond(old, functional.value(bound, t, x, new)) if functional.side else old)
     return new
+
+
+def _twice_the_mean(functional: Functional, move: Move, first: Value, last: Value) -> Value:
+    """An expression may leap at a seam. Noise smooths that out in the mean; with none, it is weighed by its time."""
+    result = first + last
+    for seam in seams_of(move, [r for r in functional.program.reads("x") if not move.bound.rows[r]], 0.0):
+        before, after = (functional.value(move.bound, seam.t, point, move.old["y"]) for point in seam.sides)
+        result = where(seam.is_met, result + (before - after) * (2.0 * seam.share - 1.0), result)
+    return result
 
 
 def _first_value(functional: Functional, move: Move) -> Value:

@@ -4,16 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 
-from ....codegen.arithmetic import floor, logical_not, where
+from ....codegen.arithmetic import at_most, floor, logical_not, ratio, sqrt, total, where
 from ....codegen.graph import Value
 from ....codegen.loops import repeat
+from ..bridge import Bridge, Track
 from ..move import Move, Part
 from ..region import Face, is_outside, pushed_inside
 from ..system import Wall
 
 #: A step into a corner of the angle pi/n needs up to n images.
 _MAX_IMAGES = 64
+
+#: A path rebounds by at most so many spreads of the noise of a step.
+_SPREADS = 6.0
 
 
 class Mirrors(Part):
@@ -43,6 +48,12 @@ def _in_walls(point: Sequence[Value], levels: Mapping[Wall, Value]) -> list[Valu
     return x
 
 
+def _rebound(bridge: Bridge, way: Mapping[int, Value]) -> Value:
+    """Return 1 for a mirror image, or less where the noise is too weak for it, as before a piston that only pushes."""
+    spread = sqrt(Track(bridge, way, 0.0).variance * bridge.clock.h)
+    return at_most(ratio(_SPREADS * spread, total(each * each for each in way.values())), 1.0)
+
+
 def _in_faces(move: Move, faces: Sequence[Face]) -> None:
     """A step with no image inside is not taken. If the region has left its start too, the path is lost."""
     bound, start, x = move.bound, move.old["x"], move.new["x"]
@@ -52,7 +63,7 @@ def _in_faces(move: Move, faces: Sequence[Face]) -> None:
         x, start = [end + (new - old) for end, new, old in zip(x, pushed, start)], pushed
 
     def mirror(point: list[Value]) -> tuple[Value, list[Value]]:
-        image = _in_walls(pushed_inside(faces, t, point, p, d, factor=2.0), bound.levels)
+        image = _in_walls(pushed_inside(faces, t, point, p, d, partial(_rebound, move.bridge)), bound.levels)
         return is_outside(faces, t, image, p), image
 
     is_stuck, x = repeat(mirror, x, limit=_MAX_IMAGES, needed=move.bridge.is_finite & is_outside(faces, t, x, p))

@@ -1,0 +1,116 @@
+"""
+How long a leg may be, if its edges are to be watched one by one, and each by its tangent plane.
+
+The noise has no say in this, so a shorter leg brings no bias.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from ....codegen.arithmetic import Lazy, at_least, at_most, logical_not, ratio, sqrt, total, where
+from ....codegen.graph import Value
+from ....codegen.intervals import Interval, enclose_in_step
+from ....codegen.loops import repeat
+from ....schemes.contract import Clock, Vector
+from ..boundaries import gap
+from ..bridge import Bridge, Track
+from ..system import BoundSystem
+from .edges import View, pairs_of
+from .instant import any_of
+
+#: A path is likely to stay within so many spreads of the noise, and this multiple of the drift's move.
+_SPREADS, _DRIFTS = 3.5, 1.5
+
+#: Beside the wall of a square root the tail is exponential. It is followed to exp(-2 times this).
+_TAIL = 6.0
+
+#: Barriers face each other if the square of their negative correlation is above this.
+_FACING = 0.8
+
+#: The halvings of a step between two barriers that face each other, and beside a bend.
+_GAP_HALVINGS, _BEND_HALVINGS = 10, 24
+
+
+def likely_states(bound: BoundSystem, t: Value, x: Vector, h: Value) -> Vector:
+    """Return an interval for each state, within which the path is likely to stay for the time ``h``."""
+    drift = bound.drift(t, x)
+
+    def variance(r: int, point: Vector) -> Value:
+        G = bound.diffusion(t, point)
+        return h * total(G[r, k] * G[r, k] for k in bound.rows[r])
+
+    def reach(r: int) -> Interval:
+        move, here = _DRIFTS * h * drift[r], variance(r, x)
+        spread = _SPREADS * sqrt(here)
+        ends = {-1: at_most(move, 0.0) - spread, 1: at_least(move, 0.0) + spread}
+        for side in {-wall.side for wall in bound.levels if wall.state == r and bound.rows[r]}:
+            there = variance(r, Lazy(lambda row, by=ends[side]: x[row] + by if row == r else x[row]))
+            ends[side] = ends[side] + _TAIL * ratio(where(there > here, there - here, 0.0), ends[side])
+        return Interval(x[r] + ends[-1], x[r] + ends[1])
+
+    return Lazy(reach)
+
+
+def is_too_long(view: View, step: Clock, h: Value) -> Value:
+    """Tell whether a leg of the length ``h`` could span a gap between two barriers, or a bend in an edge."""
+    spans_gap = any_of(width * width < _SPREADS**2 * h for width in _gaps(view, step))
+    spans_bend = any_of(_is_bent(view, n, h) for n, edge in view.edges.items() if not edge.is_flat)
+    tests = (spans_gap, _GAP_HALVINGS), (spans_bend, _BEND_HALVINGS)
+    return any_of(spans & (h > step.h * 2.0**-halvings) for spans, halvings in tests if spans is not False)
+
+
+def longest_leg(view: View, step: Clock, left: Value) -> Value:
+    """Return the longest leg that is not too long, by halving the time that is ``left``; infinity for all of it."""
+    if (needed := is_too_long(view, step, left)) is False:
+        return math.inf
+
+    def halve(values: list[Value]) -> tuple[Value, list[Value]]:
+        return is_too_long(view, step, values[0] * 0.5), [values[0] * 0.5]
+
+    return where(needed, repeat(halve, [left], limit=_BEND_HALVINGS + 1, needed=needed)[1][0], math.inf)
+
+
+def _gaps(view: View, step: Clock) -> Iterator[Value]:
+    """Yield the widths between an edge and a barrier that faces it, in spreads of a unit of time."""
+    bound, x = view.bound, view.old["x"]
+    bridge, place = Bridge(bound, step._replace(t=view.t), x, x), (bound.time(view.t), x, bound.p)
+    mirrors = [
+        Track(bridge, {wall.state: float(wall.side)}, gap(wall, level, x))
+        for wall, level in bound.levels.items()
+        if wall.kind == "reflect" and not wall.is_exact
+    ]
+    for face in bound.system.region.faces_that("reflect"):
+        mirrors.append(Track(bridge, {r: -s for r, s in face.gradient(*place).items()}, face.level_at(*place)))
+    tracks = {-1 - n: track for n, track in enumerate(mirrors)}
+    tracks |= {n: Track(bridge, start.direction, -view.firsts[n]) for n, start in view.starts.items()}
+    for one, other, covariance in pairs_of(tracks):
+        if other >= 0:
+            a, b = tracks[one], tracks[other]
+            is_facing = (covariance < 0.0) & (covariance * covariance > _FACING * a.variance * b.variance)
+            is_between = (b.gap > 0.0) & (a.gap > 0.0 if one >= 0 else True)
+            width = ratio(a.gap, sqrt(a.variance)) + ratio(b.gap, sqrt(b.variance))
+            yield where(is_facing & is_between, width, math.inf)
+
+
+def _enclosed(view: View, number: int, h: Value) -> tuple[Vector, Interval, list[Interval]]:
+    """Return the likely states, and intervals for the level and the slopes of an edge among them."""
+    bound, edge = view.bound, view.edges[number]
+    box = likely_states(bound, view.t, view.lifted(view.old["x"]) if edge.lifted else view.old["x"], h)
+    banks = {"t": [Interval(bound.time(view.t), bound.time(view.t + h))], "x": box, "p": bound.p}
+    smooth = edge.lifted or edge
+    return box, enclose_in_step(smooth.level, **banks)[0], enclose_in_step(smooth.slopes, **banks)
+
+
+def is_in_reach(view: View, number: int, h: Value) -> Value:
+    """Tell whether intervals allow that a path meets an edge. The tangent of a steep level feigns one nearby."""
+    return view.edges[number].is_flat or logical_not(_enclosed(view, number, h)[1].high < 0.0)
+
+
+def _is_bent(view: View, number: int, h: Value) -> Value:
+    """Tell whether the path may meet an edge, whose slopes may change by more than their size on the way."""
+    (box, level, slopes), direction = _enclosed(view, number, h), view.starts[number].direction
+    widths = {r: view.motion * (box[r].high - box[r].low) for r in direction}
+    change = total((slope.high - slope.low) * widths[r] for r, slope in zip(direction, slopes))
+    return level.holds_zero & (change > total(abs(slope) * widths[r] for r, slope in direction.items()))
