@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ...codegen.arithmetic import isnan, where
-from ...codegen.graph import Value
+from ...codegen.graph import Node, Value
 from ...codegen.program import Program
 from ...simulation.stepping.logic import Literal, literals
 from ...simulation.stepping.rules import Condition, Edge
@@ -72,7 +72,9 @@ class _Edges:
             return edge._replace(**dict(zip(("level", "slopes", "period"), programs)))
 
         rounding = 1e-12 * period
-        return [
-            end(scope.lower(level), sign, (length >= -rounding) & (length < period - rounding)),
-            end(sign * (seam - x), -sign, (length > rounding) & (length < period - rounding)),
+        is_partial = length < period - rounding
+        ends = [
+            (scope.lower(level), sign, (length >= -rounding) & is_partial),
+            (sign * (seam - x), -sign, (length > rounding) & is_partial),
         ]
+        return [end(*each) for each in ends if isinstance(each[2], Node) or each[2]]

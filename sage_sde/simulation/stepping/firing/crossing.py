@@ -26,7 +26,7 @@ Retake = Callable[[Clock, Increments, Callable[[Leg, list[Value]], list[Value]]]
 #: Shares of a leg: crossings this close are simultaneous, and a crossing with no noise is placed this well.
 _TOGETHER, _CLOSE = 1e-9, 1e-10
 
-#: A path that is within this share of a leg from an edge is put on it.
+#: Once the search has closed in, a path within this share of a leg from the edge is put on it.
 _NEAR = 1e-5
 
 #: A method divides by the length of its step.
@@ -35,7 +35,7 @@ _LEAST_SHARE = 1e-30
 #: A level that dips by this share of its terms has not left 0.
 _ROUNDING = 1e-13
 
-_MOST_TRIES, _NEWTON_ROUNDS = 80, 4
+_MOST_TRIES, _NEWTON_ROUNDS = 120, 4
 
 
 class Crossing(NamedTuple):
@@ -62,16 +62,24 @@ class _Try(NamedTuple):
     high: Value
     is_sure: Value
 
+    #: How far the last try was from this one.
+    stride: Value = math.inf
+
+    @property
+    def slack(self) -> Value:
+        """The share of the leg within which a path counts as on the edge."""
+        return where(self.high - self.low <= 4.0 * _CLOSE, _NEAR, _CLOSE)
+
 
 def crossing_of(leg: Leg, noise: Increments, m: int, key: Value, retake: Retake, when: Value) -> Crossing:
     """Return the first crossing along a leg with ``m`` noises. Where there is none, the registers are the leg's."""
     search, names = _Search(leg, noise, key, retake, when), list(leg.new)
-    vectors = 1 if noise.I10 is None else 2
+    vectors, size = 1 if noise.I10 is None else 2, 1 + len(_Try._fields)
     flat = [value for name in names for value in leg.new[name]]
     first = [key, *search.first_try, False, leg.clock.end, *[0.0] * (vectors * m), *flat]
 
     def attempt(values: list[Value]) -> tuple[Value, list[Value]]:
-        again, onward, is_reached, shorter, unused = search.attempt(_Try(*values[1:5]), values[0])
+        again, onward, is_reached, shorter, unused = search.attempt(_Try(*values[1:size]), values[0])
         noises = [vector[k] for vector in unused[1 : 1 + vectors] for k in range(m)]
         return again, [
             values[0],
@@ -82,7 +90,7 @@ def crossing_of(leg: Leg, noise: Increments, m: int, key: Value, retake: Retake,
             *(v for n in names for v in shorter.new[n]),
         ]
 
-    is_reached, t, *rest = repeat(attempt, first, limit=_MOST_TRIES, needed=search.is_cut)[1][5:]
+    is_reached, t, *rest = repeat(attempt, first, limit=_MOST_TRIES, needed=search.is_cut)[1][size:]
     values = iter(rest[vectors * m :])
     registers = {name: [next(values) for _ in leg.new[name]] for name in names}
     unused = Increments(leg.clock.end - t, rest[:m], rest[m : 2 * m] if vectors == 2 else None)
@@ -171,7 +179,7 @@ class _Search:
         h = share * whole.h
         clock = Clock(whole.t, where(share < 1.0, at_most(whole.t + h, whole.end), whole.end), h, sqrt(h), whole.piece)
         first, rest = cut(self._noise, share, normals_of(key, 1.0))
-        push, landing = self._push_to_edge(first, tried.share), _Landing(self._leads, self._noisy, whole.h)
+        push, landing = self._push_to_edge(first, tried.share), _Landing(self._leads, self._noisy, whole.h, tried.slack)
         shorter = self._retake(clock, pushed(first, push), landing)
         owed = self._along_lead({n: landing.rises[n] + self._detour(n, share, shorter) for n in self._noisy})
         rest = pushed(rest, {k: -(by + owed[k]) for k, by in push.items()})
@@ -230,11 +238,13 @@ def _next_try(tried: _Try, level: Value, slope: Value) -> tuple[Value, _Try, Val
     share, holds = tried.share, level >= 0.0
     low, high, is_sure = where(holds, tried.low, share), where(holds, share, tried.high), tried.is_sure | holds
     is_narrow = high - low <= _CLOSE
-    is_reached = (abs(level) < _CLOSE * slope) | (is_narrow & holds)
+    is_reached = (abs(level) < tried.slack * abs(slope)) | (is_narrow & holds)
     is_missed = logical_not(is_sure) & (is_narrow | logical_not(slope * (high - share) > -level))
-    onward = where(is_narrow, high, newton_or_middle(share, level, slope, low, high))
+    guess = newton_or_middle(share, level, slope, low, high)
+    # With noise in the speed, the slope is not that of the tries, and Newton's method may crawl.
+    onward = where(is_narrow, high, where(abs(guess - share) <= 0.6 * tried.stride, guess, (low + high) * 0.5))
     is_over = is_reached | is_missed | (share >= 1.0) & logical_not(holds)
-    return logical_not(is_over), _Try(onward, low, high, is_sure), is_reached
+    return logical_not(is_over), _Try(onward, low, high, is_sure, abs(onward - share)), is_reached
 
 
 class _Landing:
@@ -245,8 +255,8 @@ class _Landing:
     was found, the latter for a leg of length ``h``.
     """
 
-    def __init__(self, leads: dict[int, Value], noisy: list[int], h: Value) -> None:
-        self._leads, self._noisy, self._h = leads, noisy, h
+    def __init__(self, leads: dict[int, Value], noisy: list[int], h: Value, slack: Value) -> None:
+        self._leads, self._noisy, self._h, self._slack = leads, noisy, h, slack
         self.rises: dict[int, Value] = {}
         self.levels: dict[int, Value] = {}
         self.slopes: dict[int, Value] = {}
@@ -276,6 +286,6 @@ class _Landing:
     def _along_drift(self, leg: Leg, number: int, x: list[Value]) -> Vector:
         end = leg.reading(number, leg.clock.end, x)
         self.levels[number], self.slopes[number] = end.level, end.speed * self._h
-        time = where(abs(end.level) <= _NEAR * abs(self.slopes[number]), ratio(-end.level, end.speed), 0.0)
+        time = where(abs(end.level) < self._slack * abs(self.slopes[number]), ratio(-end.level, end.speed), 0.0)
         drift = leg.bound.drift(leg.clock.end, x)
         return {r: leg.motion * time * drift[r] for r in end.direction}

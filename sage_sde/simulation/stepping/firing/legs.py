@@ -27,6 +27,9 @@ from .schedule import levels_at
 #: A level that rises so many times further than its start foretells has run away.
 _WILD = 16.0
 
+#: A share of the move of a level, and of its gap, by which a leg may be wrong.
+_BENT = 0.1
+
 #: A level is 0 within this share of its terms.
 _NEAR = 1e-9
 
@@ -167,7 +170,16 @@ class Leg(View):
         for number, first in self.firsts.items():
             foreseen = h * abs(self.starts[number].speed) + sqrt(self.tracks[number].variance * h) - first
             is_tame = is_tame & logical_not((first < 0.0) & (self.ends[number].level > _WILD * foreseen))
+            is_tame = is_tame & logical_not(self._is_unresolved(number))
         return is_tame
+
+    def _is_unresolved(self, number: int) -> Value:
+        """Tell whether the speed of a level is far from linear along the leg, as after a reset onto a steep slope."""
+        h, first, last = self.clock.h, self.starts[number].speed, self.ends[number].speed
+        middle = [(a + b) * 0.5 for a, b in zip(self.old["x"], self._aim)]
+        bend = h * abs(self.reading(number, self.t + h * 0.5, middle).speed - (first + last) * 0.5)
+        size = h * (abs(first) + abs(last)) + _WILD * sqrt(self.tracks[number].variance * h)
+        return (self.firsts[number] < 0.0) & (bend > _BENT * (size - _BENT * self.firsts[number]))
 
     def last_levels(self) -> Registers:
         """Return the levels at the end, after the walls have acted."""
