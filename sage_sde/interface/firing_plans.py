@@ -11,6 +11,7 @@ from ..alerts import warn
 from ..codegen.numpy_source import evaluate
 from ..simulation.stepping.firing.edges import Reading
 from ..simulation.stepping.rules import Edge, Firings
+from ..simulation.stepping.spikes import spikes_in
 from ..simulation.stepping.system import BoundSystem, System
 from ..symbolic.equations.firings import Firing
 from ..symbolic.equations.model import Model
@@ -23,9 +24,13 @@ from .whole_counts import check_whole_counts
 def with_fitted_firings(request: Request, system: System) -> System:
     """Return the system with its firings ready for this run."""
     model, firings = request.prepared.model, system.firings
-    barriers = request.prepared.translation.barriers.watched_as_edges(system) if not model.is_stepless else ()
-    if not firings:
-        return replace(system, firings=Firings(barriers=barriers)) if barriers else system
+    if not model.is_stepless:
+        integrands = (functional.program for functional in (request.observed.functionals if request.observed else ()))
+        spikes = spikes_in(system, [system.drift, system.diffusion.program, *integrands])
+        firings = replace(firings, spikes=spikes)
+    barriers = () if model.is_stepless else request.prepared.translation.barriers.watched_as_edges(system)
+    if not model.firings:
+        return replace(system, firings=replace(firings, barriers=barriers)) if barriers or firings else system
     values = dict(zip(model.parameters, request.p.tolist()))
     check_arguments([value for firing in model.firings for value in firing._update.values()], values)
     check_arguments([event.hold for event in model.events], values)

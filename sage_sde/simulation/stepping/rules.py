@@ -62,7 +62,7 @@ class Condition(NamedTuple):
 
 class Barrier(NamedTuple):
     """
-    A condition that is no event: that a path has met an absorbing ``wall`` or ``face``, or else only ends a leg.
+    A condition that is no event: that a path has met an absorbing ``wall`` or ``face``.
 
     A wall is known by its state and side, and a face by its place among those that absorb.
     """
@@ -70,6 +70,13 @@ class Barrier(NamedTuple):
     when: Condition
     wall: tuple[int, int] | None = None
     face: int | None = None
+
+
+class Spike(NamedTuple):
+    """The ``value`` of a table of the state, with a narrow spike of this ``height`` that legs must not pass over."""
+
+    value: Program
+    height: float
 
 
 class Times(NamedTuple):
@@ -117,9 +124,10 @@ class Firings:
     events: tuple[EventRule, ...] = ()
     unit: float = 1.0
     barriers: tuple[Barrier, ...] = ()
+    spikes: tuple[Spike, ...] = ()
 
     def __bool__(self) -> bool:
-        return bool(self.jumps or self.events or self.barriers)
+        return bool(self.jumps or self.events or self.barriers or self.spikes)
 
     def __len__(self) -> int:
         return len(self.jumps) + len(self.events)

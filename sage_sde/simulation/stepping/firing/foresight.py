@@ -16,6 +16,7 @@ from ....codegen.loops import repeat
 from ....schemes.contract import Clock, Vector
 from ..boundaries import gap
 from ..bridge import Bridge, Track
+from ..rules import Spike
 from ..system import BoundSystem
 from .edges import View, pairs_of
 from .instant import any_of
@@ -28,6 +29,9 @@ _TAIL = 6.0
 
 #: Barriers face each other if the square of their negative correlation is above this.
 _FACING = 0.8
+
+#: A leg may climb this share of a spike in a table.
+_SPIKE_SHARE = 1 / 64
 
 #: The halvings of a step between two barriers that face each other, and beside a bend.
 _GAP_HALVINGS, _BEND_HALVINGS = 10, 24
@@ -54,9 +58,10 @@ def likely_states(bound: BoundSystem, t: Value, x: Vector, h: Value) -> Vector:
 
 
 def is_too_long(view: View, step: Clock, h: Value) -> Value:
-    """Tell whether a leg of the length ``h`` could span a gap between two barriers, or a bend in an edge."""
+    """Tell whether a leg of length ``h`` could span a gap between two barriers, a bend in an edge, or a spike."""
     spans_gap = any_of(width * width < _SPREADS**2 * h for width in _gaps(view, step))
     spans_bend = any_of(_is_bent(view, n, h) for n, edge in view.edges.items() if not edge.is_flat)
+    spans_bend = spans_bend | any_of(_is_steep(view, spike, h) for spike in view.bound.system.firings.spikes)
     tests = (spans_gap, _GAP_HALVINGS), (spans_bend, _BEND_HALVINGS)
     return any_of(spans & (h > step.h * 2.0**-halvings) for spans, halvings in tests if spans is not False)
 
@@ -92,6 +97,13 @@ def _gaps(view: View, step: Clock) -> Iterator[Value]:
             is_between = (b.gap > 0.0) & (a.gap > 0.0 if one >= 0 else True)
             width = ratio(a.gap, sqrt(a.variance)) + ratio(b.gap, sqrt(b.variance))
             yield where(is_facing & is_between, width, math.inf)
+
+
+def _is_steep(view: View, spike: Spike, h: Value) -> Value:
+    bound, t = view.bound, view.t
+    box = likely_states(bound, t, view.old["x"], h)
+    (value,) = enclose_in_step(spike.value, t=[Interval(bound.time(t), bound.time(t + h))], x=box, p=bound.p)
+    return view.motion * (value.high - value.low) > _SPIKE_SHARE * spike.height
 
 
 def _enclosed(view: View, number: int, h: Value) -> tuple[Vector, Interval, list[Interval]]:

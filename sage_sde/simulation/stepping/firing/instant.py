@@ -229,8 +229,7 @@ class Instant:
             self._meet(self.firings.barriers[number - len(self.firings)], when & logical_not(self._is_over))
 
     def _meet(self, barrier: Barrier, when: Value) -> None:
-        if barrier.wall or barrier.face is not None:
-            self._end(when)
+        self._end(when)
         for wall, level in self.bound.levels.items():
             if wall[:2] == barrier.wall:
                 self.registers["x"][wall.state] = where(when, level, self.registers["x"][wall.state])
