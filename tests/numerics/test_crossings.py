@@ -63,8 +63,14 @@ def test_it_does_not_matter_how_a_condition_is_written(when, truth):
 
 def test_a_gate_that_opens_in_time():
     model = walk(Event(min_symbolic(x - 1, t - 0.45) > 0, stop=True))
-    estimate = model.expectation([exit_time < 0.4499, exit_time < 0.4501], 0, (0, 1), **COARSE)
+    estimate = model.expectation([exit_time < 0.449999, exit_time < 0.450001], 0, (0, 1), **COARSE)
     assert_estimate(estimate, [0, reaches(1, 0.45) / 2])
+
+
+def test_a_crossing_gives_another_threshold_no_second_chance():
+    events = [Event(x >= 0.5, {x: -100}), Event(y >= 0.5, {y: -100})]
+    model, options = SDE([x, y], [0, 0], identity_matrix(2), events=events), COARSE | {"dt": 1}
+    assert_estimate(model.expectation([x < -50, y < -50], [0, 0], (0, 1), **options), [reaches(0.5)] * 2)
 
 
 @pytest.mark.parametrize("backend", ["llvm", "numpy"])
@@ -193,8 +199,9 @@ def with_executor(options, _):
 
 
 def resumed(options, folder):
-    CLIMB.expectation(exit_time, 0, (0, 30), checkpoint=folder / "run.npz", **options | {"paths": 2048})
-    return CLIMB.expectation(exit_time, 0, (0, 30), checkpoint=folder / "run.npz", **options)
+    first, second = (CLIMB.expectation(exit_time, 0, (0, 30), checkpoint=folder / "a.npz", **options) for _ in "12")
+    assert first.mean == second.mean
+    return second
 
 
 WAYS = {
@@ -203,7 +210,7 @@ WAYS = {
     "statistics": lambda options, _: CLIMB.statistics(time_integral(1), 0, (0, 30), save="end", **options),
     "adaptive": lambda options, _: CLIMB.expectation(exit_time, 0, (0, 30), adaptive=True, **options),
     "implicit": lambda options, _: CLIMB.expectation(exit_time, 0, (0, 30), method="Trapezoid", **options),
-    "sweep": lambda options, _: CLIMB.sweep(exit_time * (4 - a) / 3, 0, (0, 30), over={a: [0.5, 2]}, **options),
+    "sweep": lambda options, _: CLIMB.expectation(exit_time * (4 - a) / 3, 0, (0, 30), sweep={a: [0.5, 2]}, **options),
     "no end": lambda options, _: CLIMB.expectation(exit_time, 0, (0, oo), **options),
     "tol": lambda *_: CLIMB.expectation(exit_time, 0, (0, 30), tol=0.02, **QUICK),
 }

@@ -8,6 +8,7 @@ from itertools import count
 from typing import NamedTuple
 
 from ...codegen.program import Program
+from ...codegen.splines import Spline
 from ...codegen.tables import Table
 from .logic import Formula, Literal
 
@@ -73,10 +74,16 @@ class Barrier(NamedTuple):
 
 
 class Spike(NamedTuple):
-    """The ``value`` of a table of the state, with a narrow spike of this ``height`` that legs must not pass over."""
+    """
+    A table of the state with a narrow spike of this ``height``. ``program`` gives its value and its argument.
 
-    value: Program
+    ``passed`` counts the points of the spike up to an argument. A leg over one of them is at most a ``stride`` long.
+    """
+
+    program: Program
     height: float
+    passed: Spline
+    stride: float
 
 
 class Times(NamedTuple):

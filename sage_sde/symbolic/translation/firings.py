@@ -12,10 +12,10 @@ from ..equations.firings import Event, Firing
 from ..equations.model import Model
 from ..randomness.drawing import key_input, lower_with_laws
 from ..tree import Expr, symbols
-from .holds import hold_program
-from .reactions import as_reactions
 from .conditions import translated_condition
+from .holds import hold_program
 from .inequalities import Plain
+from .reactions import as_reactions
 from .scope import Scope
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ....codegen.arithmetic import Lazy, at_least, at_most, equal, logical_not, ratio, sqrt, total, where
 from ....codegen.graph import Value
 from ....codegen.loops import repeat
-from ....noise.keyed import normal, subkey, uniform
+from ....noise.keyed import exponential, normal, subkey, uniform
 from ....schemes.contract import Clock, Increments, Vector
 from ..bridge import Bridge, shared_exponentials
 from ..move import MISSED, Registers
@@ -20,8 +20,11 @@ from .leftover import cut, normals_of, pushed
 from .legs import Leg
 from .passage import Rise, bridge_passage, newton_or_middle
 
-#: Takes a leg from the same start, on a clock and noise, with a landing.
-Retake = Callable[[Clock, Increments, Callable[[Leg, list[Value]], list[Value]]], Leg]
+#: Takes a leg from the same start, on a clock and noise, with a landing and the exponentials of some edges.
+Retake = Callable[[Clock, Increments, Callable[[Leg, list[Value]], list[Value]], dict[int, Value]], Leg]
+
+#: Edges rise or fall together if the square of their correlation is above this.
+_TIED = 0.8
 
 #: Shares of a leg: crossings this close are simultaneous, and a crossing with no noise is placed this well.
 _TOGETHER, _CLOSE = 1e-9, 1e-10
@@ -81,9 +84,10 @@ def crossing_of(leg: Leg, noise: Increments, m: int, key: Value, retake: Retake,
     def attempt(values: list[Value]) -> tuple[Value, list[Value]]:
         again, onward, is_reached, shorter, unused = search.attempt(_Try(*values[1:size]), values[0])
         noises = [vector[k] for vector in unused[1 : 1 + vectors] for k in range(m)]
-        return again, [
-            values[0],
-            *onward,
+        is_redrawn = logical_not(again) & search.meets_bystander(shorter)
+        return again | is_redrawn, [
+            where(is_redrawn, subkey(values[0], -0.25), values[0]),
+            *(where(is_redrawn, a, b) for a, b in zip(search.first_try, onward)),
             is_reached,
             shorter.clock.end,
             *noises,
@@ -120,6 +124,25 @@ class _Search:
         # The noise in a speed can take the path over the edge where the cubic is still short of it.
         is_armed = any_of(self._leads[n] & leg.is_armed(n) for n in self._rises)
         self.first_try = _Try(share, where(is_armed, 0.0, rise.low), rise.high, is_sure)
+        self._bystanders = self._free_of_lead() if len(shares) > 1 else {}
+
+    def _free_of_lead(self) -> dict[int, Value]:
+        """Tell which noisy edges are not met at the cut, and have a bridge of their own up to it."""
+        tracks = {n: self._leg.tracks[n] for n in self._noisy}
+        is_free = {n: logical_not(self.is_first[n]) for n in tracks}
+        for one, other, product in pairs_of(tracks):
+            is_tied = product * product > _TIED * tracks[one].variance * tracks[other].variance
+            for lead, n in ((one, other), (other, one)):
+                is_free[n] = is_free[n] & logical_not(is_tied & self._leads[lead])
+        return is_free
+
+    def meets_bystander(self, shorter: Leg) -> Value:
+        """
+        Tell whether the way to the cut meets another edge, and so must be drawn again.
+
+        It is known that none was met before, and a path must not get a second chance at one.
+        """
+        return any_of(is_free & shorter.is_bridged(n) for n, is_free in self._bystanders.items())
 
     def _of_lead(self, values: dict[int, Value]) -> Value:
         """Return the value for the condition that comes first; 0 if it has none."""
@@ -180,12 +203,13 @@ class _Search:
         clock = Clock(whole.t, where(share < 1.0, at_most(whole.t + h, whole.end), whole.end), h, sqrt(h), whole.piece)
         first, rest = cut(self._noise, share, normals_of(key, 1.0))
         push, landing = self._push_to_edge(first, tried.share), _Landing(self._leads, self._noisy, whole.h, tried.slack)
-        shorter = self._retake(clock, pushed(first, push), landing)
+        fresh = {n: where(when, exponential(subkey(key, -1.5 - n)), 0.0) for n, when in self._bystanders.items()}
+        shorter = self._retake(clock, pushed(first, push), landing, fresh)
         owed = self._along_lead({n: landing.rises[n] + self._detour(n, share, shorter) for n in self._noisy})
         rest = pushed(rest, {k: -(by + owed[k]) for k, by in push.items()})
         if self._noisy and not self._leg.sense:  # the noise that is left is not known, but does not depend on the past
-            fresh = normals_of(subkey(key, -0.5), 1.0)
-            rest = rest._replace(dW=Lazy(lambda k: sqrt((1.0 - share) * whole.h) * fresh[k]))
+            normals = normals_of(subkey(key, -0.5), 1.0)
+            rest = rest._replace(dW=Lazy(lambda k: sqrt((1.0 - share) * whole.h) * normals[k]))
         is_open = logical_not(any_of(leads & shorter.is_walled_off(n) for n, leads in self._leads.items()))
         if not self._rises:
             return False, tried, is_open, shorter, rest
@@ -274,7 +298,7 @@ class _Landing:
         for _ in range(1 if leg.edges[number].is_flat else _NEWTON_ROUNDS):
             end = leg.reading(number, leg.clock.end, [value + offsets.get(r, 0.0) for r, value in enumerate(x)])
             track = leg.track(number, end, bridge)
-            # Where the noise all but vanishes, the move that it would take is no small correction, and the drift does it.
+            # Where the noise all but vanishes, its move would be no small correction, and the drift lands the path.
             rise = where(end.level * end.level <= 64.0 * track.variance * self._h, -end.level, 0.0)
             self.rises[number] = self.rises.get(number, 0.0) + rise
             offsets = {r: offsets.get(r, 0.0) + by for r, by in track.offsets(rise).items()}

@@ -8,7 +8,7 @@ The loop begins the step anew, on the same random numbers.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -194,12 +194,19 @@ class _Step:
         return crossing_of(leg, noise._replace(h=leg.clock.h), self._m, subkey(key, _CROSSING), retake, has_length)
 
     def _retaken(
-        self, old: Registers, key: Value, clock: Clock, noise: Increments, landing: Callable[..., list[Value]]
+        self,
+        old: Registers,
+        key: Value,
+        clock: Clock,
+        noise: Increments,
+        landing: Callable[..., list[Value]],
+        of_edges: Mapping[int, Value],
     ) -> Leg:
-        """It is known that no condition turned true earlier, and that no wall was hit."""
+        """It is known that no wall was hit. The exponentials ``of_edges`` are given, and 0 for the others."""
         known = len(self._firings.edges) + len(self._walker.absorbing_walls)
         known += len(self._walker.system.region.faces_that("absorb"))
-        exponentials = Exponentials(lambda _: Lazy(lambda n: 0.0 if n < known else exponential(subkey(key, n))))
+        given = Lazy(lambda n: of_edges.get(n, 0.0) if n < known else exponential(subkey(key, n)))
+        exponentials = Exponentials(lambda _: given)
         return Leg(self._walker, old, clock, with_area(noise, self._noise, key), exponentials, self._p, landing)
 
     def _unused(self, leftover: Leftover, crossing: Crossing) -> list[Value]:

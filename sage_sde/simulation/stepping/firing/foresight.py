@@ -102,8 +102,9 @@ def _gaps(view: View, step: Clock) -> Iterator[Value]:
 def _is_steep(view: View, spike: Spike, h: Value) -> Value:
     bound, t = view.bound, view.t
     box = likely_states(bound, t, view.old["x"], h)
-    (value,) = enclose_in_step(spike.value, t=[Interval(bound.time(t), bound.time(t + h))], x=box, p=bound.p)
-    return view.motion * (value.high - value.low) > _SPIKE_SHARE * spike.height
+    value, way = enclose_in_step(spike.program, t=[Interval(bound.time(t), bound.time(t + h))], x=box, p=bound.p)
+    passes_point = (spike.passed(way.high) > spike.passed(way.low)) & (way.high - way.low > spike.stride)
+    return logical_not(view.is_resting) & (passes_point | (value.high - value.low > _SPIKE_SHARE * spike.height))
 
 
 def _enclosed(view: View, number: int, h: Value) -> tuple[Vector, Interval, list[Interval]]:
