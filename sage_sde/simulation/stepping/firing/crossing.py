@@ -14,11 +14,11 @@ from ....noise.keyed import exponential, normal, subkey, uniform
 from ....schemes.contract import Clock, Increments, Vector
 from ..bridge import Bridge, shared_exponentials
 from ..move import MISSED, Registers
+from ..passage import Rise, bridge_passage, newton_or_middle
 from .edges import is_noisy, pairs_of
 from .instant import any_of, drawn_if, rounding
 from .leftover import cut, normals_of, pushed
 from .legs import Leg
-from .passage import Rise, bridge_passage, newton_or_middle
 
 #: Takes a leg from the same start, on a clock and noise, with a landing and the exponentials of some edges.
 Retake = Callable[[Clock, Increments, Callable[[Leg, list[Value]], list[Value]], dict[int, Value]], Leg]

@@ -50,7 +50,7 @@ def likely_states(bound: BoundSystem, t: Value, x: Vector, h: Value) -> Vector:
         spread = _SPREADS * sqrt(here)
         ends = {-1: at_most(move, 0.0) - spread, 1: at_least(move, 0.0) + spread}
         for side in {-wall.side for wall in bound.levels if wall.state == r and bound.rows[r]}:
-            there = variance(r, Lazy(lambda row, by=ends[side]: x[row] + by if row == r else x[row]))
+            there = variance(r, [x[row] + ends[side] if row == r else x[row] for row in range(bound.system.d)])
             ends[side] = ends[side] + _TAIL * ratio(where(there > here, there - here, 0.0), ends[side])
         return Interval(x[r] + ends[-1], x[r] + ends[1])
 

@@ -16,12 +16,12 @@ from ..bridge import Bridge, Track, shared_exponentials
 from ..move import Exponentials, Layout, Registers
 from ..parts.exits import rescaled
 from ..parts.functionals import Functional
+from ..passage import Cubic
 from ..region import pushed_inside
 from ..system import BoundSystem, System, Wall
 from .edges import Reading, View, is_noisy
 from .foresight import is_in_reach
 from .instant import any_of, holds_by
-from .passage import Cubic
 from .schedule import levels_at
 
 #: A level that rises so many times further than its start foretells has run away.

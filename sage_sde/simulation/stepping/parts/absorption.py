@@ -14,8 +14,8 @@ from ....noise.laws import EXPONENTIAL_BOUND
 from ....schemes.contract import Vector
 from ..boundaries import gap
 from ..bridge import Bridge, Track
-from ..firing.passage import Cubic
 from ..move import MISSED, Move, Part, Registers
+from ..passage import Cubic
 from ..system import BoundSystem, Wall
 
 

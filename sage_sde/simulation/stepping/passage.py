@@ -5,10 +5,10 @@ from __future__ import annotations
 from itertools import pairwise
 from typing import NamedTuple
 
-from ....codegen.arithmetic import at_least, at_most, logical_not, ratio, sqrt, where
-from ....codegen.graph import Value
-from ....codegen.loops import repeat
-from ..move import MISSED
+from ...codegen.arithmetic import at_least, at_most, logical_not, ratio, sqrt, where
+from ...codegen.graph import Value
+from ...codegen.loops import repeat
+from .move import MISSED
 
 _MOST_ROUNDS, _CLOSE = 200, 1e-13
 
