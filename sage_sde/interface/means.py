@@ -18,6 +18,7 @@ from ..simulation.grids.grid import Grid
 from ..simulation.sampling.quantiles import Sketch, collapsed, sketch_size
 from ..simulation.sampling.summary import Summary
 from ..simulation.stepping.walker import Walker
+from ..symbolic.equations.readings import readings_among
 from .derivative_names import read_derivatives
 from .derivatives import Found, on_grid
 from .planning import plan
@@ -93,6 +94,7 @@ def statistics(request: Request) -> Statistics:
         seed=seed,
         survivors_only=averaging.survivors_only,
         _time=request.prepared.model.time,
+        _readings=readings_among(request.prepared.model, averaging.exprs),
         tail_error=_tail_error(sketch, probabilities) if sketch else 0.0,
         cost=summary.steps or summary.paths * grid.steps,
     )

@@ -230,13 +230,16 @@ class Statistics(_Means):
     tail_error: float = math.inf
     cost: int | None = None
 
+    #: The names, such as ``[A]``, that the model has for some of the expressions.
+    _readings: tuple[tuple[str, Expr], ...] = ()
+
     _stored = (
         "expressions", "t", "mean", "variance", "stderr", "probabilities", "quantiles", "quantile_error", "tail_error",
-        "survival", "paths", "method", "seed", "survivors_only", "_time", "cost",
+        "survival", "paths", "method", "seed", "survivors_only", "_time", "cost", "_readings",
     )  # fmt: skip
 
     def _restore(self, fields: dict[str, Any]) -> None:
-        super()._restore({"cost": None} | fields)
+        super()._restore({"cost": None, "readings": ()} | fields)
 
     def __getitem__(self, expr: Any) -> np.ndarray:
         r"""
@@ -251,6 +254,7 @@ class Statistics(_Means):
         """
         if type(expr).__name__ in ("int", "slice", "Integer"):
             raise TypeError("statistics are indexed by an expression, as in stats[x]; for a time, use stats.mean[i]")
+        expr = dict(self._readings).get(str(expr), expr)
         if issubclass(type(expr), str):
             matches = [expr in (str(own), display.text(own)) for own in map(as_typed, self.expressions)]
         else:
@@ -285,7 +289,8 @@ class Statistics(_Means):
 
         tables = {"mean": self.mean, "variance": self.variance, "stderr": self.stderr}
         tables |= {f"{100 * p:.12g}%": self.quantiles[:, :, j] for j, p in enumerate(self.probabilities)}
-        frame = statistics_frame(self._time, self.t, self.expressions, tables, self.survival)
+        names = [next((name for name, e in self._readings if same(e, own)), own) for own in self.expressions]
+        frame = statistics_frame(self._time, self.t, names, tables, self.survival)
         frame.attrs.update(paths=self.paths, method=self.method, seed=self.seed, survivors_only=self.survivors_only)
         return frame
 

@@ -24,7 +24,7 @@ def paths_frame(
     pandas = _pandas()
     columns: dict[str, np.ndarray] = {}
     for expr, array in values:
-        columns[_unused(expr, columns) if isinstance(expr, str) else _name(expr, columns)] = array.ravel()
+        columns[_name(expr, columns)] = array.ravel()
     columns |= {name: column.repeat(len(t)) for name, column in own.items() if name not in columns}
     if model.can_stop:
         columns[_unused("exit_time", columns)] = exit_time.repeat(len(t))
@@ -77,9 +77,9 @@ def _pandas() -> Any:
     return pandas
 
 
-def _name(expr: Expr, taken: Container[str]) -> str:
+def _name(expr: Expr | str, taken: Container[str]) -> str:
     """Programs look a column up by ``str(expr)``. Sage prints 15 digits, so different expressions can share that."""
-    return _unused(shortened(str(as_typed(expr))), taken)
+    return _unused(expr if isinstance(expr, str) else shortened(str(as_typed(expr))), taken)
 
 
 def _unused(name: str, taken: Container[str]) -> str:

@@ -122,6 +122,8 @@ def test_moles_have_the_noise_of_their_molecules(amount, scale):
     assert_estimate(mean, amount / math.e, 1e-4 * amount)
     assert mean.variance * 6.022e23 * 10.0**scale / amount == pytest.approx((math.e - 1) / math.e**2, rel=0.12)
     assert list(model.solve(x0, (0, 1), steps=10).to_pandas(["[A]", "A"]).columns) == ["[A]", "A"]
+    course = model.statistics(["[A]", "A"], x0, (0, 1), steps=10, paths=9)
+    assert course["[A]"][0] == course.to_pandas()["[A]", "mean"][0] == pytest.approx(1000 * amount, rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize("rate", ["P*(P - 1)/2", "(P^2 - P)/2", "P*(P - 1/cell)/2"])

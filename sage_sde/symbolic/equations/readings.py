@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import difflib
+from collections.abc import Sequence
 from typing import Any
 
 from ..expressions.reading import as_observable
-from ..tree import Expr, substitute
+from ..tree import Expr, same, substitute
 from .model import Model
 
 
@@ -24,3 +25,9 @@ def read_observable(model: Model, value: Any, name: str) -> Expr:
     expr = as_observable(value, name, {*model.index, *model.parameters})
     readings.pop("exit_time", None)  # as a variable, that is ours
     return substitute(expr, readings) if readings else expr
+
+
+def readings_among(model: Model, exprs: Sequence[Expr]) -> tuple[tuple[str, Expr], ...]:
+    """Return the readings that are among the expressions. A variable comes first, under its own name."""
+    found = [(name, value) for name, value in model.readings if any(same(value, expr) for expr in exprs)]
+    return (*((str(value), value) for _, value in found if value.is_symbol()), *found)

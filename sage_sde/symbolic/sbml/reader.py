@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from sage.rings.infinity import Infinity
+from sage.rings.rational_field import QQ
 
 from ..equations.construction import reaction_model
 from ..equations.firing_checks import read_exact
@@ -38,7 +39,8 @@ def read_sbml(file: Any, exact: Any) -> tuple[Model, dict[Expr, float]]:
         reactions += directions
     x0 = {x: _whole_if_nearly(quantities.start(name)) for name, x in quantities.states.items()}
     if (molecules := molecules_in_unit(source, quantities, x0, chosen)) != 1:
-        reactions = [({x: by / molecules for x, by in own.items()}, rate * molecules) for own, rate in reactions]
+        size = QQ(molecules)  # which cancels exactly in the drift
+        reactions = [({x: by / size for x, by in own.items()}, rate * size) for own, rate in reactions]
     events, x0 = read_events(source, quantities, x0)
     reacting = {name for change, _ in reactions for name in change}
     model = reaction_model(
