@@ -184,8 +184,8 @@ class Estimate(_Means):
         note = f"{self.paths:,} paths by {self.method}, seed {self.seed}"
         if self.converged is False and self.by:
             return f"{note}; TOLERANCE NOT REACHED"
-        if len(self.levels or ()) > 1:
-            note += f"; {len(self.levels)} levels, bias about {np.max(self.bias):.2g}"
+        if self.levels:
+            note += f"; {len(self.levels)} levels, bias about {np.max(self.bias):.2g}" * (len(self.levels) > 1)
             return note if self.converged else f"{note}; TOLERANCE NOT REACHED"
         return note if self.survival in (1, None) else f"{note}; survival {self.survival:.4g}"
 
@@ -233,6 +233,7 @@ class Statistics(_Means):
     #: The names, such as ``[A]``, that the model has for some of the expressions.
     _readings: tuple[tuple[str, Expr], ...] = ()
 
+    _version = 2
     _stored = (
         "expressions", "t", "mean", "variance", "stderr", "probabilities", "quantiles", "quantile_error", "tail_error",
         "survival", "paths", "method", "seed", "survivors_only", "_time", "cost", "_readings",

@@ -47,3 +47,4 @@ def test_what_cannot_matter_costs_nothing():
     model = SDE.from_reactions(x, [(1, 1), (-1, x), (3, 1e-9)], exact=True)
     mean = model.expectation(x, 0, (0, 1), tol=0.05, seed=1, threads=1)
     assert mean.converged and mean.paths < 10**5 and abs(mean.mean - (1 - math.exp(-1))) < 0.1
+    assert repr(mean).endswith("by Gillespie, seed 1")

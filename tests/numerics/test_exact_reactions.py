@@ -305,7 +305,9 @@ def test_a_solution_is_saved_and_goes_on(tmp_path):
 
 def test_millions_of_firings_do_not_swell_a_file(tmp_path):
     with pytest.warns(UserWarning, match="without the times of their firings"):
-        IMMIGRATION.solve(0, (0, 1), params={b: 10**4}, paths=500, save="end", seed=1).save(path := tmp_path / "paths.npz")
+        IMMIGRATION.solve(0, (0, 1), params={b: 10**4}, paths=500, save="end", seed=1).save(
+            path := tmp_path / "paths.npz"
+        )
     assert path.stat().st_size < 10**5
     with pytest.raises(ValueError, match="same seed"):
         (sol := Solution.load(path)).times_of(sol.model.jumps()[0])
