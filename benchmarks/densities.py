@@ -11,8 +11,8 @@ from timing import race, seconds, use_one_core, verdict
 #: The density of the double well at t = 1, from -1, by a sinc basis.
 PLACES, VALUES = np.array([-1.0, 0.0, 1.0]), np.array([0.7459566587, 0.2201792319, 0.0654860868])
 
-#: A histogram is within 1e-3 if its bias and its standard error each take 1e-3/sqrt(2) or less.
-BIN, STEPS, SAMPLED = 0.08, 20, 2**22
+#: Bars of this width have a bias of BIAS at the peak.
+BIN, STEPS, SAMPLED, BIAS = 0.06, 20, 2**22, 5e-4
 
 
 def require(error: float, allowed: float, name: str) -> None:
@@ -42,10 +42,15 @@ def double_well() -> None:
     sample(1000)
     elapsed, estimate = seconds(lambda: sample(SAMPLED))
     require(abs(estimate.mean / BIN - VALUES).max(), 1e-3 + 4 * estimate.stderr.max() / BIN, "sampling")
-    other = elapsed * (estimate.stderr.max() / BIN / (1e-3 / math.sqrt(2))) ** 2
-    print(
-        f"sampling to 1e-3: {other:.1f} s, {other / own:.0f} times as long (target 100: {verdict(other >= 100 * own)})"
-    )
+    for meaning, stderr in (
+        ("in root mean square", math.sqrt(1e-6 - BIAS**2)),
+        ("19 times in 20", (1e-3 - BIAS) / 1.65),
+    ):
+        other = elapsed * (estimate.stderr.max() / BIN / stderr) ** 2
+        ratio = other / own
+        print(
+            f"sampling to 1e-3 {meaning}: {other:.1f} s, {ratio:.0f} times as long (target 100: {verdict(ratio >= 100)})"
+        )
 
 
 def linear_pair(name: str, A: list[list[float]], G: list[list[float]], end: float) -> None:

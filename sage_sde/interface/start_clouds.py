@@ -92,7 +92,7 @@ class _Rule:
     def add_foreign(self, name: str, distribution: Any, label: str) -> None:
         quantile = quantile_function(distribution, label)
         if _is_discrete(distribution):
-            counts = np.arange(quantile(np.array(1e-13)), quantile(np.array(1 - 1e-13)) + 1)
+            counts = np.arange(float(quantile(np.array(1e-13))), float(quantile(np.array(1 - 1e-13))) + 1)
             listed = getattr(getattr(distribution, "dist", distribution), "xk", None)
             counts = counts if listed is None else np.asarray(listed, float)
             self._extend(name, counts, np.array(distribution.pmf(counts), float))

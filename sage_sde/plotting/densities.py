@@ -39,7 +39,7 @@ class Law(Protocol):
 class HeatMap(Shape):
     """Colours for the ``values`` at the points of a grid, with a bar that explains them."""
 
-    _stored = (*Shape._stored, "values")
+    _stored = (*Shape._stored, "values")  # type: ignore[assignment]
 
     def __init__(self, x: np.ndarray, y: np.ndarray, values: np.ndarray, **style: Any) -> None:
         super().__init__(x[:, None], y, **style)

@@ -173,7 +173,7 @@ class Density(Typeset, Stored):
 
     def _survival(self, t: float) -> float:
         if t > self.t[0]:
-            return float(np.clip(limit([each.survival for each in self._levels(t)])[0], 0, 1))
+            return float(np.clip(limit([np.array(each.survival) for each in self._levels(t)])[0], 0, 1))
         points, weights = self._problem.start
         walls = [
             x == end.place
@@ -244,7 +244,8 @@ class Density(Typeset, Stored):
         axis, (points, weights) = self._problem.field.axes[k], self._levels(t)[-1].cloud()
         if axis.period:
             return axis.low.place + axis.period * np.round(probabilities, 1)
-        return Cloud(np.array(self._problem.field.states(points)), weights).quantiles(k, np.array(probabilities))
+        states = Cloud(np.array(self._problem.field.states(points)), weights)
+        return states.quantiles(k, np.array(probabilities)).clip(*axis.shown)
 
     def _marginal(self, expr: Expr, t: float, points: np.ndarray) -> np.ndarray:
         """Return the density of one state, for a histogram."""

@@ -45,7 +45,7 @@ class Mean:
         start, problem = self._problem.start, self._problem
         later = [t for t in times if t > problem.interval[0]]
         with np.errstate(all="ignore"):
-            first = [float(self._values(t, start.points) @ start.weights) for t in times if t not in later]
+            first = [float(self._values(t, list(start.points)) @ start.weights) for t in times if t not in later]
             if not later:
                 return first
             means, size, error = self._from([self._levels(t) for t in later], later)
@@ -56,7 +56,7 @@ class Mean:
             # The points of a start leave out the far ends of its law, so a mean must not rest on the outermost.
             is_outermost = start.weights < _OUTERMOST * start.weights.max()
             if is_outermost.any() and size > 0:
-                values = self._values(later[-1], start.points[:, is_outermost])
+                values = self._values(later[-1], list(start.points[:, is_outermost]))
                 error += float(abs(values) @ start.weights[is_outermost]) / size
         if not error <= 10 * self._allowed:
             warn(
@@ -73,8 +73,12 @@ class Mean:
         ]
         means, sizes, edges = np.transpose(table, (2, 1, 0))
         best, change = limit(means)
+        # Once all paths have stopped where the expression is 0, its size is better told by where they began.
+        start = self._problem.start
         size = float(sizes[-1].max())
-        return best, size, float((change / 2 + 10 * edges[-1]).max() / size) if size else 0.0
+        if levels[-1][-1].survival < self._allowed:
+            size = max(size, float(abs(self._values(times[-1], list(start.points))) @ start.weights))
+        return best, size, float((change / 2 + 30 * edges[-1]).max() / size) if size else 0.0
 
     def _weighted(self, times: list[float], size: float) -> tuple[np.ndarray, float, float]:
         """Solve again, on grids that also resolve the density times the expression."""

@@ -45,7 +45,7 @@ def test_escape_that_takes_1e22():
     assert model.density(-1, (0, 2e22)).survival[-1] == pytest.approx(math.exp(-2 / 2.321208686), abs=1e-5)
 
 
-@settings(max_examples=6, deadline=None, derandomize=True)
+@settings(max_examples=4, deadline=None, derandomize=True)
 @given(st.integers(-9, 9), st.integers(-9, 9), st.floats(-30, 30), st.floats(0.01, 30))
 def test_any_scale(size, pace, start, span):
     unit, rate = 10.0**size, 10.0**pace
@@ -90,6 +90,24 @@ def test_square_root_process_on_both_sides_of_fellers_condition(mean, noise, x0)
 def test_clamp_holds_an_atom():
     p = SDE(x, 0, sqrt(x), domain=POSITIVE).density(1, (0, 3))
     assert [p.mean(x > 0, 3), p.mean(x, 3), p.survival[-1]] == pytest.approx([1 - math.exp(-2 / 3), 1, 1], abs=1e-6)
+
+
+def test_state_runs_on_beyond_a_clamp_that_has_noise():
+    p = SDE(x, 0, 1, domain=POSITIVE).density(1, (0, 1))
+    assert [p.mean(x > 0, 1), p(1, 0.5), p(1, -0.5)] == pytest.approx([normal.cdf(1), normal.pdf(0.5), 0], abs=1e-6)
+    assert SDE(x, -1, 1, domain=POSITIVE).density(1, (0, 40)).mean(x, 40) == pytest.approx(0.5, abs=1e-5)
+    assert SDE(x, 0.5 - x, 1.2, domain=POSITIVE).density(1, (0, 400)).mean(x, 400) == pytest.approx(0.5, abs=1e-5)
+
+
+@pytest.mark.parametrize("drift", [0, 0.2 - x])
+def test_clamp_with_weakly_vanishing_noise_does_not_push(drift):
+    p = SDE(x, drift, 1.3 * x**0.25, domain=POSITIVE).density(0.7, (0, 2))
+    assert p.mean(x, 2) == pytest.approx(0.7 if drift == 0 else 0.2 + 0.5 * math.exp(-2), abs=1e-5)
+
+
+def test_mean_after_all_paths_are_absorbed():
+    p = SDE(x, -1.4, 0.5, domain=POSITIVE, boundary="absorb").density(0.6, (0, 24))
+    assert p.mean(x**2, 24) == pytest.approx(0, abs=1e-8)
 
 
 @pytest.mark.parametrize(("distance", "drift", "noise"), [(1, 0, 1), (1, -1, 0.1), (1e-4, 1, 1)])

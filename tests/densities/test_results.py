@@ -27,6 +27,7 @@ def p():
         (SDE(x, 0, 1, domain=[x**2 <= 1], boundary="absorb"), 0, {}, NotImplementedError, "region"),
         (SDE(x, a, 1), 0, {"params": {a: laws.normal(0, 1)}}, NotImplementedError, "random parameters"),
         (SDE(x, a, 1), 0, {}, ValueError, "no value for the parameter a"),
+        (SDE([x, y], [y, 0], [[1, 0], [0, 1]], domain={x: (0, oo)}), [1, 0], {}, NotImplementedError, "clamp"),
         (SDE(x, -x, 0), 1, {}, ValueError, "no noise"),
         (WALK, -1, {}, ValueError, "outside its domain"),
         (WALK, laws.normal(1, 1), {}, ValueError, "probability 0.16"),

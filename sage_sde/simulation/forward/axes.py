@@ -17,11 +17,16 @@ _FARTHEST = 1e140
 
 
 class End(NamedTuple):
-    """One end of a state's range. At a singular one the noise vanishes, or the drift has a pole."""
+    """
+    One end of a state's range. At a singular one the noise vanishes, or the drift has a pole.
+
+    A sticky one reflects too, but paths leave it by their drift alone, so that it holds a mass of its own.
+    """
 
     place: float
     kind: str = EDGE
     is_singular: bool = False
+    is_sticky: bool = False
 
 
 class Axis(NamedTuple):
@@ -29,12 +34,13 @@ class Axis(NamedTuple):
     The coordinate u is the state itself, or the logarithm of the distance from a singular end, or the logit of two.
 
     A power of the distance, which the density follows at such an end, is smooth in u. ``pins`` are the states at which
-    a coefficient jumps or has a kink.
+    a coefficient jumps or has a kink. Where noise acts on a clamp, the state runs on beyond it, and is ``shown`` there.
     """
 
     low: End
     high: End
     pins: tuple[float, ...] = ()
+    shown: tuple[float, float] = (-math.inf, math.inf)
 
     @property
     def ends(self) -> tuple[End, End]:

@@ -8,11 +8,12 @@ strong the drift, and no derivative of a coefficient is needed. Arrays hold the 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from .axes import PERIODIC, REFLECT, End
 
@@ -102,6 +103,10 @@ def closed(drift: np.ndarray, D: np.ndarray, nodes: np.ndarray, ends: tuple[End,
             fade = np.nan_to_num(np.log(D[..., last] / D[..., second]) * 2 / (h[last] + h[second]), posinf=0, neginf=0)
             power, outer = rise + fade, D[..., last] * np.exp(fade * h[last] / 2)
             is_spread = power > 1e-6 * np.maximum(abs(fade), 1.0)  # otherwise paths that come here never return
+            if end.is_sticky:  # the wall's own mass is D times the density over the drift, all in the state itself
+                push = np.exp(h[last] / 2) * (sign * drift[..., last] + D[..., last])
+                is_spread &= push > 1e-14 * D[..., last]
+                weight[..., last] += np.where(is_spread, 1 / push, 0.0)
             inward[..., last] *= is_spread
             weight[..., last] += np.where(is_spread & (outer > 0), 1 / (outer * power), 0.0)
         elif end.kind not in (REFLECT, PERIODIC):
@@ -124,6 +129,22 @@ _STAGES = (
     (1.0, np.array([25 / 24, -49 / 48, 125 / 16, -85 / 12]) / DIAGONAL),
 )
 STAGE_SHARES = np.array([share for share, _ in _STAGES])
+
+#: For a fixed A, a step is the sum of these times the powers of the inverse of 1 - DIAGONAL step A, from the fifth down.
+_POWERS = tuple(
+    np.linalg.solve(
+        [[math.comb(k + n - 1, n) for k in range(5, 0, -1)] for n in range(5)],
+        [DIAGONAL**-n / math.factorial(n) for n in range(5)],
+    ).tolist()
+)
+
+
+def stepped_steadily(masses: np.ndarray, solver: Solver) -> np.ndarray:
+    """Take the step of :func:`stepped` for an operator that never changes, by Horner's rule."""
+    result = _POWERS[0] * masses
+    for weight in _POWERS[1:]:
+        result = blas.daxpy(masses, solver(result), a=weight)
+    return solver(result)
 
 
 def stepped(masses: np.ndarray, solver_at: Callable[[float], Solver]) -> np.ndarray:

@@ -41,7 +41,8 @@ class Evolution:
         self.slabs, self.is_late = pilot.slabs, False
         self._parts = max(math.ceil((pilot.time_error / (task.tol / 3)) ** 0.25), 1)
         self._time_error = pilot.time_error / self._parts**4
-        self._runs, self.level, self.error = [self._run(level) for level in range(3)], 2, math.inf
+        first = int(len(task.limits) == 1 and task.tol < 3e-5)  # level 2 is seldom enough for that
+        self._runs, self.level, self.error = [self._run(first + n) for n in range(3)], first + 2, math.inf
         try:
             while self._should_refine():
                 self._refine()
@@ -102,7 +103,7 @@ class Evolution:
         survivals = survivals.repeat(tables[0].shape[-1] // len(times), axis=1)
 
         def size(weights: tuple[float, ...]) -> np.ndarray:
-            change = abs(sum(weight * table for weight, table in zip(weights, tables)))
+            change = abs(np.tensordot(weights, tables, 1))
             whole = np.maximum(change.sum(axis=cells), abs(np.array(weights) @ survivals))
             return np.maximum(whole, change.max(axis=0) / fullest) if len(cells) == 1 else whole
 

@@ -103,10 +103,16 @@ def _axis(field: Field, k: int, starts: Sequence[np.ndarray], times: np.ndarray)
             -1,
             [place for place in places if max(starts[k][-1], np.nextafter(low.place, math.inf)) <= place < high.place],
         )
+    shown = [-math.inf, math.inf]
+    for side, end in enumerate((low, high)):
+        if end.is_sticky and not end.is_singular and field.has_noise(k) and probe.runs_on(end.place, 1 - 2 * side):
+            shown[side], pins = end.place, pins | {end.place}
+    low, high = (End(far) if near != far else end for end, near, far in zip((low, high), shown, (-math.inf, math.inf)))
+    pins = {pin for pin in pins if shown[0] <= pin <= shown[1]}
     inside = [pin for pin in sorted(pins) if low.place < pin < high.place]
     seam = [low.place] if low.kind == PERIODIC and probe.has_seam(low.place, high.place) else []
     distinct = [pin for pin, last in zip(inside, [-math.inf, *inside]) if not math.isclose(pin, last, rel_tol=1e-12)]
-    return Axis(low, high, (*seam, *distinct))
+    return Axis(low, high, (*seam, *distinct), (shown[0], shown[1]))
 
 
 def floor_of(
@@ -135,6 +141,11 @@ def floor_of(
     return float(u[last]), bool(odds[0, last] < 100)
 
 
+def _can_stick(f: np.ndarray, D: np.ndarray, far_f: np.ndarray, far_D: np.ndarray) -> bool:
+    """Tell whether the variance vanishes more slowly than the distance, under a finite drift."""
+    return bool(((far_D > D) & (far_D < 0.98 * _FARTHER * D) & (abs(f) <= 3 * abs(far_f))).all())
+
+
 class _Probe:
     """Looks at the coefficients of one state beside a place, at several times and values of the other state."""
 
@@ -154,6 +165,16 @@ class _Probe:
         size = abs(np.array([self.at(x) for x in np.linspace(low, high, 8)])).max(axis=0)
         return bool((abs(np.diff(values, 2, axis=0)) > 1e-8 * size).any())
 
+    def runs_on(self, clamp: float, inward: int) -> bool:
+        """Tell whether the state runs on beyond a clamp that noise acts on. An outward drift makes it a mirror."""
+        drift = inward * self.at(clamp)[0]
+        if np.ptp(drift, axis=1).any() or (drift < 0).any() != (drift < 0).all():
+            raise NotImplementedError(
+                f"the Fokker-Planck equation cannot take the clamp at {clamp:g}, since noise acts on it and its drift "
+                "may point either way; give boundary='reflect' or 'absorb'"
+            )
+        return bool((drift >= 0).all())
+
     def end(self, declared: End, inward: int, places: Sequence[float]) -> End:
         """Return the first of ``places`` that paths do not cross, or else the declared end."""
         for place in places:
@@ -163,7 +184,9 @@ class _Probe:
             return declared
         (f, D), (far_f, far_D), _ = self._beside(declared.place, inward)
         is_singular = ~((0.7 * far_D < D) & (1.4 * far_D > D)) & (far_D > 0) | ~(abs(f) <= 3 * abs(far_f))
-        return declared._replace(is_singular=bool(is_singular.any()) or self._underflows(far_D))
+        if not (is_singular.any() or self._underflows(far_D)):
+            return declared
+        return declared._replace(is_singular=True, is_sticky=declared.is_sticky and _can_stick(f, D, far_f, far_D))
 
     def _underflows(self, D: np.ndarray) -> bool:
         return not D.any() and bool(self.at(self._own[len(self._own) // 2])[1].any())
@@ -181,5 +204,5 @@ class _Probe:
         noise_ends = far_D.any() and (far_D >= (1.5 if has_no_beyond else 0.9 * _FARTHER) * D).all()
         stays = ((inward * f >= 0) | (abs(far_f) > 3 * abs(f))).all()
         if (noise_ends and stays) or (has_pole and (inward * f * distance >= 0.999 * D).all()):
-            return End(place, REFLECT, True)
+            return End(place, REFLECT, True, _can_stick(f, D, far_f, far_D))
         return End(place, EDGE, bool(noise_ends or has_pole)) if has_no_beyond or has_pole else None

@@ -83,7 +83,7 @@ class Mesh:
     def finer(self, factor: float) -> Mesh:
         """Return a mesh of the same shape with so many times the cells."""
         counts = np.ceil(np.diff(self.cuts) * factor).astype(int)
-        pieces = [curve(np.linspace(*curve.x[[0, -1]], n + 1)[:-1]) for curve, n in zip(self._curves, counts)]
+        pieces = [curve(np.linspace(curve.x[0], curve.x[-1], n + 1)[:-1]) for curve, n in zip(self._curves, counts)]
         return Mesh(np.concatenate([*pieces, self.base[-1:]]), np.append(0, np.cumsum(counts)), self.ends)
 
     def faces(self, level: int) -> np.ndarray:

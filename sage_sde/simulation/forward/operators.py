@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from .axes import ABSORB, EDGE
+from .axes import ABSORB, EDGE, End
 from .chains import Chain, Solver, closed
 from .field import Field
 from .meshes import Mesh
@@ -74,7 +74,7 @@ class Operator:
         low, high = self._meshes[0].ends
         for step, *rows in zip(steps.tolist(), *self._chain(0, stages)):
             chain = Chain(*rows)
-            self.sticks = low.is_singular and chain.up[0] == 0, high.is_singular and chain.down[-1] == 0
+            self.sticks = _sticks(low, chain.up[0]), _sticks(high, chain.down[-1])
             yield chain.solver(step)
 
     def _bands(self, stages: Stage, steps: np.ndarray) -> Iterator[Solver]:
@@ -174,6 +174,10 @@ class Operator:
         index = np.arange(np.prod(shape), dtype=np.int32).reshape(shape)
         rows = [index[np.ix_(*(target(k, each) for k, each in enumerate(hop)))] for hop in hops]
         return np.ravel(rows), np.tile(index.ravel(), len(hops))
+
+
+def _sticks(end: End, leaving: float) -> bool:
+    return end.is_singular and (end.is_sticky or leaving == 0)
 
 
 def _banded_solution(factors: np.ndarray, pivots: np.ndarray, masses: np.ndarray) -> np.ndarray:

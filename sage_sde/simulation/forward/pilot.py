@@ -44,7 +44,7 @@ class Pilot:
 
     def __init__(self, task: Task) -> None:
         self._task, self._count = task, len(task.limits)
-        self._cut, self._step_error = task.tol * 1e-3, task.tol / 10
+        self._cut, self._step_error = task.tol * 1e-3, task.tol / 8
         self._t, self._law = float(task.times[0]), task.start
         self._state: Snapshot | None = None
         length, self._outlines, self._widths = first_guess(task)
@@ -119,7 +119,7 @@ class Pilot:
                 return None
         return None
 
-    def _path(self, edges: np.ndarray, moves: np.ndarray) -> np.ndarray | None:
+    def _path(self, edges: np.ndarray, moves: np.ndarray | np.bool_) -> np.ndarray | None:
         path = path_of(self._task, self._law.thinned(24), edges, self._widths)
         return None if path is None else path * moves
 
@@ -145,9 +145,8 @@ class Pilot:
         if growth == 1 or not self._law.weights.any():
             return outline
         middle = self._law.quantiles(k, np.array(0.5))
-        return outline.reaching(
-            *(middle + (outline.u[[0, -1]] - middle) * growth), 1.0 if self._task.weight else growth
-        )
+        low, high = middle + (outline.u[[0, -1]] - middle) * growth
+        return outline.reaching(low, high, 1.0 if self._task.weight else growth)
 
     def _is_driven(self, edges: np.ndarray) -> np.ndarray:
         """Tell the coordinates whose mean drift outweighs both their noise and the spread of their drift."""
@@ -240,7 +239,9 @@ class Pilot:
                     leaks[k, side] += 1
                 elif leaks[k, side] or mesh.is_ring:
                     wanted[side] = ends[side]
-            better = outline.reaching(*wanted, (1.0 if self._task.weight else 1.5) if leaks[k].max() < 2 else math.inf)
+            better = outline.reaching(
+                wanted[0], wanted[1], (1.0 if self._task.weight else 1.5) if leaks[k].max() < 2 else math.inf
+            )
             spacing = np.interp(mesh.faces(0), outline.u, graded(*outline))
             is_coarse = (np.diff(mesh.base) > (1.6 + 0.2 * attempt) * spacing).any() and mesh.cells < _MOST_CELLS[
                 self._count
@@ -256,7 +257,7 @@ class Pilot:
         u[k] = start + (end - start) * np.append(0.0, np.geomspace(1e-3, 1, 40))
         places = [each + (last[1].shift[n] if n == k else 0.0) for n, each in enumerate(u)]
         places[k] = places[k].clip(*self._task.limits[k])
-        is_finite = np.logical_and.accumulate(abs(sum(self._task.field.along(k, last[0], places))) < 1e250)
+        is_finite = np.logical_and.accumulate(abs(np.add(*self._task.field.along(k, last[0], places))) < 1e250)
         side = int(end > start)
         is_wall = (places[k] == self._task.limits[k][side]) & np.isfinite(self._task.field.axes[k].ends[side].place)
         return end if is_finite.all() or is_wall[is_finite.sum()] else float(u[k][max(is_finite.sum() - 1, 0)])

@@ -32,7 +32,10 @@ def density_of(field: Field, t: float, levels: Sequence[Snapshot], x: Sequence[n
                 factor *= x[k] != end.place
     values = limit([each.density(field.axes, field.coordinates(moved)) for each in levels])[0]
     factor /= math.prod(axis.stretch(each)[0] for axis, each in zip(field.axes, moved))
-    is_inside = [axis.period or (y >= axis.low.place) & (y <= axis.high.place) for axis, y in zip(field.axes, x)]
+    is_inside = [
+        axis.period or (y >= max(axis.low.place, axis.shown[0])) & (y <= min(axis.high.place, axis.shown[1]))
+        for axis, y in zip(field.axes, x)
+    ]
     return np.where((values > 0) & np.all(np.broadcast_arrays(*is_inside), axis=0), values * factor, 0.0)
 
 
@@ -45,7 +48,7 @@ def marginal_of(field: Field, levels: Sequence[Snapshot], k: int, x: np.ndarray)
         values = last.density(field.axes, field.sheared(pair[:: 1 - 2 * k])).reshape(len(x), -1) @ np.gradient(u)
     else:
         values = limit([each.marginal(k).density([axis], [axis.coordinate(x)]) for each in levels])[0]
-    return np.where(values > 0, values / axis.stretch(x)[0], 0.0)
+    return np.where((values > 0) & (x >= axis.shown[0]) & (x <= axis.shown[1]), values / axis.stretch(x)[0], 0.0)
 
 
 def _power(field: Field, t: float, k: int, side: int, u: list[np.ndarray]) -> np.ndarray:

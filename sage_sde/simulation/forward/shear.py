@@ -66,7 +66,7 @@ def _covariances(field: Field, times: np.ndarray, centre: np.ndarray, noise: np.
     """Return those of the model made linear at the start, at times that double up to the whole interval."""
     nudges = np.diag(np.sqrt(noise.diagonal() * (times[1] - times[0])) * 1e-3)
     drifts = [[field.along(k, times[1], (centre + sign * nudges).T)[0] for k in (0, 1)] for sign in (1, -1)]
-    jacobian = np.nan_to_num(np.subtract(*drifts) / (2 * nudges.diagonal()))
+    jacobian = np.nan_to_num(np.subtract(drifts[0], drifts[1]) / (2 * nudges.diagonal()))
     step = np.ptp(times) / 2**40
     found = [noise * step]
     for n in range(40):

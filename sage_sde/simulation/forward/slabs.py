@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .chains import DIAGONAL, STAGE_SHARES, Solver, stepped
+from .chains import DIAGONAL, STAGE_SHARES, Solver, stepped, stepped_steadily
 from .field import Field
 from .meshes import Mesh
 from .operators import Operator, Stage
@@ -83,7 +83,7 @@ class Slab:
         n = np.flatnonzero(np.diff(edges))
         operator = Operator(task.field, self.meshes, snapshot.level, self.fluxes, task.tol * 1e-3)
         steps = np.repeat(np.diff(edges)[n] / parts, parts)
-        if self.motion is None and not task.field.reads_time:
+        if is_steady := self.motion is None and not task.field.reads_time:
             solvers = _kept(operator, self._stages(n[:1], edges[:1]), DIAGONAL * steps)
         else:
             starts = np.repeat(edges[n], parts) + np.tile(np.arange(parts), len(n)) * steps
@@ -95,7 +95,9 @@ class Slab:
             for _ in range(parts):
                 if time.monotonic() > task.deadline:
                     raise OutOfTime
-                masses = stepped(masses, lambda _: next(solvers))
+                masses = (
+                    stepped_steadily(masses, next(solvers)) if is_steady else stepped(masses, lambda _: next(solvers))
+                )
             table = masses.reshape(snapshot.masses.shape)
             yield (
                 end,
@@ -104,12 +106,12 @@ class Slab:
 
 
 def _kept(operator: Operator, stage: Stage, steps: np.ndarray) -> Iterator[Solver]:
-    """Yield the solver of each stage for an operator that never changes. Equal steps share one."""
+    """Yield the solver of each step for an operator that never changes. Equal steps share one."""
     last = math.nan
     for step in steps.tolist():
         if not math.isclose(step, last, rel_tol=1e-9):
             last, solver = step, next(operator.solvers(stage, np.array([step])))
-        yield from [solver] * len(STAGE_SHARES)
+        yield solver
 
 
 def path_of(task: Task, cloud: Cloud, edges: np.ndarray, widths: np.ndarray) -> np.ndarray | None:

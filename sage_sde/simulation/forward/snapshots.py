@@ -153,7 +153,7 @@ class Snapshot:
             own, faces = np.moveaxis(masses, k, 0), new.faces(level) - self.shift[k]
             if new.is_ring and not old.is_ring:
                 turns = self._turns(k, axis)
-                moved = sum(between(own, old, self.level, faces + turn) for turn in turns)
+                moved = np.sum([between(own, old, self.level, faces + turn) for turn in turns], axis=0)
                 moved[0], moved[-1] = own.sum(axis=0) - moved[1:-1].sum(axis=0), 0.0
             else:
                 _join_ends(moved := between(own, old, self.level, faces), new)
@@ -198,13 +198,13 @@ class Snapshot:
             points = np.union1d(points, own[(own > points[0]) & (own < points[-1])])
             masses = np.moveaxis(between(np.moveaxis(masses, k, 0), mesh, self.level, points), 0, k)
             middles.append(np.concatenate([points[:1], (points[1:] + points[:-1]) / 2, points[-1:]]) + self.shift[k])
-        for side in np.flatnonzero(self.sticks):
+        for side in (side for side in (0, 1) if self.sticks[side]):
             middles[0][-side] = np.inf if side else -np.inf
         terms = [each.weights * function(list(each.points)) for each in settled.held]
         terms.append(masses * function(field.states(np.ix_(*middles))))
         sizes, on_edges = abs(self.inside() * function(field.states(self.nodes()))), 0.0
         for k, side in self._ends(EDGE):
-            on_edges += np.moveaxis(sizes, k, 0)[:: 1 - 2 * side][: 2 << self.level].sum()
+            on_edges += np.moveaxis(sizes, k, 0)[:: 1 - 2 * side][: 2 ** (self.level - 1) + 1].sum()
         return np.array([sum(each.sum() for each in terms), sum(abs(each).sum() for each in terms), on_edges])
 
     def marginal(self, k: int) -> Snapshot:

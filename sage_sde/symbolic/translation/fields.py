@@ -15,16 +15,17 @@ from .programs import Translation
 
 
 def declared_field(model: Model, translation: Translation, p: np.ndarray) -> Field:
-    """Return the field with the walls that the model declares. In continuous time, a clamp acts as a mirror does."""
+    """Return the field with the walls that the model declares. A clamp is given as sticky."""
     values = dict(zip(model.parameters, p))
 
-    def end(bound: Expr, kind: str, side: int) -> End:
-        return End(side * math.inf) if bound.is_infinity() else End(float(values_at([bound], values)[0]), kind)
+    def end(bound: Expr, word: str, side: int) -> End:
+        if bound.is_infinity():
+            return End(side * math.inf)
+        kind = {"absorb": ABSORB, "periodic": PERIODIC}.get(word, REFLECT)
+        return End(float(values_at([bound], values)[0]), kind, is_sticky=word == "clamp")
 
-    axes = [
-        Axis(*(end(bound, ABSORB if kind == "absorb" else REFLECT, side) for bound, kind, side in zip(*pair, (-1, 1))))
-        for pair in zip(model.domain, model.boundary)
-    ]
+    pairs = zip(model.domain, model.boundary)
+    axes = [Axis(end(low, first, -1), end(high, last, 1)) for (low, high), (first, last) in pairs]
     for r, low, high in model.periods:
-        axes[r] = Axis(end(low, PERIODIC, -1), end(high, PERIODIC, 1))
+        axes[r] = Axis(end(low, "periodic", -1), end(high, "periodic", 1))
     return Field(translation.system, p, tuple(axes))

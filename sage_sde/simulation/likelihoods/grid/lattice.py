@@ -32,7 +32,7 @@ def lattice(field: Field, u: np.ndarray, gaps: tuple[float, float], times: np.nd
     """Return a mesh around the readings ``u``, for gaps from the shortest to the longest, which may be infinite."""
     axis, (shortest, longest) = field.axes[0], gaps
     limits = [_limit(field, side, shortest, times) for side in (0, 1)]
-    u = np.clip(u, *limits)
+    u = np.clip(u, limits[0], limits[1])
     inner = np.union1d(np.linspace(u.min(), u.max(), 257), np.sort(u)[:: len(u) // 256 + 1])
     inner = inner[np.diff(inner, prepend=-math.inf) > 1e-9 * (inner[-1] - inner[0])]
     (below, low), (above, high) = (_margin(field, inner[-side], limits[side], side, longest, times) for side in (0, 1))

@@ -40,7 +40,8 @@ def _slowest(diagonal: np.ndarray, beside: np.ndarray, width: float) -> tuple[np
 class Modes:
     """Transitions on one level of a mesh. Densities are those of u, times D at the target."""
 
-    def __init__(self, mesh: Mesh, level: int, source: np.ndarray, target: np.ndarray, gap: np.ndarray) -> None:
+    def __init__(self, mesh: Mesh, level: int, u: np.ndarray, gap: np.ndarray) -> None:
+        source, target = u
         self._mesh, self._level, self._gap, self._u = mesh, level, gap, target
         size, first, second = len(mesh.nodes(level)), mesh.stencil(level, source), mesh.stencil(level, target)
         self._source, self._target, self._pairs = first.matrix(size), second.matrix(size), None

@@ -107,10 +107,10 @@ class Plan:
             return rows[:0]
         rows, u, spread = rows[is_clear], u[:, is_clear], spread[:, is_clear]
         ends = max((u - 2.5 * spread).min(), axis.limits[0]), min((u + 2.5 * spread).max(), axis.limits[1])
-        resolved = (n for n in DEGREES if Series(*u[:, :1], self._gap[:1], ends, n).is_resolved(field))
+        resolved = (n for n in DEGREES if Series(u[:, :1], self._gap[:1], ends, n).is_resolved(field))
         if (degree := next(resolved, None)) is None:
             return rows[:0]
-        series = Series(*u, self._gap[rows], ends, degree)
+        series = Series(u, self._gap[rows], ends, degree)
         values, errors = series.solve(field)
         # The error is the size of terms that are summed, so what is left out is some way smaller.
         order = errors.argsort()
@@ -122,7 +122,7 @@ class Plan:
         is_even = not is_last and self._gap[rows].max() < 2 * self._gap[rows].min()
         if len(good) <= len(rows) * 0.7 * is_even:  # a mesh is then needed in any case, and the rest cost it little
             return rows[:0]
-        series = series if len(good) == len(rows) else Series(*u[:, good], self._gap[rows[good]], ends, degree)
+        series = series if len(good) == len(rows) else Series(u[:, good], self._gap[rows[good]], ends, degree)
         self._shares.append(_Share(rows[good], series))
         self._values[rows[good]] = values[good]
         self._series_error += float(errors[good].sum() / 2)
@@ -151,7 +151,7 @@ class Plan:
         mesh = self._mesh(self.field, rows)
 
         def modes(rows: np.ndarray, level: int) -> Modes:
-            return Modes(mesh, level, *self._on(mesh, rows)[2:], self._gap[rows])
+            return Modes(mesh, level, self._on(mesh, rows)[2:], self._gap[rows])
 
         if math.isinf(self._gap[rows[0]]):
             self._climb(mesh, rows, lambda rows, level: Stationary(mesh, level, self._on(mesh, rows)[3]))
@@ -284,4 +284,7 @@ def _settled(axis: Axis, data: Transitions) -> Sequence[np.ndarray]:
         if end.kind == ABSORB:
             terms = np.where(data.source == end.place, np.where(data.target == end.place, 0.0, -math.inf), terms)
         terms[(sign * (data.target - end.place) > 0) | (sign * (data.source - end.place) > 0)] = -math.inf
-    return terms, np.isnan(terms), is_kept
+    readings, (low, high) = np.array([data.source, data.target]), axis.shown
+    terms[((readings < low) | (readings > high)).any(axis=0)] = -math.inf
+    # On a clamp that noise acts on, the true state is hidden. Such terms stay unknown.
+    return terms, np.isnan(terms) & ~np.isin(readings, axis.shown).any(axis=0), is_kept

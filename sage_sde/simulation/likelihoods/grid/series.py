@@ -29,13 +29,11 @@ def _calculus(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarr
 
 
 class Series:
-    """Transitions from ``source`` to ``target``, both as values of u, within a range on which the model is smooth."""
+    """Transitions from the first row of ``u`` to the second, within a range on which the model is smooth."""
 
-    def __init__(
-        self, source: np.ndarray, target: np.ndarray, gap: np.ndarray, ends: tuple[float, float], degree: int
-    ) -> None:
+    def __init__(self, u: np.ndarray, gap: np.ndarray, ends: tuple[float, float], degree: int) -> None:
         self._middle, self._half, self._degree, self._gap = sum(ends) / 2, (ends[1] - ends[0]) / 2, degree, gap
-        readings, places = np.unique(np.concatenate([source, target]), return_inverse=True)
+        readings, places = np.unique(u.ravel(), return_inverse=True)
         self._source, self._target = places.reshape(2, -1)
         self._table = np.ascontiguousarray(chebyshev.chebvander((readings - self._middle) / self._half, degree).T)
 

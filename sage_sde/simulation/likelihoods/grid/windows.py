@@ -154,7 +154,9 @@ class Windows:
             values = np.where(is_absorbed, masses[node] * np.exp(self._last - self._exponents[node]), values)
         # The last node beside a singular wall may only stand for the stretch beyond it, and then the wall has no mass.
         is_spread = np.stack([chain.up[self._firsts], chain.down[self._firsts + self._sizes - 2]]) > 0
-        values[(self._is_absorbed & is_spread).any(axis=0)] = 0.0
+        values[(self._is_absorbed & is_spread).any(axis=0)] = (
+            np.nan if any(end.is_sticky for end in self._mesh.ends) else 0.0
+        )
         return np.log(values) + self._growth * self._gap - (self._last - self._first)
 
     def residuals(self, field: Field) -> np.ndarray:
