@@ -62,6 +62,7 @@ def test_results(stored):
     np.testing.assert_allclose(stored("jump_solution").evaluate(sol), sol.x, rtol=1e-3)
 
 
+@pytest.mark.parametrize("stored", ["stored again"], indirect=True)
 def test_formulas_with_numerical_parts(stored):
     normal = stats.norm(0, np.sqrt((1 - np.exp(-4)) / 4))
     assert float(stored("normal_mean").subs(t=1)) == pytest.approx(normal.expect(lambda z: np.tanh(z) ** 2))
