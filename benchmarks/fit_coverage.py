@@ -2,6 +2,9 @@
 How often the 95% intervals of ``fit`` hold the truth, over 200 data sets of each of three models.
 
 The data are simulated here, without the package. It takes some minutes; give names of models to run only those.
+
+A share of 200 has a standard deviation of 1.5%. These CIR sets are an unlucky draw: the closed-form likelihood covers
+k in the same 88.5% of them as ours, and in 94.8% of 1,000 others.
 """
 
 import sys

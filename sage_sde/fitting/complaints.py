@@ -39,9 +39,11 @@ def no_likelihood(question: Question, table: Table, setup: Setup, terms: np.ndar
     where, under = reading_at(question, table, row), f" with {values}" if values else ""
     if np.isnan(terms[row]):
         causes = "a variance or a rate may be negative, a coefficient undefined, or the state may explode"
+        if setup.method == "grid":
+            causes = "a coefficient may be undefined, or the noise may vanish there, as it can on a wall"
         if question.starting(STATIONARY) and question.readings.is_first[row]:
             causes = "the model may have no stationary law there"
-        return f"the likelihood of {where} cannot be computed{under}: {causes}. Check params and x0"
+        return f"the likelihood of {where} cannot be computed{under}: {causes}. Check the reading, params and x0"
     if setup.method == "particle":
         return (
             f"{where} is impossible for each of {setup.likelihood.count:,} particles{under}. Check that reading, "

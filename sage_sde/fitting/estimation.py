@@ -115,7 +115,9 @@ def _start(
         near = ascend(rough, approach(rough, theta))
         if len(rough.terms(near)) > len(theta) and _is_possible(objective, near):
             return near, True, None
-    starts = (own for own in (theta, *other_starts(objective, 12)) if _is_possible(objective, own))
+    starts = (
+        own for own in (theta, *other_starts(objective, 0 if setup.rough else 12)) if _is_possible(objective, own)
+    )
     if (found := next(starts, None)) is None:
         objective.refine(theta)
     return theta if found is None else found, False, None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, wraps
+from functools import cached_property, lru_cache, wraps
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -114,7 +114,7 @@ class Question:
         exprs = [*self.observed, *(start for start in self.starts if not isinstance(start, str))]
         return (
             self.model,
-            expressions_fingerprint(exprs),
+            _fingerprint(_Same(exprs)),
             words,
             self.data.columns,
             tuple(self.values),
@@ -124,6 +124,19 @@ class Question:
     def at(self, p: np.ndarray) -> Question:
         """Return the question with other values."""
         return replace(self, values=dict(zip(self.values, p.tolist())))
+
+
+class _Same(tuple[Expr, ...]):
+    """Expressions that equal only the very same objects. Sage's own ``==`` builds a relation."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and list(map(id, self)) == list(map(id, other))
+
+    def __hash__(self) -> int:
+        return hash(tuple(map(id, self)))
+
+
+_fingerprint = lru_cache(maxsize=_KEPT_FORMS)(expressions_fingerprint)
 
 
 def kept_by_form(translate: Callable[[Question], _Result]) -> Callable[[Question], _Result]:

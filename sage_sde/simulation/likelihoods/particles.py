@@ -116,14 +116,14 @@ class ParticleFilter:
                 yield _Moment(series.start, math.nan, x, even, even)
                 continue
             swarm = self._swarm(p, t[series], x, rng) if series.stop - series.start > 1 else None
-            for row in range(series.start, series.stop):
+            for row, reads in enumerate(is_read[series].tolist(), series.start):
                 if swarm and row > series.start:
                     x = swarm.advance()
                 banks = {"t": t[row : row + 1], "x": x.T, "p": p}
                 scores = [
                     evaluate(density, y=values[row, k : k + 1], **banks)[0]
                     for k, density in enumerate(self._sensors.densities)
-                    if is_read[row, k]
+                    if reads[k]
                 ]
                 term, new = _weighted(weights, sum(scores[1:], scores[0])) if scores else (0.0, weights)
                 yield _Moment(row, term, x, weights, new)
@@ -249,7 +249,7 @@ def _spread(totals: np.ndarray) -> float:
 
 def _weighted(weights: np.ndarray, scores: np.ndarray) -> tuple[float, np.ndarray]:
     """Return the log of the mean density, and the new weights. A particle with no density has no weight."""
-    if not np.ndim(scores):
+    if not isinstance(scores, np.ndarray) or not scores.ndim:
         return float(scores), weights
     if math.isnan(top := scores.max()):
         if np.isnan(scores).all():
