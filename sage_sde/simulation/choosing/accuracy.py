@@ -33,7 +33,8 @@ class Accuracy(NamedTuple):
         """Return the estimate in words."""
         if not math.isfinite(self.error):
             return f"the tolerance {self.tol:g} was not reached, and the error is unknown"
-        text = f"estimated error {one_digit(self.error)}" if self.error > 1e-14 else "estimated error below 1e-14"
+        shown = f"{self.error:.3g}" if self.tol < self.error < 1.5 * self.tol else one_digit(self.error)
+        text = f"estimated error {shown}" if self.error > 1e-14 else "estimated error below 1e-14"
         if self.window is not None:
             text += f" over any time of {self.window:.2g}, as the paths are chaotic"
         if self.converged:

@@ -153,7 +153,7 @@ class Contest:
             return True, True
         if trial.modes is None:
             return True, False
-        steps = min(search.outlook().steps for search in self._searches)
+        steps = min((each.outlook().steps for each in self._searches if self._is_hopeful(each)), default=_FEW_STEPS)
         is_stiff = self._decays / steps > _STIFF or self._searches[0].steps_for_noise > 0
         # A sudden move can fall between all the points, so a very dear run is given the benefit of the doubt.
         smooth = [search.outlook().seconds for search in self._searches if not search.is_slow]
