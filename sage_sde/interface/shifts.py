@@ -128,8 +128,8 @@ class Shifts:
 
     def _shift(self, offsets: dict[str, float], values: dict[str, Any], starts: dict[int, Any]) -> None:
         for name in list(offsets):
-            given: dict[Any, Any]
-            given, key = (starts, self._model.index[name]) if name in self._model.index else (values, name)
+            key = self._model.index.get(name, name)
+            given: Any = values if key == name else starts
             if key not in given:
                 continue
             value = given[key]
