@@ -7,10 +7,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from ..schemes.method import Method
-from ..simulation.choosing.stiff_means import COARSEST, adaptive_steps, way_for_means
+from ..schemes.catalog import methods
+from ..simulation.choosing.stiff_means import COARSEST, Found, adaptive_steps, way_for_means
 from ..simulation.choosing.ways import Way, eased_in, step_seconds
 from ..simulation.engines.run import Run
+from ..simulation.ensembles.adaptation import Hopeless, piloted
 from ..simulation.ensembles.driver import ready
 from ..simulation.exact.gillespie import Gillespie
 from ..simulation.levels.coupling import Coupled
@@ -19,22 +20,24 @@ from ..simulation.levels.unbiased import OneRung, Plain
 from ..simulation.sampling.monte_carlo import MonteCarlo
 from ..simulation.stepping.walker import Walker
 from .choosing import quietly, stiff_ways
+from .fast_modes import has_fast_noise, with_fast_modes_resolved
 from .planning import plan
 from .request import Request
 
+_BRISK_STEPS = 2**15
 
-def ladder_for(request: Request, sampler: MonteCarlo, usual: Run) -> tuple[Ladder, Method]:
-    """Return the levels and their method, given the coarsest run of the usual one."""
-    ladder, run = _ladder(request, sampler, usual), usual
+
+def ladder_for(request: Request, sampler: MonteCarlo, usual: Run) -> tuple[Ladder, Run]:
+    """Return the levels and their coarsest run, but for its last stretch, given that of the usual method."""
+    ladder, run = ladder_from(request, sampler, usual), usual
     if not isinstance(usual.process, Gillespie) and (rival := _rival(request, ladder, usual)):
-        run, spent = rival, ladder.spent
-        ladder = _ladder(request, sampler, run)
-        ladder.spent = spent
-    assert isinstance(run.process, Walker)
-    return ladder, run.process.method
+        run = rival
+    resolved = with_fast_modes_resolved(run, request.execution.backend)
+    return ladder if resolved is usual else ladder_from(request, sampler, resolved, ladder.spent), run
 
 
-def _ladder(request: Request, sampler: MonteCarlo, run: Run) -> Ladder:
+def ladder_from(request: Request, sampler: MonteCarlo, run: Run, spent: int = 0) -> Ladder:
+    """Return the levels that begin with ``run``, once so much of the budget is spent."""
     walker, averaging = run.process, request.averaging
     assert isinstance(walker, Walker) and averaging and averaging.tol
     is_adaptive, compiled = walker.tuning_at is not None, partial(ready, backend=request.execution.backend)
@@ -42,7 +45,7 @@ def _ladder(request: Request, sampler: MonteCarlo, run: Run) -> Ladder:
     level: Any = Coupled(walker, swapped and not (walker.exponential_count or is_adaptive))
     rungs, level = (OneRung, Plain(walker)) if isinstance(walker, Gillespie) else (Ladder, level)
     # Levels number their paths apart from those of any solution, so a continued run has fresh noise as it is.
-    return rungs(
+    ladder = rungs(
         sampler,
         replace(eased_in(run), seed=sampler.checkpoint.seed),
         level,
@@ -52,6 +55,8 @@ def _ladder(request: Request, sampler: MonteCarlo, run: Run) -> Ladder:
         family=_family(walker.method.name + " adaptive" * is_adaptive),
         steps=adaptive_steps(run, request.execution.backend) if is_adaptive else None,
     )
+    ladder.spent = spent
+    return ladder
 
 
 def _rival(request: Request, ladder: Ladder, usual: Run) -> Run | None:
@@ -63,11 +68,41 @@ def _rival(request: Request, ladder: Ladder, usual: Run) -> Run | None:
     if has_extremes or not ways or (not usual.process.halves and ladder.is_stable_with()):
         return None
     with quietly():
-        of_states = replace(request, observed=None, averaging=None)
-        found = way_for_means(lambda way, fineness: eased_in(_coarsest(of_states, way, fineness)), ways)
+        found = _best_way(replace(request, observed=None, averaging=None), ways)
         if not found or (not usual.process.halves and ladder.is_stable_with(found.seconds / step_seconds(usual))):
             return None
         return _coarsest(request, found.way, found.fineness)
+
+
+def _best_way(of_states: Request, ways: list[Way]) -> Found | None:
+    """
+    Return the first way that gets the law of the states roughly right.
+
+    Where noise keeps a fast mode astir, none may. Damped steps then serve, as their last stretch is resolved and what
+    they miss before it is measured.
+    """
+
+    def run_of(way: Way, fineness: int) -> Run:
+        return eased_in(_coarsest(of_states, way, fineness))
+
+    equal, adaptive = ([way for way in ways if way.is_adaptive == wanted] for wanted in (False, True))
+    if found := way_for_means(run_of, equal):
+        return found
+    damped = Way(of_states.method or methods["ImplicitEuler"])
+    if not equal or not has_fast_noise(run := run_of(damped, COARSEST), of_states.execution.backend):
+        return way_for_means(run_of, adaptive)
+    found = way_for_means(run_of, [way for way in adaptive if _is_brisk(of_states, way)])
+    return found or Found(damped, COARSEST, run.grid.steps * step_seconds(run))
+
+
+def _is_brisk(request: Request, way: Way) -> bool:
+    """Tell whether adaptive steps pass over the fast noise, and do not follow it."""
+    run, _ = plan(replace(request, method=way.method, adaptive=True), "levels", pilot=False)
+    try:
+        piloted(run, request.execution.backend, patience=_BRISK_STEPS)
+    except Hopeless:
+        return False
+    return True
 
 
 def _coarsest(request: Request, way: Way, fineness: int) -> Run:

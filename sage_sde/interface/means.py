@@ -136,9 +136,10 @@ def _sample(request: Request, averaging: Averaging) -> _Sample:
         seed = sampler.checkpoint.seed
         start.check_noise(run, seed)
         runs = [ready(start.seeded(twin, seed), request.execution.backend) for twin in twins]
-        with checked_step(request.prepared.model, runs[0], request.execution.check):
+        with checked_step(request.prepared.model, runs[0], request.execution.check) as faults:
             summary, derivatives = on_grid(request, sampler, list(map(start.resumed, runs)), planned)
-    check_counts_of_means(request, walker.method.name, request.grid.count)
+    if not faults:  # the counts of a step that is too long mean nothing
+        check_counts_of_means(request, walker.method.name, request.grid.count)
     return _Sample(summary, walker.method.name, seed, run.grid, derivatives)
 
 

@@ -18,7 +18,7 @@ from ..simulation.grids.grid import Grid
 from ..simulation.stepping.walker import Walker
 from .common_plan import plan_for_all
 from .firing_plans import with_fitted_firings
-from .read_off import prefers_qe, with_form
+from .read_off import prefers_qe, with_form, with_wall_resolved
 from .request import Request
 from .start_checks import check_start
 from .stepless import plan_stepless
@@ -64,7 +64,9 @@ def _on_grid(request: Request, purpose: Purpose, *, allow_lattice: bool) -> tupl
     grid = _fitted_grid(request, walker, h)
     check_start(prepared.model, prepared.translation, request.p, grid.first_time, request.x0)
     walker = _treated(request, walker, grid, h)
-    return Run(walker, grid, request.p, request.x0, 0, range(request.paths), "auto"), walker
+    return with_wall_resolved(
+        request, Run(walker, grid, request.p, request.x0, 0, range(request.paths), "auto")
+    ), walker
 
 
 def _default_method(request: Request, purpose: Purpose) -> Method:

@@ -5,18 +5,31 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from ..noise.samplers import WeakSampler
 from ..schemes.catalog import methods
+from ..simulation.engines.run import Run
+from ..simulation.grids.grading import graded
 from ..simulation.sampling.checkpoint import stored_identity
 from ..simulation.stepping.system import System, Wall
 from ..simulation.stepping.walker import Walker
 from ..symbolic.equations.fingerprint import digest
 from ..symbolic.forms.algebra import Misfit
-from ..symbolic.forms.factors import Found
+from ..symbolic.forms.factors import BLURRED, Found
 from .request import Request
 
 #: The levels of a mean to a tolerance have at least so many steps.
 _LEVELS_REACH = 16
+
+#: An expression is straight if it bends by less than this share of its size.
+_STRAIGHT, _MOST_HALVINGS = 0.002, 48
+
+#: The last step before a quantile, as a share of the interval.
+_FOR_QUANTILES = 2.0**-14
+
+#: With more saved times than the first number, the steps are short enough for quantiles as they are.
+_MOST_TIMES_OF_QUANTILES, _MOST_GRADED_TIMES = 2**7, 2**10
 
 
 def with_form(request: Request, walker: Walker) -> Walker:
@@ -43,6 +56,45 @@ def prefers_qe(request: Request) -> bool:
             factors.form(found)
             return not _was_begun_otherwise(request)
     return False
+
+
+def with_wall_resolved(request: Request, run: Run) -> Run:
+    """
+    Shorten the last steps of QE before each saved time, if the answer depends on the law close to a wall.
+
+    QE blurs that law over a distance in proportion to its step, and paths so near the wall soon forget earlier steps.
+    """
+    walker, grid, averaging = run.process, run.grid, request.averaging
+    assert isinstance(walker, Walker)
+    if walker.method.family != "QE" or not averaging or not (reached := [f for f in _factors(request) if f.is_reached]):
+        return run
+    shortest = min(_step_for_expressions(run, walker, factor) for factor in reached)
+    is_shown = walker.observables and any(factor.state in walker.observables.reads("x") for factor in reached)
+    if averaging.probabilities and is_shown and grid.saved_count <= _MOST_TIMES_OF_QUANTILES:
+        shortest = min(shortest, _FOR_QUANTILES * grid.span)
+    times = grid.saved_times()[::-1][:_MOST_GRADED_TIMES]
+    return replace(run, grid=graded(grid, times, shortest, per_halving=2))
+
+
+def _step_for_expressions(run: Run, walker: Walker, factor: Found) -> float:
+    """Return a step so short that the expressions are straight within its blur. QE gets the mean right even there."""
+    grid, r = run.grid, factor.state
+    steps = grid.h * 0.5 ** np.arange(_MOST_HALVINGS)
+    usual = abs(run.x0[0, r] - factor.level) or BLURRED * factor.variance * grid.span
+
+    def observed(distances: np.ndarray) -> np.ndarray:
+        x = run.x0[0][:, None] + 0 * distances
+        x[r] = factor.level - factor.side * distances
+        values = walker.observe(walker.start(np.float64(grid.end), x, run.p), np.float64(grid.end), run.p)
+        return np.nan_to_num([value + 0 * distances for value in values])
+
+    with np.errstate(all="ignore"):
+        wall, near, far = (observed(n * BLURRED * factor.variance * steps) for n in range(3))
+        size = abs(observed(usual * np.array([0.0, 1.0, 2.0, 4.0]))).max(axis=1, keepdims=True)
+        is_bent = (abs(wall - 2 * near + far) > _STRAIGHT * size).any(axis=0) & (
+            BLURRED * factor.variance * steps < usual
+        )
+    return float(steps[is_bent][-1] * BLURRED) if is_bent.any() else grid.h
 
 
 def _was_begun_otherwise(request: Request) -> bool:

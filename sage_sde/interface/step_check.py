@@ -27,20 +27,23 @@ def checked_step(model: Model, run: Run, is_wanted: bool) -> Iterator[list[str]]
     """
     Surround the simulation of ``run``, whose back end is chosen.
 
-    The body may add what went wrong in it to the list that it is given. That and the advice make one warning.
+    The body may add what went wrong in it to the list that it is given. That and the advice make one warning,
+    and the list is empty afterwards only if there was none.
     """
     failures: list[str] = []
-    is_wanted = is_wanted and getattr(run.process, "tuning_at", None) is None  # adaptive steps shorten themselves
+    is_adaptive = getattr(run.process, "tuning_at", None) is not None  # when those fail, they say why themselves
     is_wanted = is_wanted and not model.is_stepless
     try:
         yield failures
     except NotFinite as error:
-        if is_wanted and not names_its_cause(str(error)) and (finding := worst_finding(run, _after_failure)):
+        is_wanted = is_wanted and not (is_adaptive or names_its_cause(str(error)))
+        if is_wanted and (finding := worst_finding(run, _after_failure)):
             error.args = (_joined([str(error)], _describe(model, run, finding)),)
         raise
-    is_wanted = is_wanted and not any(map(names_its_cause, failures))
+    is_wanted = is_wanted and not any(is_adaptive or names_its_cause(failure) for failure in failures)
     if is_wanted and (finding := worst_finding(run, _after_failure if failures else _finding)):
-        warn(_joined(failures, _describe(model, run, finding)))
+        failures.append(_describe(model, run, finding))
+        warn(_joined(failures[:-1], failures[-1]))
     elif failures:
         warn(". ".join(failures))
 
@@ -73,7 +76,8 @@ def _describe(model: Model, run: Run, finding: Finding) -> str:
         mend = "Add adaptive=True"
     if run.process.method.deterministic_order == 1 and steps >= _MANY_TIMES * grid.steps:
         mend += "; a method of higher order, such as the default, may need far fewer"
-    return f"the step {grid.h:.3g} is too long: {_cause(model, run, finding.fault)}. {mend}{_other_mend(run)}"
+    subject = f"the step {grid.h:.3g} is" if run.process.tuning_at is None else "the adaptive steps are"
+    return f"{subject} too long: {_cause(model, run, finding.fault)}. {mend}{_other_mend(run)}"
 
 
 def _other_mend(run: Run) -> str:
@@ -92,12 +96,15 @@ def _cause(model: Model, run: Run, fault: Fault) -> str:
         return f"with {method}, {model.state[fault.output]} flips about its resting point in every step"
     if fault.kind == "scrambled":
         return f"{method} misses a sudden move of the paths, after which they scatter"
-    if fault.kind != "inaccurate":
+    if fault.kind not in ("inaccurate", "plateau"):
         return f"{method} is unstable with it along these paths" + ", and trial paths blew up" * fault.has_blown_up
     if run.process.observables is None:
         name = str(model.state[fault.output])
     else:
         name = "the answer" if run.process.outputs == 1 else f"the expression at position {fault.output}"
-    change = "halving it" if fault.parts == 2 else f"dividing it by {fault.parts}"
+    halving = "halving it" if run.process.tuning_at is None else "halving them"
+    change = halving if fault.parts == 2 else f"dividing it by {fault.parts}"
     amount = f"about {fault.move:.0%} of" if fault.move < 1 else "more than"
+    if fault.kind == "plateau":
+        return f"{method} passes over a fast mode that feels noise, which puts {name} off by {amount} its size"
     return f"with {method}, {change} moves {name} by {amount} its size"

@@ -3,17 +3,24 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from ..alerts import warn
 from ..schemes.method import Method
+from ..simulation.engines.run import Run
+from ..simulation.ensembles.adaptation import Hopeless
 from ..simulation.exact.gillespie import Gillespie
+from ..simulation.levels.evidence import Foresight
 from ..simulation.levels.multilevel import Multilevel, Outcome
 from ..simulation.levels.unbiased import Unbiased
+from ..simulation.sampling.monte_carlo import MonteCarlo, NotFinite
+from ..simulation.stepping.walker import Walker
 from .derivatives import Found, on_levels
+from .fast_modes import Hidden, hidden_biases
 from .foresight import foresight
-from .ladders import ladder_for
+from .ladders import ladder_for, ladder_from
 from .planning import plan
 from .rare_causes import paths_for_rare_causes
 from .request import Averaging, Request
@@ -46,6 +53,11 @@ def _cause(outcome: Outcome) -> str:
             "the steps were unstable on every grid that it pays for, so the estimate may be far off. The drift is "
             "too stiff, or the solution explodes. Raise budget, or shorten the interval"
         )
+    if outcome.shortfall == "plateau":
+        return (
+            "the answer depends on the fluctuations of a mode that is too fast for all the steps that it pays for: "
+            f"{errors}. Raise budget, leave any method out, or replace the fast state by its average"
+        )
     if outcome.shortfall == "hits":
         return (
             "too few paths showed the values that make up the mean, as with a rare event or a heavy tail, so the "
@@ -59,19 +71,73 @@ def _cause(outcome: Outcome) -> str:
 
 def _on_levels(request: Request, averaging: Averaging) -> tuple[Outcome, Method, int, Found]:
     _require_fit(request)
-    (run, walker), prepared, tol = plan(request, "levels"), request.prepared, averaging.tol
+    (usual, walker), prepared, tol = plan(request, "levels"), request.prepared, averaging.tol
     assert request.observed and tol
-    ahead = foresight(prepared.model, averaging.exprs, request.observed, run, walker)
-    ahead = ahead._replace(least_paths=paths_for_rare_causes(request, run, tol))
+    ahead = foresight(prepared.model, averaging.exprs, request.observed, usual, walker)
+    ahead = ahead._replace(least_paths=paths_for_rare_causes(request, usual, tol))
     # A checkpoint names the usual method, whatever is then chosen. The choice is the same when it is resumed.
-    with open_sampler(request, averaging, run, walker) as sampler:
-        ladder, method = ladder_for(request, sampler, run)
-        if method.family == "QE":  # its levels never close in on each other at the wall, which is no sign of bias
-            ahead = ahead._replace(is_regular=True)
-        least = averaging.point.allocation if averaging.point else None
-        estimator: Any = Unbiased if isinstance(walker, Gillespie) else Multilevel
-        outcome, derivatives = on_levels(request, ladder, ahead, partial(estimator, tol=tol, least=least))
-        return outcome, method, sampler.checkpoint.seed, derivatives
+    with open_sampler(request, averaging, usual, walker) as sampler:
+        attempts = _Attempts(request, sampler, usual, ahead, tol)
+        return attempts.outcome(), attempts.method, sampler.checkpoint.seed, attempts.derivatives
+
+
+class _Attempts:
+    """The levels that seem best, and others from the same budget if those fail or pass over what matters."""
+
+    def __init__(self, request: Request, sampler: MonteCarlo, usual: Run, ahead: Foresight, tol: float) -> None:
+        self._request, self._sampler, self._usual, self._ahead, self._tol = request, sampler, usual, ahead, tol
+        self._ladder, self._run = ladder_for(request, sampler, usual)
+        self.derivatives: Found = {}
+
+    @property
+    def method(self) -> Method:
+        assert isinstance(self._run.process, Walker)
+        return self._run.process.method
+
+    def outcome(self) -> Outcome:
+        hidden_after = hidden_biases(self._run, self._request.execution.backend)
+        if (hidden := hidden_after(0)) and hidden.bias.max() > self._tol and self._ladder.affords(hidden.steps):
+            return self._resolved(hidden)
+        try:
+            outcome = self._estimate()
+        except NotFinite as error:
+            return self._estimate(_in_adaptive_steps(self._request, self._run, error))
+        if not (hidden := hidden_after(self._ladder.levels[-1].halvings)):
+            return outcome
+        outcome = hidden.added_to(outcome, self._tol)
+        return (
+            self._resolved(hidden) if outcome.shortfall == "plateau" and self._ladder.affords(hidden.steps) else outcome
+        )
+
+    def _resolved(self, hidden: Hidden) -> Outcome:
+        grid = self._usual.grid
+        halvings = max(0, math.ceil(math.log2(hidden.steps / grid.count)))
+        return self._estimate(replace(self._usual, grid=grid.halved(halvings)))
+
+    def _estimate(self, other: Run | None = None) -> Outcome:
+        if other:
+            self._ladder, self._run = ladder_from(self._request, self._sampler, other, self._ladder.spent), other
+        ahead, averaging = self._ahead, self._request.averaging
+        assert averaging
+        if self.method.family == "QE":  # its levels never close in on each other at the wall, which is no sign of bias
+            is_shared = averaging.point or averaging.derivatives  # those rest on the whole sum of levels
+            ahead = ahead._replace(is_regular=True, may_be_uncoupled=not is_shared)
+        estimator: Any = Unbiased if isinstance(self._run.process, Gillespie) else Multilevel
+        estimator = partial(estimator, tol=self._tol, least=averaging.point.allocation if averaging.point else None)
+        outcome, self.derivatives = on_levels(self._request, self._ladder, ahead, estimator)
+        return outcome
+
+
+def _in_adaptive_steps(request: Request, run: Run, error: NotFinite) -> Run:
+    """Rare paths blow up in any equal steps if a coefficient grows fast. Raise ``error`` if no others can help."""
+    assert isinstance(run.process, Walker)
+    is_fixed = request.adaptive is False or run.process.method._is_weak or request.prepared.model.is_stepless
+    if is_fixed or run.process.tuning_at is not None:
+        raise error
+    try:
+        return plan(replace(request, adaptive=True), "levels")[0]
+    except Hopeless:
+        raise error from None
 
 
 def _require_fit(request: Request) -> None:

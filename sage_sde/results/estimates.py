@@ -185,7 +185,8 @@ class Estimate(_Means):
         if self.converged is False and self.by:
             return f"{note}; TOLERANCE NOT REACHED"
         if self.levels:
-            note += f"; {len(self.levels)} levels, bias about {np.max(self.bias):.2g}" * (len(self.levels) > 1)
+            if (count := len(self.levels)) > 1 or np.any(self.bias):
+                note += f"; {count} level{'s' * (count > 1)}, bias about {np.max(self.bias):.2g}"
             return note if self.converged else f"{note}; TOLERANCE NOT REACHED"
         return note if self.survival in (1, None) else f"{note}; survival {self.survival:.4g}"
 

@@ -154,7 +154,7 @@ class Method(Stored):
         if self._needs:
             raise NotImplementedError(
                 f"{self.name} is for {self._needs} alone, and dx = a x dt + b x dW is not among them; "
-                "docs/methods.rst tells which of its steps are stable"
+                "docs/read_off.rst tells which of its steps are stable"
             )
         is_additive = "additive" in FAMILIES[self.family].fits
         if plane not in (None, "noise", "complex"):

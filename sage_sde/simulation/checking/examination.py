@@ -39,7 +39,7 @@ _SLOWER = 3.0
 class Fault(NamedTuple):
     """``move`` is how far value number ``output`` moves, against its size, when the step is cut into ``parts``."""
 
-    kind: Literal["unstable", "blow-up", "inaccurate", "ringing", "scrambled"]
+    kind: Literal["unstable", "blow-up", "inaccurate", "ringing", "scrambled", "plateau"]
     move: float = math.inf
     output: int = 0
     parts: int = 2
@@ -58,11 +58,14 @@ class Examination:
     """
     Whether halving the step of ``run`` moves its answer by more than ``limit``.
 
+    With ``has_judge``, equal implicit steps may also be compared with adaptive ones.
+
     Afterwards, ``has_seen_all`` tells whether pilots covered the whole interval, and
     ``at_most`` bounds the moves that they saw.
     """
 
-    def __init__(self, run: Run, *, is_thorough: bool, limit: float = TOO_FAR) -> None:
+    def __init__(self, run: Run, *, is_thorough: bool, limit: float = TOO_FAR, has_judge: bool = False) -> None:
+        self._has_judge = has_judge
         self._pilots = pilots = Pilots(run)
         self._limit, self._is_thorough, self._pace = limit, is_thorough, 1.0 if pilots.is_compiled else _SLOWER
         self._run_seconds = pilots.steps * pilots.step_seconds(len(run.paths))
@@ -90,9 +93,8 @@ class Examination:
 
     @property
     def _may_scramble(self) -> bool:
-        """The test compiles a kernel, so it needs a cause for doubt; and advice on a step has no use for it."""
-        is_asked = self._pilots.walker.method._is_implicit and self._limit == TOO_FAR
-        return is_asked and self._survey.single > _SUDDEN
+        """The test compiles a kernel, so it needs a cause for doubt."""
+        return self._has_judge and self._pilots.walker.method._is_implicit and self._survey.single > _SUDDEN
 
     def _allowance(self, share: float) -> float:
         return min(_MOST, max(share * self._run_seconds, min(self._run_seconds / 2, self._pace * _MOMENT)))

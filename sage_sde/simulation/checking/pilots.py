@@ -14,12 +14,16 @@ from ..engines import llvm_engine, numpy_engine
 from ..engines.run import Run
 from ..stepping.boundaries import gap
 from ..stepping.system import BoundSystem
+from ..stepping.tally import STEPS, tally_of
 from ..stepping.walker import Walker
 from .course import Stretch, course_of, evenly_scattered
 
 # Costs are nominal seconds, from counts of operations. A clock would make the verdict depend on the machine's load.
 _IN_LANES, _ONE_BY_ONE, _NUMPY_CALL, _NUMPY_ENTRY = 6e-11, 2e-10, 7e-6, 6e-9
 _CALL, _CALL_PER_STATE, _GIVEN_NUMBER = 2.5e-4, 2e-5, 2e-8
+
+#: One adaptive step, with the choice of its length, costs about so many plain ones.
+_ADAPTIVE_PRICE = 10.0
 
 FIRST_SEED = 0
 
@@ -50,7 +54,10 @@ class Pilots:
             series, self.lanes = kernel.trace.series, kernel.tile.lanes
             terms = series.terms(self.grid.h, self.grid.span) if series else 0
             self._step_cost = kernel.step_cost + terms * kernel.term_cost
+        if self.walker.tuning_at is not None:
+            self._step_cost = _ADAPTIVE_PRICE * self.walker.cost
         self._uncut_cost = self._step_cost
+        self.steps_taken = 0.0  # by a path of the last pilot, if they are adaptive
 
     @property
     def least_paths(self) -> int:
@@ -104,20 +111,23 @@ class Pilots:
         rows = starts if len(starts) in (1, paths) else starts[np.arange(paths) % len(starts)]
         indices = range(first * 2**20 % 2**47, first * 2**20 % 2**47 + paths)  # each stretch has noise of its own
         run = replace(self.run, grid=grid, x0=rows, seed=FIRST_SEED + parts, paths=indices, given={})
-        sample = self._simulate_on_given(run) if self.run.given else self._simulate(run)
+        sample = self._simulate_on_given(run) if self.run.given else self.simulate(run)
         return sample._replace(values=sample.values[:, places]) if len(saved) > grid.saved_count else sample
 
     def _simulate_on_given(self, run: Run) -> Sample:
         size = max(1, _MAX_GIVEN // (run.grid.steps * self._given_width))
         blocks = (run.part(n, n + size) for n in range(0, len(run.paths), size))
-        samples = [self._simulate(replace(block, given=self._noise(block))) for block in blocks]
+        samples = [self.simulate(replace(block, given=self._noise(block))) for block in blocks]
         return Sample(*map(np.concatenate, zip(*samples)))
 
-    def _simulate(self, run: Run) -> Sample:
+    def simulate(self, run: Run) -> Sample:
+        """Carry out a run of this walker, or of one with the same registers."""
         values, paths = np.empty(run.shape), len(run.paths)
         registers = (llvm_engine if self.is_compiled else numpy_engine).simulate(run, values, lambda _: None)
         states = np.array([registers[r] for r in range(self.walker.system.d)]).T
         blow_up, exit_time = (np.full(paths, time) for time in self.walker.fate(registers))
+        if self.walker.tuning_at is not None and (tally := tally_of(registers)).size:
+            self.steps_taken = float(tally[STEPS].mean())
         for cuts in self.walker.layout.read(registers, "cuts"):
             self._note_cuts(float(np.mean(cuts)), run)
         return Sample(values, states, blow_up, exit_time)

@@ -9,12 +9,27 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engines.run import Run
-from .examination import Examination, Fault
+from ..ensembles.adaptation import proportional, typical_steps
+from ..stepping.walker import Walker
+from .course import Stretch
+from .examination import TOO_FAR, Examination, Fault
+from .pilots import Pilots
+from .plateau import Plateau, felt_plateau
+from .trial import Trial
 
 #: An advised step must move the answer by less than this, which leaves an error of about twice as much.
 _NEAR_ENOUGH = 0.04
 
 _SECONDS_FOR_ADVICE, _MAX_HALVINGS = 3.0, 30
+
+# Nominal seconds; and the share of a run that its check may take beyond them.
+_SECONDS_A_PILOT, _SECONDS_FOR_ADAPTIVE, _SHARE_FOR_ADAPTIVE = 0.03, 0.1, 0.03
+
+#: The errors of adaptive steps may add up to a gross one from so many on.
+_ADDS_UP = 512
+
+#: In standard errors.
+_PROOF = 4.0
 
 
 class Finding(NamedTuple):
@@ -27,11 +42,46 @@ class Finding(NamedTuple):
 
 def diagnose(run: Run, *, has_failed: bool = False) -> Finding | None:
     """Return what is wrong with the step of ``run``, if anything. One that ``has_failed`` gets a closer look."""
+    assert isinstance(run.process, Walker)
     with np.errstate(all="ignore"):
-        fault = Examination(run, is_thorough=has_failed).fault()
+        plateau = None if has_failed else felt_plateau(run, _SECONDS_A_PILOT)
+        if plateau and (finding := _on_plateau(run, plateau)):
+            return finding
+        if run.process.tuning_at is not None:
+            return _in_adaptive_steps(run)
+        # Adaptive steps would have to resolve a plateau's fast mode, so they cannot serve as judge there.
+        fault = Examination(run, is_thorough=has_failed, has_judge=plateau is None).fault()
         if fault and fault.kind in ("ringing", "scrambled"):  # the mend is another way of stepping
             return Finding(fault, run.grid.count, False)
         return _advice(run, fault) if fault else None
+
+
+def _on_plateau(run: Run, plateau: Plateau) -> Finding | None:
+    """Halving the step is no test, and no mend, while it passes over a noisy mode."""
+    assert isinstance(run.process, Walker)
+    is_shown = run.process.observables is None
+    for bias in (plateau.at_end, plateau.on_the_way):
+        moves = np.nan_to_num(bias(with_spread=is_shown) / plateau.sizes)
+        if moves.max() > TOO_FAR:
+            steps = math.ceil(run.grid.span / plateau.resolving_step)
+            return Finding(Fault("plateau", float(moves.max()), int(moves.argmax())), steps, True)
+    return None
+
+
+def _in_adaptive_steps(run: Run) -> Finding | None:
+    """The rule bounds the error of each step, but not their sum. So pilots are run with all steps halved."""
+    if (steps := typical_steps(run)) < _ADDS_UP or run.given:
+        return None
+    pilots = Pilots(proportional(run))
+    trial, paths = Trial(pilots, Stretch(0, pilots.steps), None), pilots.least_paths
+    seconds = 3 * steps * pilots.step_seconds(paths)
+    if seconds > max(_SECONDS_FOR_ADAPTIVE, _SHARE_FOR_ADAPTIVE * seconds * len(run.paths) / paths):
+        return None
+    moves = trial.moves(trial.sample(paths, 1), trial.sample(paths, 2), is_doubted=False, is_last=True)
+    if moves is None or not (proved := moves.beyond(TOO_FAR, _PROOF)).any() or trial.is_chaotic:
+        return None
+    halvings = math.ceil(math.log2(min(proved.max(), 0.5) / _NEAR_ENOUGH))
+    return Finding(Fault("inaccurate", float(proved.max()), int(proved.argmax())), round(steps) << halvings, True)
 
 
 def _move_of(fault: Fault) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..engines import llvm_engine, numpy_engine
 from ..engines.run import Run
+from ..stepping.resolution import resolving_step
 from ..stepping.system import BoundSystem
 from ..stepping.tally import EXHAUSTED, STEPS, tally_of
 from ..stepping.tuning import MOST_STEPS, Tuning
@@ -46,7 +47,7 @@ def adaptive(run: Run) -> Run:
             f"adaptive steps follow a Brownian path, which the weak method {run.process.method.name} does not; "
             "leave method out, or adaptive"
         )
-    tuning = Tuning(_THRESHOLD, _guessed_sizes(run, run.process).tolist())
+    tuning = Tuning(_THRESHOLD, _guessed_sizes(run, run.process).tolist(), start=run.grid.start, end=run.grid.end)
     return replace(run, process=replace(run.process, tuning_at=len(run.p)), p=np.r_[run.p, tuning.entries()])
 
 
@@ -64,6 +65,19 @@ def tuned(run: Run, tuning: Tuning) -> Run:
     return replace(run, p=p)
 
 
+def typical_steps(run: Run) -> float:
+    """Return about how many steps a path of a piloted run takes."""
+    return max(run.grid.steps, run.grid.span / tuning_of(run).full_step)
+
+
+def proportional(run: Run) -> Run:
+    """Return the same run, tuned so that halving its grid also halves any adaptive steps."""
+    if _walker_of(run).tuning_at is None:
+        return run
+    tuning = tuning_of(run)
+    return tuned(run, tuning._replace(full_step=max(tuning.full_step, run.grid.h)))
+
+
 def piloted(run: Run, backend: str, *, for_levels: bool = False, patience: float = np.inf) -> Run:
     """
     Return an adaptive run with the sizes that its states have, and a threshold that suits its grid.
@@ -78,11 +92,15 @@ def piloted(run: Run, backend: str, *, for_levels: bool = False, patience: float
     if _walker_of(run).method._is_implicit:
         tuning = tuning._replace(sizes=[_CAUTION * size for size in tuning.sizes])
     for _ in range(_PILOT_ROUNDS):
-        sizes, steps = _pilot(tuned(compiled, tuning._replace(most_steps=min(most, patience))))
+        sizes, steps, ends = _pilot(tuned(compiled, tuning._replace(most_steps=min(most, patience))))
         is_settled = np.all(abs(np.log(sizes / np.array(tuning.sizes))) <= np.log(_SETTLED))
         tuning = tuning._replace(sizes=sizes.tolist(), full_step=run.grid.span / steps)
         if is_settled:
             break
+    if (walker := _walker_of(run)).method._is_implicit and walker.observables:  # a mean may depend on a fast mode
+        tuning = tuning._replace(
+            last_step=resolving_step(walker.system, _first_parameters(run), run.grid.end, ends, run.grid.span)
+        )
     if for_levels:  # each level must differ from the last in all its steps, and the finest take very many
         tuning = tuning._replace(threshold=_FIRST_LEVEL_THRESHOLD, full_step=run.grid.h, most_steps=64 * most)
     return tuned(run, tuning)
@@ -97,8 +115,12 @@ def _pilot_paths(run: Run) -> Run:
     return replace(run.part(0, 1), seed=_PILOT_SEED, paths=range(_PILOT_PATHS)).drawn()
 
 
-def _pilot(run: Run) -> tuple[np.ndarray, float]:
-    """Return the mean size of each state, and the steps of a typical path."""
+def _first_parameters(run: Run) -> list[float]:
+    return [np.ravel(value)[0] for value in _pilot_paths(run).parameters]
+
+
+def _pilot(run: Run) -> tuple[np.ndarray, float, np.ndarray]:
+    """Return the mean size of each state, the steps of a typical path, and the last states."""
     walker, grid = _walker_of(run), replace(run.grid.with_steps(_PILOT_STEPS), save="end")
     pilot = replace(_pilot_paths(run), grid=grid)
     engine = llvm_engine if run.backend == "llvm" else numpy_engine
@@ -110,7 +132,11 @@ def _pilot(run: Run) -> tuple[np.ndarray, float]:
         sizes = np.sum(bulk, axis=1) / np.sum(time)
     sizes = np.where(np.isfinite(sizes) & (sizes > 0), sizes, tuning_of(run).sizes)
     steps = np.median(tally[STEPS]) if tally.size else 0.0
-    return _rounded(sizes), float(_rounded(np.maximum(steps, _PILOT_STEPS)))
+    return (
+        _rounded(sizes),
+        float(_rounded(np.maximum(steps, _PILOT_STEPS))),
+        np.transpose(walker.layout.read(last, "x")),
+    )
 
 
 def _rounded(values: np.ndarray) -> np.ndarray:
@@ -128,8 +154,7 @@ def _hopeless(walker: Walker, tuning: Tuning) -> str:
 
 def _guessed_sizes(run: Run, walker: Walker) -> np.ndarray:
     """A state that starts at 0 is guessed from how the others move it, up to where its own drift would hold it."""
-    first = _pilot_paths(run)
-    x, bound = first.x0[0].copy(), BoundSystem(walker.system, [np.ravel(value)[0] for value in first.parameters])
+    x, bound = _pilot_paths(run).x0[0].copy(), BoundSystem(walker.system, _first_parameters(run))
     time = run.grid.span / _PILOT_STEPS
 
     def drift_and_variance(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -16,6 +16,9 @@ from ...schemes.contract import Piece
 #: A saved time within this share of a step of a grid point is that point.
 _SNAP = 1e-9
 
+#: But it never moves by more than this share of the way to its neighbours.
+_SNAP_APART = 1e-3
+
 #: A break must be as close as rounding allows, or a pulse shorter than that share would be lost.
 _BREAK_SNAP = 8 * np.finfo(float).eps
 
@@ -90,7 +93,11 @@ class Grid:
         return np.where(is_end, count, np.where(is_point, nearest, before)).astype(np.int64), is_end | is_point
 
     def _place_saved(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._place(times, _rounding(self.start, self.end, self.h * 2**self.halvings))
+        """Times on a scale of logarithms are all near the start, and yet far from it and from each other."""
+        times = times.clip(self.start, self.end)
+        gaps = np.diff(times, prepend=self.start, append=math.inf)
+        own = _SNAP_APART * np.minimum(gaps[:-1], gaps[1:]) + self._break_tolerance(times)
+        return self._place(times, np.minimum(own, _rounding(self.start, self.end, self.h * 2**self.halvings)))
 
     def _break_tolerance(self, times: np.ndarray) -> np.ndarray:
         return _BREAK_SNAP * np.maximum(abs(times), abs(self.start))

@@ -80,6 +80,12 @@ class Rung:
         return mean[: self.width], variance[: self.width]
 
     @property
+    def plain_mean(self) -> np.ndarray:
+        """The mean of the expressions themselves on this grid."""
+        assert self.summary
+        return Gauged.split(self.summary.mean[0], self.width)[0][-self.width :]
+
+    @property
     def plain_variance(self) -> np.ndarray:
         """The variance of the expressions themselves on this grid."""
         assert self.summary
@@ -156,6 +162,10 @@ class Ladder:
         self._require_budget()
         halvings = max(self._scouted, min(int(steps // self._steps(0)).bit_length() - 1, self._last_affordable))
         return is_stable(self._strain(halvings))
+
+    def affords(self, steps: float) -> bool:
+        """Tell whether what is left pays for levels that begin with so many steps."""
+        return _LEAST_COST_PER_STEP * steps <= self.left
 
     @property
     def _last_affordable(self) -> int:

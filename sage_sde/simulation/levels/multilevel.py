@@ -34,8 +34,12 @@ _SEARCH_PATHS = 2**23
 #: A search for a hidden bias goes to this many steps at least.
 _WARY_STEPS = 128
 
-#: Why a run fell short: no grid was stable, too few hits were seen, or one of the two errors is too large.
-Shortfall = Literal["stability", "hits", "bias", "sampling"]
+#: A level that stands alone has at least so many steps, as the few paths of the others show little of its bias.
+_LONE_STEPS = 32
+
+#: Why a run fell short: no grid was stable, too few hits were seen, all steps passed over a fast mode that
+#: matters, or one of the two errors is too large.
+Shortfall = Literal["stability", "hits", "plateau", "bias", "sampling"]
 
 
 class LevelReport(NamedTuple):
@@ -104,6 +108,10 @@ class Multilevel:
     def _want_coarsest(self, evidence: Evidence) -> bool:
         """Start from a finer level, if the same error is then reached at less cost."""
         levels = self._ladder.levels
+        if evidence.is_alone:
+            if is_coarse := levels[-1].steps < _LONE_STEPS:
+                self._ladder.add_level()
+            return is_coarse
         efforts = np.sqrt(evidence.variances.max(axis=1) * evidence.costs[:, 0])  # the cost is their sum, squared
         best = 1
         if np.isfinite(efforts.sum()):
@@ -213,12 +221,16 @@ class Multilevel:
 
     def _outcome(self, evidence: Evidence) -> Outcome:
         stderr, bias = evidence.stderr, self._biases(evidence)
+        levels = [LevelReport(level.steps, level.paths, *level.term) for level in self._ladder.levels]
+        if evidence.is_alone:
+            finest = self._ladder.levels[-1]
+            levels = [LevelReport(finest.steps, finest.paths, finest.plain_mean, finest.plain_variance)]
         return Outcome(
-            mean=evidence.means.sum(axis=0),
+            mean=np.sum([level.mean for level in levels], axis=0),
             stderr=stderr,
             bias=bias,
             cost=self._ladder.spent,
-            levels=[LevelReport(level.steps, level.paths, *level.term) for level in self._ladder.levels],
+            levels=levels,
             shortfall=self._shortfall(evidence, stderr, bias),
             order=max(evidence.biases).order,
             is_unseen=bool(evidence.is_unseen.any()),

@@ -14,6 +14,8 @@ from ...codegen.arithmetic import equal, isfinite, maximum, minimum, sqrt, total
 from ...codegen.graph import Value
 from ...noise.streams import Draws
 from ...schemes.contract import Clock, Vector
+from ...schemes.langevin import Langevin
+from ...schemes.square_roots import SquareRoots
 from ..stepping.boundaries import clamped
 from ..stepping.system import BoundSystem
 from ..stepping.walker import Walker
@@ -62,6 +64,14 @@ class Strained:
         """Roughly, the operations in a step."""
         return 2 * self.walker.cost
 
+    @property
+    def _exact(self) -> set[int]:
+        """The states whose relaxation a method that is read off the model takes exactly."""
+        form = self.walker.system.form if self.walker.method._needs else None
+        if isinstance(form, Langevin):
+            return {r for group in form.kicks for r in group}
+        return {factor.state for factor in form.factors} if isinstance(form, SquareRoots) else set()
+
     def _split(self, registers: Sequence[Value]) -> tuple[Sequence[Value], list[_Record]]:
         size, width = self.walker.layout.size, len(_Record._fields)
         return registers[:size], [_Record(*registers[n : n + width]) for n in range(size, len(registers), width)]
@@ -92,7 +102,7 @@ class Strained:
             astray = where(is_alive, maximum(new[r] - maximum(*ends), minimum(*ends) - new[r]), 0.0)
             has_overshot = (first[r] * last[r] <= 0.0) & (first[r] * (new[r] - old[r]) > 0.0)
             error = where(has_overshot, h * abs(last[r] - first[r]), astray)
-            is_stiff = abs(far[r] - near[r]) > _NUDGE * abs(first[r])
+            is_stiff = r not in self._exact and abs(far[r] - near[r]) > _NUDGE * abs(first[r])
             noise = where(was_alive, clock.root * sqrt(total(G[r, k] * G[r, k] for k in bound.rows[r])), 0.0)
             excess = where(was_alive & is_stiff & is_smooth, error - _DEVIATIONS * noise, 0.0)
             result += [minimum(record.low, new[r]), maximum(record.high, new[r])]

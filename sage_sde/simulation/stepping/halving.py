@@ -44,6 +44,9 @@ _FIRING_DEPTH = 20
 #: The halvings within a run, and those of them that are written out. So runs are for cheap steps, and low thresholds.
 _RUN_DEPTH, _WRITTEN_OUT, _MOST_COST_IN_RUNS, _RUN_THRESHOLD = 4, 3, 200, 1 / 64
 
+#: The leaves of a group. Groups are for cheap steps that have no runs.
+_GROUP = 4
+
 
 class Stepper(Protocol):
     """What is needed here of a ``Walker``."""
@@ -101,7 +104,7 @@ class _Walk:
         walker, clock, tuning, shortest = self.walker, self.tree.clock, self.tuning, 2.0**-self.tree.depth
         assert tuning
         t, x = clock.t + node.start * clock.h, walker.layout.read(registers, "x")
-        rule = StepRule(walker.system, self.p, clock, t, x, tuning.threshold_at(clock.h), tuning.sizes)
+        rule = StepRule(walker.system, self.p, clock, t, x, tuning)
         rejects: Callable[[Value], Value] = rule.rejects_explicit
         if walker.method._is_implicit:
             watched = walker.system, walker.functionals, self.p, clock, t, x, tuning.threshold_at(clock.h)
@@ -196,10 +199,28 @@ class _Walk:
             longest = where(goes_on & (node.share >= apply("power", 0.5, self.tuning.least_depth)), 1.0, longest)
         return again & (left >= 0.0), [left, longest, *after, *node.flat()]
 
+    def take_group(self, values: list[Value]) -> tuple[Value, list[Value]]:
+        """
+        Take a few leaves, but stop before a node that has to be cut many times.
+
+        Lanes wait for the one that cuts most. In this way their deep cuts fall in the same round, and not in every one.
+        """
+        size = self.walker.layout.size
+
+        def take(inner: list[Value]) -> tuple[Value, list[Value]]:
+            again, after = self.take_leaf(inner[1:])
+            longest, node = after[1], Node.of(after[2 + size :])
+            return again & (node.share < longest * (_GROUP / 2)), [again, *after]
+
+        again, *after = repeat(take, [True, *values], limit=_GROUP)[1]
+        return again, after
+
     def through(self, registers: Sequence[Value], allowed: Value, longest: float) -> tuple[list[Value], Value]:
         """Return the registers at the end of the tree, and what is left of the steps that are ``allowed``."""
         root = self.tree.root(self.noise, bool(self.tuning) or self.walker.method._reads_time_integral)
-        _, (left, _, *after) = repeat(self.take_leaf, [allowed, longest, *registers, *root.flat()], limit=2**53)
+        is_grouped = self.tuning and self.walker.method._is_implicit and self.walker.cost <= _MOST_COST_IN_RUNS
+        body = self.take_group if is_grouped else self.take_leaf
+        _, (left, _, *after) = repeat(body, [allowed, longest, *registers, *root.flat()], limit=2**53)
         return after[: len(registers)], left
 
     def reported(self, before: Vector, after: list[Value], left: Value) -> list[Value]:

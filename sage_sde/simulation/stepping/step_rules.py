@@ -5,7 +5,8 @@ Each test compares a number that is free of units, and proportional to h for sho
 are measured against the *scale* of each state, which is its typical size plus its present one.
 
 An explicit step must resolve the fastest rate of the drift. An implicit one need only follow what the drift does to
-the state: modes that have died out cost it nothing. Both must resolve the slope of the noise.
+the state: modes that have died out cost it nothing. Both must resolve the slope of the noise, and what happens at a
+wall.
 """
 
 from __future__ import annotations
@@ -14,14 +15,18 @@ import math
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
+from typing import NamedTuple
 
 from ...codegen.arithmetic import at_least, isfinite, logical_not, sqrt, total, where
 from ...codegen.graph import Value
 from ...schemes.contract import Clock, Vector
 from ...schemes.elimination import Place, solve
-from .boundaries import clamped
+from .boundaries import clamped, gap
 from .linearized import linearize
+from .region import Face
+from .resolution import RESOLVED
 from .system import BoundSystem, System
+from .tuning import Tuning
 
 #: A state within this many standard deviations of where a stiff drift would take it is at rest.
 _DEVIATIONS = 4.0
@@ -32,16 +37,33 @@ _LATER = (math.sqrt(5) - 1) / 2
 #: The slope of the noise is taken over this share of a state's range. Its square is a rate, of which more is allowed.
 _SHIFT, _NOISE_ALLOWANCE = 1 / 8, 4.0
 
+#: A border is near if a step covers this many thresholds of the way to it, or of its square.
+_NEAR = 2.0
+
+#: The curvature of a face is taken over this share of a state's scale.
+_NUDGE = 1e-6
+
+#: At a border, steps shrink to these shares of a threshold: of the time so far at an exit, of the run at a mirror.
+_EXIT_SHARE, _MIRROR_SHARE = 1 / 4, 2.0**-12
+
 #: What a step makes of a change: an implicit one damps its stiff part.
 _Damping = Callable[[Sequence[Value]], list[Value]]
+
+
+class _Border(NamedTuple):
+    """A wall or a face: a ``distance`` from it in any unit, its gradient, and the rate at which noise bends it."""
+
+    kind: str
+    distance: Value
+    normal: Mapping[int, Value]
+    bend: Value = 0.0
 
 
 class StepRule:
     """The tests for a path at the state ``x``, in the step of the grid that ``clock`` tells of."""
 
-    def __init__(
-        self, system: System, p: Vector, clock: Clock, t: Value, x: Vector, threshold: Value, sizes: Sequence[Value]
-    ) -> None:
+    def __init__(self, system: System, p: Vector, clock: Clock, t: Value, x: Vector, tuning: Tuning) -> None:
+        threshold, sizes, self._tuning = tuning.threshold_at(clock.h), tuning.sizes, tuning
         # Taming would hide a pole, and depends on the very step that is being chosen.
         self._bound, self._clock = BoundSystem(system.untamed or system, p), clock if system.is_switched else None
         self._start, self._threshold, self._sizes = t, threshold, sizes
@@ -55,6 +77,21 @@ class StepRule:
         self._f, self._jacobian = self._shape.at(self._time(0.0), p, self._x)
         self._G = self._bound.diffusion(self._time(0.0), self._x)
         self._spreads = self._row_norms(self._G)
+        walls = (wall for wall in levels if wall.power is None and wall.kind != "clamp")
+        self._borders = [
+            *(_Border(wall.kind, gap(wall, levels[wall], self._x), {wall.state: -wall.side}) for wall in walls),
+            *(self._border_of(face, p) for face in system.region.faces),
+        ]
+
+    def _border_of(self, face: Face, p: Vector) -> _Border:
+        """The curvature of a face acts as a drift, by Ito's formula. At the centre of a ball there is nothing else."""
+        t, x, bend = self._start, self._x, 0.0
+        normal = face.gradient(t, x, p)
+        for r in (r for r in face.states if self._bound.rows[r]):
+            nudge = _NUDGE * self._scales[r]
+            slope = face.gradient(t, [value + nudge if n == r else value for n, value in enumerate(x)], p)[r]
+            bend = bend + _finite(abs(slope - normal[r]) / nudge) * (0.5 * self._spreads[r] * self._spreads[r])
+        return _Border(face.kind, face.level_at(t, x, p), normal, bend)
 
     def rejects_explicit(self, h: Value) -> Value:
         """Tell whether an explicit step of this length is too long."""
@@ -64,7 +101,7 @@ class StepRule:
         if len(loops) < len(self._jacobian) or self._shape.has_switches or self._bound.system.drift.reads("t"):
             later = self._drift(h, [h * f for f in self._f])
             faults.append(self._exceeds([h / 2 * (b - a) for a, b in zip(self._f, later)]))
-        return _any([*faults, self._misses_forcing(h, list)])
+        return _any([*faults, self._misses_forcing(h, list), self._misses_borders(h, [h * f for f in self._f])])
 
     def rejects_implicit(self, h: Value) -> Value:
         """
@@ -88,7 +125,43 @@ class StepRule:
         grows = (h * entry > self._threshold for (r, j), entry in self._jacobian.items() if r == j)
         is_sound = is_regular & isfinite(total(errors))
         misses = self._misses_noise(h), self._misses_bend(h, damped), self._misses_forcing(h, damped)
-        return _any([logical_not(is_sound), self._exceeds(errors), *grows, *misses])
+        return _any(
+            [
+                logical_not(is_sound),
+                self._exceeds(errors),
+                *grows,
+                *misses,
+                self._misses_borders(h, move),
+                self._misses_end(h),
+            ]
+        )
+
+    def _misses_end(self, h: Value) -> Value:
+        """A fast mode has its true law at the end if it is resolved for the short time that it remembers."""
+        return h > self._threshold * at_least(self._tuning.end - self._start, self._tuning.last_step / RESOLVED)
+
+    def _misses_borders(self, h: Value, move: Sequence[Value]) -> Value:
+        """
+        Tell whether a wall or a face is within reach of a step that is too long for it.
+
+        An exit is timed to a share of the time that has passed. A mirror is right while the noise outweighs the drift.
+        """
+        tuning, faults = self._tuning, []
+        for kind, distance, normal, bend in self._borders:
+            push, rows = total(slope * move[r] for r, slope in normal.items()), self._bound.rows
+            noises = sorted({k for r in normal for k in rows[r]})
+            kicks = [total(slope * self._G[r, k] for r, slope in normal.items() if k in rows[r]) for k in noises]
+            variance = h * total(kick * kick for kick in kicks)
+            is_near = (
+                variance + (at_least(-push, 0.0) + h * bend) * distance >= _NEAR * self._threshold * distance * distance
+            )
+            if kind == "absorb":
+                faults.append(is_near & (h > _EXIT_SHARE * self._threshold * (self._start - tuning.start)))
+            else:
+                is_coarse = h > _MIRROR_SHARE * self._threshold * (tuning.end - tuning.start)
+                drift = abs(push) + h * bend
+                faults.append(is_near & is_coarse & (_NEAR * drift * drift > self._threshold * variance))
+        return _any(faults)
 
     def _misses_forcing(self, h: Value, damped: _Damping) -> Value:
         """The drift may have the same value at both ends of a step, and still stray from that line between them."""

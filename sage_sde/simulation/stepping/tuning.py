@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,7 +20,8 @@ class Tuning(NamedTuple):
 
     ``sizes`` holds a positive, typical size for each state. Each step of the grid is halved ``least_depth`` times
     anyway. One that is shorter than ``full_step`` lowers the threshold in proportion, so that a finer grid refines all
-    steps alike. A path gives up after ``most_steps``.
+    steps alike. A path gives up after ``most_steps``. Towards the ``end`` of the run, which begins at ``start``, the
+    steps shrink to about ``last_step``.
     """
 
     threshold: Value
@@ -27,16 +29,20 @@ class Tuning(NamedTuple):
     least_depth: Value = 0
     full_step: Value = 0.0
     most_steps: Value = MOST_STEPS
+    start: Value = 0.0
+    end: Value = 0.0
+    last_step: Value = math.inf
 
     def entries(self) -> list[Value]:
         """Return its part of ``p``."""
-        return [self.threshold, self.least_depth, self.full_step, self.most_steps, *self.sizes]
+        return [self.threshold, *self[2:], *self.sizes]
 
     @classmethod
     def read(cls, p: Vector, first: int, d: int) -> Tuning:
         """Return the tuning for ``d`` states that stands in ``p`` from ``first`` on."""
-        threshold, least_depth, full_step, most_steps, *sizes = (p[first + n] for n in range(4 + d))
-        return cls(threshold, sizes, least_depth, full_step, most_steps)
+        numbers = len(cls._fields) - 1
+        threshold, *others = (p[first + n] for n in range(numbers))
+        return cls(threshold, [p[first + numbers + r] for r in range(d)], *others)
 
     def threshold_at(self, h: Value) -> Value:
         """Return the threshold within a step of the grid."""

@@ -26,7 +26,7 @@ from .roots import SquareRoot, root_level, square_root
 _KEPT, _TIMES, _MOST_REASONS = 32, 65, 3
 
 #: Within this share of variance times step from a wall, QE gets the law wrong: it has an atom in place of a peak.
-_BLURRED = 0.02
+BLURRED = 0.02
 
 
 class Found(NamedTuple):
@@ -140,7 +140,7 @@ class Factors:
         singular += [Singularity(event._level, SR(0)) for event in model.events if not event._times]
         extremes = [parts(node)[0] for node in subexpressions(*exprs) if SIDES.get(name_of(node))]
         for r, _, level, is_reached, variance in found:
-            x, beside = model.state[r], level + _BLURRED * variance * h * np.array([-1, 0, 1])
+            x, beside = model.state[r], level + BLURRED * variance * h * np.array([-1, 0, 1])
             if any(r in model.states_in(expr) for expr in extremes):
                 raise Misfit(f"its steps tell nothing of the extremes of {x} between grid points")
             for each in singular if is_reached else ():
