@@ -10,7 +10,7 @@ from support import variables
 
 from sage_sde import SDE, exit_time, models, time_integral
 
-x, y, q, p = variables("x y q p")
+x, y, q, p, S = variables("x y q p S")
 QUIET = {"seed": 1, "threads": 1}
 
 #: The mean of x^2 under Gibbs's law for the potential x^4/4.
@@ -137,7 +137,7 @@ def test_qe_resolves_the_law_close_to_its_wall():
 def test_uncoupled_levels_of_qe_leave_the_finest_alone():
     """The truth is Andersen's, for his first case, in which the put is worth as much as the call."""
     model = models.heston(r=0, kappa=0.5, xi=1, rho=-0.9)
-    put = model.expectation(max_symbolic(100 - model.state[0], 0), [100, 0.04], (0, 10), tol=0.2, **QUIET)
+    put = model.expectation(max_symbolic(100 - S, 0), [100, 0.04], (0, 10), tol=0.2, **QUIET)
     assert put.converged and put.mean == pytest.approx(13.0847, abs=0.5)
     assert len(put.levels) == 1 and "1 level, bias about" in repr(put)
 

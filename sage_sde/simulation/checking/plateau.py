@@ -176,7 +176,7 @@ class Plateau:
             return np.zeros(self._walker.outputs)
         biases = [self._from_noise(with_spread)]
         if not self._walker.method._rings:
-            return np.maximum(*biases, self._lasting_difference(methods["Trapezoid"], with_spread))
+            return np.asarray(np.maximum(biases[0], self._lasting_difference(methods["Trapezoid"], with_spread)))
         if error := self._error_in_law():
             biases.append(error * self._lasting_difference(methods["ImplicitEuler"], False))
         return np.asarray(np.max([*biases, self._from_freezing()], axis=0))
@@ -255,8 +255,8 @@ def felt_plateau(run: Run, seconds: float) -> Plateau | None:
 
 def _moves(one: Sample, other: Sample, with_spread: bool) -> np.ndarray:
     """Return a row for the means at the end, and perhaps one for the spreads."""
-    ends = one.values[:, -1], other.values[:, -1]
-    return np.array([_proved(*ends), *[_SPREAD_WEIGHT * _proved(*map(_deviations, ends))] * with_spread])
+    a, b = one.values[:, -1], other.values[:, -1]
+    return np.array([_proved(a, b), *[_SPREAD_WEIGHT * _proved(_deviations(a), _deviations(b))] * with_spread])
 
 
 def _deviations(values: np.ndarray) -> np.ndarray:

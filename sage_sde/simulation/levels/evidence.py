@@ -118,7 +118,9 @@ class Evidence:
         """Return the numbers of paths that bring the variance of each sum to ``target`` at least cost."""
         paths = self.paths
         if self.is_alone:
-            return np.append(paths[:-1], 1.03 * (self._plain_variances[-1] / target).max())
+            wanted = paths[:, 0].copy()  # the levels below the finest show its bias at less cost than one above
+            wanted[1:][-TELLING_LEVELS:] = 1.03 * (self._plain_variances[-1] / target).max()
+            return wanted
         for _ in range(8):  # the variances fall as the paths grow, so half steps keep this from swinging
             variances = self.variances_at(paths)
             best = np.sqrt(variances / self.costs) * np.sqrt(variances * self.costs).sum(axis=0) / target
