@@ -49,7 +49,7 @@ def double_well() -> None:
         other = elapsed * (estimate.stderr.max() / BIN / stderr) ** 2
         ratio = other / own
         print(
-            f"sampling to 1e-3 {meaning}: {other:.1f} s, {ratio:.0f} times as long (target 100: {verdict(ratio >= 100)})"
+            f"sampling to 1e-3 {meaning}: {other:.1f} s, {ratio:.0f} times ours (target 100: {verdict(ratio >= 100)})"
         )
 
 

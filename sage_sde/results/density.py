@@ -227,8 +227,8 @@ class Density(Typeset, Stored):
             sage: p = SDE(x, drift=x - x^3, diffusion=1).density(-1, (0, 2))
             sage: p.plot([1/2, 2])
             Graphics object consisting of 2 graphics primitives
-            sage: p.plot(kind='animation')
-            Animation with 25 frames
+            sage: len(p.plot(kind='animation'))
+            25
         """
         from ..plotting.densities import plot_density
 

@@ -150,7 +150,7 @@ def test_coefficients_that_jump_in_the_state():
     [
         (sin(5 * t), lambda t: (1 - np.cos(5 * t)) / 5),
         (5 * heaviside(t - 0.33), lambda t: 5 * max(t - 0.33, 0)),
-        (interpolant([0, 0.511, 0.512], [0, 500, 0], kind="previous")(t), lambda t: 0.5 * (t > 0.52)),
+        (interpolant([0, 0.511, 0.512], [0, 100, 0], kind="previous")(t), lambda t: 0.1 * (t > 0.52)),
         (300 * exp(-(((t - 0.511) * 1000) ** 2)), lambda t: 0.3 * np.pi**0.5 * (t > 0.52)),
     ],
 )

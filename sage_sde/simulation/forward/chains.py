@@ -130,7 +130,7 @@ _STAGES = (
 )
 STAGE_SHARES = np.array([share for share, _ in _STAGES])
 
-#: For a fixed A, a step is the sum of these times the powers of the inverse of 1 - DIAGONAL step A, from the fifth down.
+#: For a fixed A, a step sums these times the powers of the inverse of 1 - DIAGONAL step A, from the fifth down.
 _POWERS = tuple(
     np.linalg.solve(
         [[math.comb(k + n - 1, n) for k in range(5, 0, -1)] for n in range(5)],
