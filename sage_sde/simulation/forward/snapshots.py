@@ -204,7 +204,7 @@ class Snapshot:
         terms.append(masses * function(field.states(np.ix_(*middles))))
         sizes, on_edges = abs(self.inside() * function(field.states(self.nodes()))), 0.0
         for k, side in self._ends(EDGE):
-            on_edges += np.moveaxis(sizes, k, 0)[:: 1 - 2 * side][: 2 ** (self.level - 1) + 1].sum()
+            on_edges += np.moveaxis(sizes, k, 0)[:: 1 - 2 * side][: 2**self.level // 2 + 1].sum()
         return np.array([sum(each.sum() for each in terms), sum(abs(each).sum() for each in terms), on_edges])
 
     def marginal(self, k: int) -> Snapshot:
