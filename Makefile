@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 EXTRAS = passagemath,notebook,dask,pandas,sbml,docs,dev
 
-.PHONY: demo test lint docs pictures notebook bench install check-platforms clean
+.PHONY: demo test lint docs pictures notebook bench install check-platforms cross-check clean
 
 demo: $(VENV)/.ready
 	$(BIN)/sage -python examples/predator_prey.py
@@ -34,7 +34,7 @@ notebook: $(VENV)/.ready
 	$(BIN)/jupyter notebook notebooks
 
 bench: $(VENV)/.peers $(VENV)/old-numpy/.ready
-	for name in speed jumps fitting reactions first_result growth monte_carlo tolerances automatic square_root derivatives tables step_check accuracy symbolic plotting; do \
+	for name in speed jumps fitting reactions first_result growth monte_carlo tolerances automatic square_root derivatives tables step_check accuracy symbolic exits plotting; do \
 	    $(BIN)/sage -python benchmarks/$$name.py || exit 1; \
 	done
 
@@ -45,6 +45,12 @@ install:
 # Both debian and aarch64, unless PLATFORMS names one. It is not part of CI, as it needs a second Sage and an emulator.
 check-platforms: $(VENV)/.ready
 	$(BIN)/python tools/check_platforms.py $(PLATFORMS)
+
+# Random models on which every route to an answer must agree. It is not part of CI, which runs a slice of it.
+SEED ?= 0
+DURATION ?= 3600
+cross-check: $(VENV)/.ready
+	$(BIN)/sage -python tools/cross_check.py $(SEED) $(DURATION) build/cross_check.log
 
 clean:
 	rm -rf build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache .hypothesis predator_prey.png

@@ -2,6 +2,7 @@
 
 import math
 import sys
+import time
 
 from timing import seconds, use_one_core, verdict
 
@@ -68,8 +69,11 @@ REFUSALS = {
 
 
 def timed(call):
+    """Return the seconds on the wall clock and on the processor, and the result."""
     clear_cache()  # or a call would profit from the ones before it
-    return seconds(call)
+    began = time.process_time()
+    taken, result = seconds(call)
+    return (taken, time.process_time() - began), result
 
 
 def is_refused(call):
@@ -93,8 +97,8 @@ def main():
         if not is_right:
             return f"no proper refusal for {name}"
         rows.append((name, "refused", taken, REFUSAL))
-    for name, outcome, taken, target in rows:
-        print(f"{name:28}{outcome:13}{taken:6.2f} s   target {target:g} s: {verdict(taken <= target)}")
+    for name, outcome, (taken, cpu), target in rows:
+        print(f"{name:28}{outcome:13}{taken:6.2f} s ({cpu:.2f} s of CPU)   target {target:g} s: {verdict(taken <= target)}")
     return None
 
 

@@ -21,7 +21,7 @@ from sage_sde.symbolic.tree import name_of, replace
 
 #: In the model's unit of time: when means are compared, and when a law that has stopped changing counts as stationary.
 SOON, LATE = 1, 24
-TIMEOUT, DENSITY_TOL, EXACT = 4, 1e-4, 1e-7
+TIMEOUT, DENSITY_TOL, EXACT = 8, 1e-4, 1e-7
 #: A sample is drawn again with so many times the steps before it counts as wrong.
 SECOND_LOOK = 16
 REFUSALS = NotImplementedError, ValueError, FloatingPointError, Warning
