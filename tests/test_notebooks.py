@@ -9,7 +9,7 @@ import pytest
 from nbclient import NotebookClient
 
 ROOT = Path(__file__).parents[1]
-NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"), key=lambda path: int(path.stem.partition("_")[0]))
 
 # In Sage's syntax. They run in a last cell, which the stored notebook does not have.
 CHECKS = {
@@ -56,6 +56,11 @@ CHECKS = {
     "9_lynx_and_hare": [
         "abs(fit.params[alpha] - 0.533) < 0.01 and abs(fit.params[gamma] - 0.771) < 0.01",
         "not fit.flaws and not partial.flaws",
+    ],
+    "10_kramers_escape": [
+        "abs(mean_time - 41.03428027) < 1e-7 and abs(from_density - mean_time) < 0.02",
+        "abs(from_paths - mean_time) < 4*stderr",
+        "abs(ratios[-1] - 1) < 1e-4",
     ],
 }
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Collection, Sequence
-from functools import reduce
+from functools import cache, reduce
 from itertools import pairwise, takewhile
 from typing import Any
 
@@ -58,9 +58,9 @@ class Ray:
         self._may_jump = terms.has(Table, *ROUGH)
         self._has_waves = growth > 0 and terms.has(sp.sin, sp.cos, sp.tan, sp.floor, sp.ceiling, sp.frac)
         self._marks = [z for z in _MARKS if z <= _DEEPEST_FROM_FLOAT or not origin.has(sp.Float)]
-        self._spans: dict[tuple[float, float], Segment] = {}
+        # All starts share what lies between the marks.
+        self.beyond, self._span, self._rest = cache(self._beyond), cache(self._new_span), cache(self._new_rest)
         self._probes: list[tuple[Any, Any]] = []
-        self._panels = 0
 
     def depth_of(self, point: Term) -> float:
         """Return the depth of a point; it is negative or NaN for one that is not on the ray."""
@@ -72,7 +72,7 @@ class Ray:
         stops = [*self._marks[: bisect_left(self._marks, depth)], depth]
         return reduce(Segment.then, map(self._span, pairwise(stops)), Segment(WIDE.one))
 
-    def beyond(self, depth: float) -> Segment:
+    def _beyond(self, depth: float) -> Segment:
         """Return the stretch from ``depth`` to the end. Only the fields that are ``finite`` mean anything."""
         total = Segment(WIDE.one)
         for k in range(bisect_right(self._marks, depth), len(self._marks) - _FEWEST_AHEAD):
@@ -103,17 +103,15 @@ class Ray:
         """Coefficients may cancel to a power of the distance, as x^2 - 2x + 1 does."""
         return 64 * (2 + int(5 * (depth + self._spare) / 64))
 
-    def _span(self, ends: tuple[float, float]) -> Segment:
-        if ends not in self._spans:
-            inner = [z for z in self._breaks if ends[0] < z < ends[1]]
-            with np.errstate(all="ignore"):
-                found = self._resolved(np.array(list(pairwise([ends[0], *inner, ends[1]])), dtype=float))
-            self._spans[ends] = reduce(Segment.then, (self._in_state(*panel) for panel in sorted(found)))
-        return self._spans[ends]
+    def _new_span(self, ends: tuple[float, float]) -> Segment:
+        inner = [z for z in self._breaks if ends[0] < z < ends[1]]
+        with np.errstate(all="ignore"):
+            found = self._resolved(np.array(list(pairwise([ends[0], *inner, ends[1]])), dtype=float))
+        return reduce(Segment.then, (self._in_state(*panel) for panel in sorted(found)))
 
     def _resolved(self, panels: np.ndarray) -> list[tuple[float, float, list[float]]]:
         """Halve the panels until each is resolved."""
-        bits, found, heaviest = self._bits(panels[-1, 1]), [], None
+        bits, found, heaviest, tried = self._bits(panels[-1, 1]), [], None, 0
         long = np.frompyfunc(RealField(bits), 1, 1)
         nodes = long(NODES)
         while len(panels):
@@ -124,9 +122,9 @@ class Ray:
             is_narrow = width[:, 0] < _NARROWEST * np.maximum(1, low[:, 0])
             if self._may_jump:  # unlike a pole, a jump leaves nothing in a narrow panel
                 is_done |= is_narrow & (np.abs(logs[:, 0]) < 1e-6) & (weight.max(axis=1) < heaviest + 10)
-            self._panels += len(panels)
+            tried += len(panels)
             is_bad = (is_narrow & ~is_done) | ~np.isfinite(slope + weight).all(axis=1)
-            if is_bad.any() or self._panels > _MOST_PANELS:
+            if is_bad.any() or tried > _MOST_PANELS:
                 raise self._unresolved(panels[is_bad.argmax(), 0])
             found += [(a, b, row) for (a, b), row in zip(panels[is_done].tolist(), logs[is_done].tolist())]
             left, right = panels[~is_done].T
@@ -146,7 +144,7 @@ class Ray:
         units = near - far, width + near, width + far, width - near, width - far, 2 * width, 2 * width
         return Segment(*(WIDE.exp(WIDE.mpf(value) + unit) for value, unit in zip(logs, units)))
 
-    def _rest(self, k: int) -> tuple[Segment, float] | None:
+    def _new_rest(self, k: int) -> tuple[Segment, float] | None:
         """Return the stretch beyond mark ``k`` if its rates of decay held, and a bound on its relative error."""
         marks = self._marks[k : max(bisect_right(self._marks, self._marks[k] + _AHEAD), k + _FEWEST_AHEAD)]
         if missing := self._marks[len(self._probes) : k + len(marks)]:
