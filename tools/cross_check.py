@@ -45,7 +45,9 @@ def reports(first):
                     raise EOFError(f"no answer in {LIMIT} s")
                 yield ours.recv()
         except EOFError as error:
-            yield Report([f"seed {seed}: {str(error) or 'the process died'}; for {draw_case(seed).text}"], Counter(), [])
+            yield Report(
+                [f"seed {seed}: {str(error) or 'the process died'}; for {draw_case(seed).text}"], Counter(), []
+            )
         finally:
             worker.kill()
             worker.join()

@@ -132,7 +132,10 @@ def by_late_density(case):
         # The survival falls, so its sums from the left and from the right enclose its integral.
         times = np.r_[0, np.geomspace(0.02, 1, 24)] * LATE
         survival, gaps = p.survival(times * float(case.duration)), np.diff(times)
-        yield "mean exit time", (survival[1:] @ gaps - LATE * margin, _upper(survival[:-1] @ gaps + LATE * margin, left))
+        yield (
+            "mean exit time",
+            (survival[1:] @ gaps - LATE * margin, _upper(survival[:-1] @ gaps + LATE * margin, left)),
+        )
     for name, expr in reversed(observables(case).items()):
         before, mean = p.mean(expr, [p.t[-1] / 2, p.t[-1]])
         if abs(mean - before) < margin / 10 and (not walls or left > 1 - margin or left < margin):
@@ -167,7 +170,10 @@ def by_late_expectation(case, effort):
         (left, time, *chances), (doubt, margin, *margins) = _sampled(case, exprs, LATE, 1536 * effort, 2000)
         yield "mean exit time", (time - margin, _upper(time + margin, left))
         for k, chance, own in zip(walls, chances, margins):
-            yield f"chance of wall {k}", (chance - own - (left and left + doubt), chance + own + (left and left + doubt))
+            yield (
+                f"chance of wall {k}",
+                (chance - own - (left and left + doubt), chance + own + (left and left + doubt)),
+            )
 
 
 def compare(seed):

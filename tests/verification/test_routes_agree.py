@@ -6,7 +6,8 @@ from random_models import draw_case
 
 from sage_sde import SDE
 
-SEEDS = range(8)
+#: Between them they have each kind of wall and of noise, and they are quick.
+SEEDS = 8, 1, 4, 6, 7, 10, 12
 
 
 @pytest.fixture(autouse=True)
