@@ -99,7 +99,7 @@ def main():
         rows.append((name, "refused", taken, REFUSAL))
     for name, outcome, (taken, cpu), target in rows:
         print(
-            f"{name:28}{outcome:13}{taken:6.2f} s ({cpu:.2f} s of CPU)   target {target:g} s: {verdict(taken <= target)}"
+            f"{name:28}{outcome:13}{taken:6.2f} s ({cpu:.2f} s of CPU), target {target:g} s: {verdict(taken <= target)}"
         )
     return None
 

@@ -84,6 +84,7 @@ TIMES = {
     "table": (walled(interpolant([-1, 0, 1], [1, -1, -1], kind="previous")(x), 1, (-oo, 1)), 0, exp(2) - 2),
     "Stratonovich": (walled(0, 1 + abs(x), (-1, 1), calculus="stratonovich"), 0, log(2) ** 2),
     "sticky clamp": (walled(1, 1, (0, 1), CLAMP), 0, 1),
+    "clamp under an outward drift": (walled(-1, 1, (0, 1), CLAMP), 0, (exp(2) - 3) / 2),
     "on the wall": (walled(0, 1, (0, 1)), 1, 0),
 }
 
@@ -108,7 +109,6 @@ NEVER = {
     "explosion": (walled(x**2, 1, (0, oo)), 1, (quad(lambda u: math.exp(-2 * u**3 / 3), 1, 9)[0] / 1.022206365, 0)),
     "wall out of reach": (walled(0, x, (0, 2)), 1, (0, 0.5)),
     "held by a mirror": (walled(0, sqrt(x), (0, 2), REFLECT), 1, (0, 0.5)),
-    "lost behind a clamp": (walled(-1, 1, (0, 1), CLAMP), 0, (0, exp(-2))),
     "lingering at a clamp": (walled(0, 1, (0, 1), CLAMP), 0.5, (0, 1)),
     "noise that ends": (walled(-x, sqrt(max_symbolic(x, 0)), (-oo, 2)), 1, (0, 1 / (exp(2) + 1))),
     "cut off": (walled(x, x, (-oo, 2)), -1, (0, 0)),

@@ -38,7 +38,7 @@ class Answer(NamedTuple):
 
 
 class Report(NamedTuple):
-    """The ``faults`` are lines of text. ``pairs`` counts comparisons by their routes, and ``refusals`` lists reasons."""
+    """The ``faults`` are lines of text. ``pairs`` counts comparisons by routes, and ``refusals`` lists reasons."""
 
     faults: list
     pairs: Counter

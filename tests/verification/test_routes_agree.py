@@ -7,7 +7,7 @@ from random_models import draw_case
 from sage_sde import SDE
 
 #: Between them they have each kind of wall and of noise, and they are quick.
-SEEDS = 8, 1, 4, 6, 7, 10, 12
+SEEDS = 8, 1, 4, 7, 9, 10, 12, 16, 20
 
 
 @pytest.fixture(autouse=True)

@@ -133,19 +133,14 @@ class Line:
         raise self._undecided(edge.level)
 
     def _at_clamp(self, legs: list[tuple[Piece, Term, int]], piece: Piece, edge: Edge) -> _Way:
-        """Beyond a clamp, the hidden state moves on with the drift and the variance of the wall."""
-        if edge.is_still or not edge.is_mild:
-            if edge.push < 1:
-                return _Way(legs, Outcome())
-        elif not edge.push:
-            return _Way(legs, None, is_quick=False)
-        if not edge.is_mild:
+        """If the drift points inward or is zero, the hidden state moves on beyond a clamp as it does on the wall."""
+        if edge.push < 1 and (edge.is_still or not edge.is_mild):
+            return _Way(legs, Outcome())
+        if edge.push < 0 or not edge.is_mild:  # under an outward drift, each step starts from the wall itself
             return _Way(legs, None)
-        slowness = edge.push * edge.inward / edge.limit(piece.drift)
-        if edge.push > 0:
-            return _Way(legs, None, beyond=Segment(speed=self._integrals.number(slowness)))
-        depth = edge.limit(piece.variance) * slowness / 2
-        return _Way(legs, Outcome(), beyond=Segment(scale=self._integrals.number(depth)))
+        if not edge.push:
+            return _Way(legs, None, is_quick=False)
+        return _Way(legs, None, beyond=Segment(speed=self._integrals.number(edge.inward / edge.limit(piece.drift))))
 
     def _check(self, piece: Piece, start: Term) -> None:
         low, high = (sp.S(end) for end in piece.ends)
