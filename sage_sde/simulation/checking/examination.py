@@ -58,14 +58,11 @@ class Examination:
     """
     Whether halving the step of ``run`` moves its answer by more than ``limit``.
 
-    With ``has_judge``, equal implicit steps may also be compared with adaptive ones.
-
     Afterwards, ``has_seen_all`` tells whether pilots covered the whole interval, and
     ``at_most`` bounds the moves that they saw.
     """
 
-    def __init__(self, run: Run, *, is_thorough: bool, limit: float = TOO_FAR, has_judge: bool = False) -> None:
-        self._has_judge = has_judge
+    def __init__(self, run: Run, *, is_thorough: bool, limit: float = TOO_FAR) -> None:
         self._pilots = pilots = Pilots(run)
         self._limit, self._is_thorough, self._pace = limit, is_thorough, 1.0 if pilots.is_compiled else _SLOWER
         self._run_seconds = pilots.steps * pilots.step_seconds(len(run.paths))
@@ -76,12 +73,18 @@ class Examination:
         """The nominal time that the pilots have taken."""
         return self._pilots.spent
 
-    def fault(self) -> Fault | None:
-        """Return the first fault that is proved."""
+    @property
+    def is_plainly_resolved(self) -> bool:
+        """Whether single steps were tried, and were so accurate that they pass over no fast mode."""
+        return self._survey.errors is not None and self._survey.single < 1
+
+    def fault(self, *, has_judge: bool = False) -> Fault | None:
+        """Return the first fault that is proved. With ``has_judge``, implicit steps are compared with adaptive ones."""
         seconds, survey = self._pilot_seconds(), self._survey
-        if self._pilots.walker.method._rings and (state := ringing_state(self._pilots)) is not None:
+        may_ring = self._pilots.walker.method._rings and not self.is_plainly_resolved
+        if may_ring and (state := ringing_state(self._pilots)) is not None:
             return Fault("ringing", output=state)
-        if self._may_scramble and is_scrambled(self._pilots):
+        if has_judge and self._may_scramble and is_scrambled(self._pilots):
             return Fault("scrambled")
         if seconds < _LEAST_PILOTS and survey.doubt <= 1 and survey.errors:
             return None
@@ -94,7 +97,7 @@ class Examination:
     @property
     def _may_scramble(self) -> bool:
         """The test compiles a kernel, so it needs a cause for doubt."""
-        return self._has_judge and self._pilots.walker.method._is_implicit and self._survey.single > _SUDDEN
+        return self._pilots.walker.method._is_implicit and self._survey.single > _SUDDEN
 
     def _allowance(self, share: float) -> float:
         return min(_MOST, max(share * self._run_seconds, min(self._run_seconds / 2, self._pace * _MOMENT)))

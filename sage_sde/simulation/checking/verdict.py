@@ -44,13 +44,15 @@ def diagnose(run: Run, *, has_failed: bool = False) -> Finding | None:
     """Return what is wrong with the step of ``run``, if anything. One that ``has_failed`` gets a closer look."""
     assert isinstance(run.process, Walker)
     with np.errstate(all="ignore"):
-        plateau = None if has_failed else felt_plateau(run, _SECONDS_A_PILOT)
+        examination = Examination(run, is_thorough=has_failed) if run.process.tuning_at is None else None
+        is_clear = has_failed or (examination and examination.is_plainly_resolved)
+        plateau = None if is_clear else felt_plateau(run, _SECONDS_A_PILOT)
         if plateau and (finding := _on_plateau(run, plateau)):
             return finding
-        if run.process.tuning_at is not None:
+        if examination is None:
             return _in_adaptive_steps(run)
         # Adaptive steps would have to resolve a plateau's fast mode, so they cannot serve as judge there.
-        fault = Examination(run, is_thorough=has_failed, has_judge=plateau is None).fault()
+        fault = examination.fault(has_judge=plateau is None)
         if fault and fault.kind in ("ringing", "scrambled"):  # the mend is another way of stepping
             return Finding(fault, run.grid.count, False)
         return _advice(run, fault) if fault else None
