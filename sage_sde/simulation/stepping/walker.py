@@ -14,7 +14,7 @@ from ...codegen.numpy_source import evaluate
 from ...codegen.program import Program
 from ...noise.laws import exponential, uniform
 from ...noise.samplers import BrownianSampler, WeakSampler, mirrored
-from ...noise.streams import BRIDGE, Draws
+from ...noise.streams import BRIDGE, FIRINGS, Draws
 from ...schemes.contract import Clock, Increments, Vector
 from ...schemes.method import Method
 from .boundaries import visible
@@ -160,10 +160,12 @@ class Walker:
         return self.cross(registers, clock, mirrored(noise) if self.antithetic else noise, exponentials, draws, p)
 
     def _exponentials(self, draws: Draws) -> Exponentials:
-        if self.halves or not self.system.firings.conditions:
+        if self.halves or not self.system.firings.edges:
             drawn = draws.take(BRIDGE, self.exponential_count)
             return Exponentials(lambda _: drawn)
-        words = draws.take(BRIDGE._replace(law="word"), self.exponential_count)
+        # The stream of the path's key is drawn in every step anyway, and the key is used only through a hash.
+        others = draws.take(BRIDGE._replace(law="word"), self.exponential_count - 1)
+        words = Lazy(lambda n: others[n - 1] if n else draws.take(FIRINGS, 1)[0])
         return Exponentials(lambda _: Lazy(lambda n: exponential(words[n])), True, Lazy(lambda n: uniform(words[n])))
 
     @property
