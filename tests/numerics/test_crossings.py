@@ -48,6 +48,7 @@ def walk(*events, **options):
         ((x + 1) ** 2 <= a, reaches(0.99)),
         (abs(x - 1) <= 0, reaches(1)),
         (floor(x) >= 1, reaches(1)),
+        (a * floor(x) > 0, reaches(1)),
         (heaviside(x - 1) > 0.7, reaches(1)),
         (exp(20 * x) >= exp(20), reaches(1)),
         (tanh(50 * (x - 1)) > 0, reaches(1)),
@@ -110,6 +111,12 @@ def test_an_elastic_floor_holds_a_particle_with_inertia(method):
     model = SDE([x, v], [v, -1 - v], column_matrix([0, sqrt(2)]), events=[Event(x <= 0, {v: -v})])
     options = COARSE | {"dt": 0.05, "paths": 5000, "method": method}
     assert_estimate(model.expectation([x, x < -1e-9], [1, 0], (0, 30), **options), [1, 0])
+
+
+def test_elastic_walls_on_both_sides():
+    model = SDE([x, v], [v, -v], column_matrix([0, sqrt(2)]), events=[Event(abs(x) >= 1, {v: -v})])
+    estimate = model.expectation([x**2, abs(x) > 1 + 1e-9], [0, 0], (0, 20), **COARSE | {"dt": 0.05, "paths": 5000})
+    assert_estimate(estimate, [1 / 3, 0])
 
 
 def test_a_clamp_does_not_spoil_a_bounce():

@@ -42,6 +42,7 @@ class Edge(NamedTuple):
     slopes: Program
     is_flat: bool
     is_strict: bool
+    has_leaps: bool = False
     literal: Literal = Literal(0, True)
     period: Program | None = None
     lifted: Edge | None = None

@@ -7,9 +7,10 @@ from ...codegen.graph import Node, Value
 from ...codegen.program import Program
 from ...simulation.stepping.logic import Literal, literals
 from ...simulation.stepping.rules import Condition, Edge
-from ..calculus.derivative import derivative
+from ..calculus.derivative import STEPS, derivative
 from ..equations.model import Model
-from ..tree import Expr, same, symbols
+from ..lowering.tabulated import jumping_arguments
+from ..tree import Expr, name_of, same, subexpressions, symbols
 from .inequalities import Plain, taken_apart
 from .scope import Scope
 
@@ -29,6 +30,10 @@ def translated_condition(model: Model, scope: Scope, whole: Plain, *, holds_if_u
     return Condition(maker.level(scope, whole), tuple(model.states_in(whole.level)), edges, pieces, formula)
 
 
+def _leaps(node: Expr) -> bool:
+    return name_of(node) in (*STEPS, "frac", "cases") or any(True for _ in jumping_arguments(node))
+
+
 class _Edges:
     def __init__(self, model: Model, scope: Scope, holds_if_undefined: bool) -> None:
         self._model, self._scope, self._holds_if_undefined = model, scope, holds_if_undefined
@@ -41,8 +46,9 @@ class _Edges:
     def edge(self, scope: Scope, plain: Plain) -> Edge:
         model, states = self._model, self._model.states_in(plain.level)
         slopes = [derivative(plain.level, variable) for variable in (*(model.state[r] for r in states), model.time)]
-        is_flat = not any(map(model.states_in, slopes[:-1]))
-        return Edge(self.level(scope, plain), tuple(states), scope.program(slopes), is_flat, plain.is_strict)
+        has_leaps = any(_leaps(node) and model.states_in(node) for node in subexpressions(plain.level))
+        is_flat = not (has_leaps or any(map(model.states_in, slopes[:-1])))
+        return Edge(self.level(scope, plain), tuple(states), scope.program(slopes), is_flat, plain.is_strict, has_leaps)
 
     def of(self, plain: Plain, literal: Literal) -> list[Edge]:
         """Return the edges at which a literal turns true."""
@@ -53,7 +59,8 @@ class _Edges:
         lifted = Scope(self._model, list(self._model.parameters))
         lifted.read_at([lifted.hidden[r] if r in self._periods else value for r, value in enumerate(lifted.x)])
         slope = derivative(plain.level, self._model.state[edge.states[0]])
-        if len(edge.states) == 1 and not symbols(slope) and str(self._model.time) not in symbols(plain.level):
+        is_bound = edge.is_flat and len(edge.states) == 1 and not symbols(slope)
+        if is_bound and str(self._model.time) not in symbols(plain.level):
             return self._ends_of_arc(lifted, edge, plain.level / abs(slope), 1.0 if float(slope) > 0 else -1.0)
         return [edge._replace(lifted=self.edge(lifted, plain))]
 

@@ -15,7 +15,7 @@ from ....schemes.contract import Clock, Increments, Vector
 from ..bridge import Bridge, shared_exponentials
 from ..move import MISSED, Registers
 from ..passage import Rise, bridge_passage, newton_or_middle
-from .edges import is_noisy, pairs_of
+from .edges import is_noisy, noisy_speeds, pairs_of
 from .instant import any_of, drawn_if, rounding
 from .leftover import cut, normals_of, pushed
 from .legs import Leg
@@ -253,7 +253,8 @@ class _Search:
         for n, rise in self._rises.items():
             is_brief = rise.share * leg.clock.h <= _TOGETHER * leg.clock.h + 8.0 * rounding(leg.clock.t)
             is_shallow = -rise.depth <= _ROUNDING * leg.starts[n].scale
-            stuck[n] = reached[n] & equal(leg.firsts[n], 0.0) & (is_brief | is_shallow)
+            if not noisy_speeds(leg.edges[n], leg.bound):  # noise makes a tiny bounce now and then
+                stuck[n] = reached[n] & equal(leg.firsts[n], 0.0) & (is_brief | is_shallow)
         return stuck
 
 

@@ -12,7 +12,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 from typing import NamedTuple
 
-from ....codegen.arithmetic import Lazy, at_least, at_most, logical_not, sqrt, where
+from ....codegen.arithmetic import Lazy, at_least, at_most, isfinite, logical_not, sqrt, total, where
 from ....codegen.graph import Value
 from ....codegen.loops import repeat
 from ....noise.keyed import exponential, subkey
@@ -48,8 +48,10 @@ def cut_at_firings(
     """Return the registers after a step on given random numbers. Those of the firings come from the path's key."""
     layout, step = walker.layout, _Step(walker, clock, noise, exponentials, p)
     leg = Leg(walker, layout.unpack(registers), clock, noise, exponentials, p)
-    needed = is_going(leg.old) & logical_not(_is_quiet(leg, step.horizon))
-    quiet = layout.pack(leg.new | leg.last_levels())
+    is_quiet, after = _is_quiet(leg, step.horizon), leg.new | leg.last_levels()
+    if not (walker.system.walls or walker.system.region.faces):  # a blow-up is left to the loop, which saves a store
+        is_quiet, after["blow_up"] = is_quiet & isfinite(total(after["x"])), leg.old["blow_up"]
+    needed, quiet = is_going(leg.old) & logical_not(is_quiet), layout.pack(after)
     first = [*(where(needed, old, new) for old, new in zip(registers, quiet)), *step.first_values()]
     return repeat(step.take_leg, first, limit=_MOST_LEGS + 1, needed=needed, is_seldom=True)[1][: layout.size]
 

@@ -27,6 +27,11 @@ def is_noisy(edge: Edge, bound: BoundSystem) -> bool:
     return any(bound.rows[r] for r in edge.states)
 
 
+def noisy_speeds(edge: Edge, bound: BoundSystem) -> set[int]:
+    """Return the noisy states that set the speed of an edge, as a particle's velocity does."""
+    return {r for r in bound.system.drift.select(edge.states).reads("x") if bound.rows[r]}
+
+
 class Reading:
     """An edge at one time and state. ``motion`` is 0 for a path at rest, and else 1."""
 

@@ -122,8 +122,11 @@ def is_in_reach(view: View, number: int, h: Value) -> Value:
 
 
 def _is_bent(view: View, number: int, h: Value) -> Value:
-    """Tell whether the path may meet an edge, whose slopes may change by more than their size on the way."""
+    """Tell whether the path may meet an edge, whose level may leap, or its slopes change by their size, on the way."""
     (box, level, slopes), direction = _enclosed(view, number, h), view.starts[number].direction
     widths = {r: view.motion * (box[r].high - box[r].low) for r in direction}
     change = total((slope.high - slope.low) * widths[r] for r, slope in zip(direction, slopes))
-    return level.holds_zero & (change > total(abs(slope) * widths[r] for r, slope in direction.items()))
+    size = total(abs(slope) * widths[r] for r, slope in direction.items())
+    smooth = size + change + h * at_least(slopes[-1].high, -slopes[-1].low)
+    may_leap = level.high - level.low > 4.0 * smooth if view.edges[number].has_leaps else False
+    return level.holds_zero & ((change > size) | may_leap)
