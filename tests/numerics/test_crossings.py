@@ -147,6 +147,8 @@ def test_a_spike_in_a_table_of_the_state():
 def test_a_condition_turns_true_at_the_seam_too():
     model = walk(Event(x >= 0.8, stop=True), domain={x: (0, 1)}, boundary="periodic")
     assert_estimate(model.expectation(exit_time, 0.4, (0, oo), **COARSE), 0.16)
+    saw = walk(Event(x - floor(x) >= 0.8, stop=True))
+    assert_estimate(saw.expectation(exit_time, 0.4, (0, oo), **COARSE | {"paths": 4000}), 0.16)
 
 
 def test_functionals_of_a_periodic_state():

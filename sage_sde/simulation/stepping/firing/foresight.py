@@ -128,5 +128,5 @@ def _is_bent(view: View, number: int, h: Value) -> Value:
     change = total((slope.high - slope.low) * widths[r] for r, slope in zip(direction, slopes))
     size = total(abs(slope) * widths[r] for r, slope in direction.items())
     smooth = size + change + h * at_least(slopes[-1].high, -slopes[-1].low)
-    may_leap = level.high - level.low > 4.0 * smooth if view.edges[number].has_leaps else False
+    may_leap = level.high - level.low > 1.5 * smooth if view.edges[number].has_leaps else False
     return level.holds_zero & ((change > size) | may_leap)
