@@ -228,8 +228,9 @@ class Firings:
     @cached_property
     def watched(self) -> tuple[Program, ...]:
         """The rates and the levels: what is evaluated all along a path."""
-        levels = (each.level for condition in self.conditions.values() for each in (condition, *condition.pieces))
-        return (*self.varying.values(), *levels)
+        conditions = self.conditions.values()
+        pieces = (piece.level for condition in conditions for piece in condition.pieces)
+        return (*self.varying.values(), *(condition.level for condition in conditions), *pieces)
 
 
 NO_FIRINGS = Firings()

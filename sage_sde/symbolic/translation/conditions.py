@@ -72,11 +72,11 @@ class _Edges:
         length = scope.lower(level.subs({self._model.state[r]: self._periods[r][sign > 0]}))
 
         def end(rise: Value, slope: float, exists: Value) -> Edge:
-            programs = (
+            rises, slopes, periods = (
                 Program.of(map(scope.graph.node, values))
                 for values in ([where(exists, rise, -period / 2)], [where(exists, slope, 0.0), 0.0], [period])
             )
-            return edge._replace(**dict(zip(("level", "slopes", "period"), programs)))
+            return edge._replace(level=rises, slopes=slopes, period=periods)
 
         rounding = 1e-12 * period
         is_partial = length < period - rounding

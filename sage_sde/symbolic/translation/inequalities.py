@@ -109,7 +109,7 @@ class _Splitter:
             return self.above(strict, True)
         formula: Formula = Clause(False, ())
         for condition, value in reversed(_branches(node)):
-            own = self.above(replace(level, lambda each, _, v=value: v if same(each, node) else None), is_strict)
+            own = self.above(_with(level, node, value), is_strict)
             holds = self._relation(condition)
             formula = joined(False, [joined(True, [holds, own]), joined(True, [negated(holds), formula])])
         return formula
@@ -122,6 +122,10 @@ class _Splitter:
             is_equal = joined(True, [self.above(gap, False), self.above(-gap, False)])
             return is_equal if name == "eq" else negated(is_equal)
         return self.above(gap if name in ("gt", "ge") else -gap, name in ("gt", "lt"))
+
+
+def _with(expr: Expr, node: Expr, value: Expr) -> Expr:
+    return replace(expr, lambda each, _: value if same(each, node) else None)
 
 
 def _product(factors: Iterable[Expr]) -> Expr:
