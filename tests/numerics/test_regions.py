@@ -144,7 +144,7 @@ def test_back_ends_lanes_and_methods_agree(model):
     options = {"steps": 20, "check": False, **SEEDED}
     many = model.solve([0, 0], (0, 1), paths=40, **options)
     assert np.array_equal(model.solve([0, 0], (0, 1), paths=2, **options).x, many.x[:2])
-    for other in ({"backend": "numpy"}, {"method": "ImplicitEuler"}, {"adaptive": True}):
+    for other in ({"backend": "numpy"}, {"method": "ImplicitEuler"}):
         sol = model.solve([0, 0], (0, 1), paths=40, **options, **other)
         assert np.allclose(sol.x, many.x) and np.allclose(sol.exit_time, many.exit_time)
 

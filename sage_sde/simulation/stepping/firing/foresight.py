@@ -14,6 +14,7 @@ from ....codegen.graph import Value
 from ....codegen.intervals import Interval, enclose_in_step
 from ....codegen.loops import repeat
 from ....schemes.contract import Clock, Vector
+from ....schemes.square_roots import SquareRoots
 from ..boundaries import gap
 from ..bridge import Bridge, Track
 from ..rules import Spike
@@ -39,7 +40,8 @@ _GAP_HALVINGS, _BEND_HALVINGS = 10, 24
 
 def likely_states(bound: BoundSystem, t: Value, x: Vector, h: Value) -> Vector:
     """Return an interval for each state, within which the path is likely to stay for the time ``h``."""
-    drift = bound.drift(t, x)
+    # A leg that goes further is taken again. QE would then take another path, and so lose the tail of its law.
+    drift, walls = bound.drift(t, x), bound.levels if isinstance(bound.form, SquareRoots) else ()
 
     def variance(r: int, point: Vector) -> Value:
         G = bound.diffusion(t, point)
@@ -49,7 +51,7 @@ def likely_states(bound: BoundSystem, t: Value, x: Vector, h: Value) -> Vector:
         move, here = _DRIFTS * h * drift[r], variance(r, x)
         spread = _SPREADS * sqrt(here)
         ends = {-1: at_most(move, 0.0) - spread, 1: at_least(move, 0.0) + spread}
-        for side in {-wall.side for wall in bound.levels if wall.state == r and bound.rows[r]}:
+        for side in {-wall.side for wall in walls if wall.state == r and bound.rows[r]}:
             there = variance(r, [x[row] + ends[side] if row == r else x[row] for row in range(bound.system.d)])
             ends[side] = ends[side] + _TAIL * ratio(where(there > here, there - here, 0.0), ends[side])
         return Interval(x[r] + ends[-1], x[r] + ends[1])
