@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -51,6 +52,21 @@ class Cubic(NamedTuple):
         for value in hull:
             is_below, is_above = is_below & logical_not(value >= 0.0), is_above & logical_not(value < 0.0)
         return is_below | is_above
+
+    @property
+    def may_graze(self) -> Value:
+        """Whether it can reach 0 between two ends that lie below."""
+        return (self.first_slope >= -3.0 * self.first) | (self.last_slope <= 3.0 * self.last)
+
+    def graze(self) -> Value:
+        """Return the share at which it does so on its way to a single peak, or else NaN. It takes no loop."""
+        early, late = self._turns()
+        turn = where(early > 0.0, early, late)
+        top = self._at(turn)[0]
+        share = turn * (1.0 - sqrt(at_least(ratio(top, top - self.first), 0.0)))  # exact for a parabola
+        share = newton_or_middle(share, *self._at(share), 0.0, turn)
+        has_peak = (self.first < 0.0) & (self.last < 0.0) & (self.first_slope > 0.0) & (self.last_slope < 0.0)
+        return where(has_peak & (top >= 0.0), share, math.nan)
 
     def first_rise(self) -> Rise:
         """Return where it first passes from below 0 to 0 or more."""

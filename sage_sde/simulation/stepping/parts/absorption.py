@@ -9,7 +9,6 @@ from functools import reduce
 
 from ....codegen.arithmetic import at_least, at_most, equal, isnan, logical_not, rarely, where
 from ....codegen.graph import Value
-from ....codegen.loops import repeat
 from ....noise.laws import EXPONENTIAL_BOUND
 from ....schemes.contract import Vector
 from ..boundaries import gap
@@ -45,12 +44,13 @@ class Absorption(Part):
         if not tracks:
             return
         clock, bridge, exponentials = move.clock, move.bridge, dict(zip(self._walls, move.track_exponentials))
-        grazes = {wall: _graze(bridge, wall) for wall in walls if _can_turn(move.bound, wall)}
+        courses = {wall: _course(bridge, wall) for wall in walls if _can_turn(move.bound, wall)}
+        grazes = {wall: course.graze() for wall, course in courses.items()}
         hit, x = _absorbed(bridge, tracks, exponentials, move.hits | grazes)
         end = at_most(clock.t + hit * clock.h, clock.end)
         largest = dict.fromkeys(tracks, EXPONENTIAL_BOUND) if move.exponentials.are_drawn else exponentials
         is_near = reduce(
-            operator.or_, (share < MISSED for share in grazes.values()), _is_in_reach(bridge, tracks, largest)
+            operator.or_, (course.may_graze for course in courses.values()), _is_in_reach(bridge, tracks, largest)
         )
         is_near = _was_alive(move) & is_near
         stopped = [at_most(hit, 1.0), end, where(hit < MISSED, end, math.inf), *x]
@@ -83,18 +83,12 @@ def _can_turn(bound: BoundSystem, wall: Wall) -> bool:
     return not bound.rows[wall.state] and bool({*drift.reads("x")} - {wall.state} or drift.reads("t"))
 
 
-def _graze(bridge: Bridge, wall: Wall) -> Value:
-    """Return the share at which such a state meets a wall that it is short of at both ends of the step; or else NaN."""
+def _course(bridge: Bridge, wall: Wall) -> Cubic:
+    """Return how far such a state is beyond a wall in the course of a step."""
     clock, (before, after) = bridge.clock, _gaps(bridge, wall)
     ends = (clock.t, bridge.start), (clock.end, bridge.end)
     first, last = (wall.side * clock.h * bridge.bound.drift(t, x)[wall.state] for t, x in ends)
-    cubic = Cubic(-before, first, -after, last)
-    may_graze = (before > 0.0) & (after > 0.0) & (first > 0.0) & (last < 0.0) & logical_not(cubic.keeps_its_side)
-
-    def find(values: list[Value]) -> tuple[Value, list[Value]]:
-        return False, [Cubic(*values[1:]).first_rise().share, *values[1:]]
-
-    return repeat(find, [math.nan, *cubic], limit=1, needed=may_graze, is_seldom=True)[1][0]
+    return Cubic(-before, first, -after, last)
 
 
 def _gaps(bridge: Bridge, wall: Wall) -> tuple[Value, Value]:
