@@ -19,7 +19,7 @@ from ..boundaries import gap
 from ..bridge import Bridge, Track
 from ..rules import Spike
 from ..system import BoundSystem
-from .edges import View, pairs_of
+from .edges import View, is_noisy, noisy_speeds, pairs_of
 from .instant import any_of
 
 #: A path is likely to stay within so many spreads of the noise, and this multiple of the drift's move.
@@ -34,8 +34,8 @@ _FACING = 0.8
 #: A leg may climb this share of a spike in a table.
 _SPIKE_SHARE = 1 / 64
 
-#: The halvings of a step between two barriers that face each other, and beside a bend.
-_GAP_HALVINGS, _BEND_HALVINGS = 10, 24
+#: The halvings of a step: between two barriers that face each other, beside a bend, and on the way to a bounce.
+_GAP_HALVINGS, _BEND_HALVINGS, _COAST_HALVINGS = 10, 24, 4
 
 
 def likely_states(bound: BoundSystem, t: Value, x: Vector, h: Value) -> Vector:
@@ -64,7 +64,8 @@ def is_too_long(view: View, step: Clock, h: Value) -> Value:
     spans_gap = any_of(width * width < _SPREADS**2 * h for width in _gaps(view, step))
     spans_bend = any_of(_is_bent(view, n, h) for n, edge in view.edges.items() if not edge.is_flat)
     spans_bend = spans_bend | any_of(_is_steep(view, spike, h) for spike in view.bound.system.firings.spikes)
-    tests = (spans_gap, _GAP_HALVINGS), (spans_bend, _BEND_HALVINGS)
+    coasts = any_of(_may_coast_to(view, n, h) for n in view.edges)
+    tests = (spans_gap, _GAP_HALVINGS), (spans_bend, _BEND_HALVINGS), (coasts, _COAST_HALVINGS)
     return any_of(spans & (h > step.h * 2.0**-halvings) for spans, halvings in tests if spans is not False)
 
 
@@ -99,6 +100,14 @@ def _gaps(view: View, step: Clock) -> Iterator[Value]:
             is_between = (b.gap > 0.0) & (a.gap > 0.0 if one >= 0 else True)
             width = ratio(a.gap, sqrt(a.variance)) + ratio(b.gap, sqrt(b.variance))
             yield where(is_facing & is_between, width, math.inf)
+
+
+def _may_coast_to(view: View, number: int, h: Value) -> Value:
+    """Tell whether a noisy speed may carry a path to an edge. The time of that has an error of the order of the leg."""
+    edge, first = view.edges[number], view.firsts[number]
+    if is_noisy(edge, view.bound) or not noisy_speeds(edge, view.bound):
+        return False
+    return (first < 0.0) & (-first < _DRIFTS * h * view.starts[number].speed)
 
 
 def _is_steep(view: View, spike: Spike, h: Value) -> Value:
