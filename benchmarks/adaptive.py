@@ -16,8 +16,8 @@ import numpy as np
 from sage.all import SR, column_matrix
 
 from sage_sde import SDE, Solution
-from sage_sde.interface.planning import plan
-from sage_sde.interface.request import Execution, Request
+from sage_sde.interface.plans.planning import plan
+from sage_sde.interface.reading.request import Execution, Request
 from sage_sde.simulation.ensembles.adaptation import tuned, tuning_of
 from sage_sde.simulation.ensembles.driver import ready, simulate
 

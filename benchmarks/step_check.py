@@ -21,7 +21,7 @@ from step_check_cases import ORDINARY, WRONG, Case, case, gbm, heston, lorenz, o
 from timing import use_one_core, verdict
 
 from sage_sde import SDE
-from sage_sde.interface import step_check
+from sage_sde.interface.checks import step_check
 from sage_sde.simulation.checking import pilots
 
 

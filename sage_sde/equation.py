@@ -22,11 +22,13 @@ from sage.modules.free_module_element import vector
 from sage.symbolic.ring import SR
 
 from .codegen.array_function import ArrayFunction
-from .interface import coefficients, means, solving, studies, sweeps
-from .interface.choosing import Target
+from .interface import solving, studies
+from .interface.answers import coefficients
+from .interface.averages import means, sweeps
 from .interface.open_end import End
-from .interface.preparation import Prepared
-from .interface.request import Averaging, Execution, Request, Times
+from .interface.plans.choosing import Target
+from .interface.reading.preparation import Prepared
+from .interface.reading.request import Averaging, Execution, Request, Times
 from .pickling import Stored
 from .results.convergence import Comparison, Convergence
 from .results.estimates import Estimate, Statistics
@@ -221,7 +223,7 @@ class SDE(Typeset, Stored):
             sage: SDE.from_solution(x, sinh(t + W))
             dx = (1/2*x + sqrt(x^2 + 1)) dt + sqrt(x^2 + 1) dW
         """
-        from .interface import derivations
+        from .interface.answers import derivations
 
         options = {"time": time, "calculus": calculus, "domain": domain, "boundary": boundary}
         return cls._of(derivations.from_solution(state, expr, wiener, params, options, timeout))
@@ -810,7 +812,7 @@ class SDE(Typeset, Stored):
             x = J1*e^(-2*t) + e^(-2*t)
             where dJ1 = e^(2*t) dW, J1(0) = 0
         """
-        from .interface import derivations
+        from .interface.answers import derivations
 
         return derivations.exact_solution(self._model, x0, t0, params, timeout)
 
@@ -834,7 +836,7 @@ class SDE(Typeset, Stored):
             sage: models.logarithmic_walk().transform({y: log(x)})
             dy = (-1/2*sigma^2 + mu) dt + sigma dW
         """
-        from .interface import derivations
+        from .interface.answers import derivations
 
         return self._of(derivations.transform(self._model, new_variables, timeout))
 
@@ -857,7 +859,7 @@ class SDE(Typeset, Stored):
             sage: models.sir().first_integral()
             I + R + S
         """
-        from .interface import derivations
+        from .interface.answers import derivations
 
         return derivations.first_integral(self._model, timeout)
 
@@ -889,7 +891,7 @@ class SDE(Typeset, Stored):
             sage: models.ornstein_uhlenbeck().moment(x^2, 1, {theta: 0})
             t + 1
         """
-        from .interface import derivations
+        from .interface.answers import derivations
 
         return derivations.moment(self._model, self._prepared.function(expr), x0, t0, params, timeout)
 
@@ -914,7 +916,7 @@ class SDE(Typeset, Stored):
             d E[x^2]/dt = 3*E[x^2] - 2*E[x^2]^3/E[x]^3
             with lognormal closure
         """
-        from .interface import derivations
+        from .interface.answers import derivations
 
         return derivations.moment_equations(self._model, order, closure, timeout)
 
@@ -934,7 +936,7 @@ class SDE(Typeset, Stored):
             sage: SDE(x, drift=-x, diffusion=1).fokker_planck()
             diff(p(t, x), t) == x*diff(p(t, x), x) + p(t, x) + 1/2*diff(p(t, x), x, x)
         """
-        from .interface import derivations
+        from .interface.answers import derivations
 
         return derivations.fokker_planck(self._model, timeout)
 
@@ -961,7 +963,7 @@ class SDE(Typeset, Stored):
             sage: SDE(x, drift=x^2, diffusion=1).boundary_types()
             ('entrance', 'exit')
         """
-        from .interface import derivations
+        from .interface.answers import derivations
 
         return derivations.boundary_types(self._model, params, timeout)
 
@@ -989,7 +991,7 @@ class SDE(Typeset, Stored):
             sage: SDE(x, 1, 1, domain={x: (0, oo)}, boundary='absorb').exit_probability(x)
             (e^(-2*x), 0)
         """
-        from .interface import exits
+        from .interface.answers import exits
 
         return exits.exit_probability(self._model, x0, params, timeout)
 
@@ -1007,7 +1009,7 @@ class SDE(Typeset, Stored):
             sage: SDE(x, 0, 1, domain={x: (-1, 1)}, boundary='absorb').mean_exit_time(x)
             -x^2 + 1
         """
-        from .interface import exits
+        from .interface.answers import exits
 
         return exits.mean_exit_time(self._model, x0, params, timeout)
 
@@ -1036,7 +1038,7 @@ class SDE(Typeset, Stored):
             [b/c]
             if b*c > 0 and c > 0
         """
-        from .interface import fluctuations
+        from .interface.answers import fluctuations
 
         return fluctuations.linear_noise(self._model, point, params, timeout)
 
@@ -1061,7 +1063,7 @@ class SDE(Typeset, Stored):
             sage: SDE(x, drift=1 - x, diffusion=sqrt(x), domain={x: (0, oo)}).stationary_density()
             4*x*e^(-2*x)
         """
-        from .interface import derivations
+        from .interface.answers import derivations
 
         return derivations.stationary_density(self._model, params, timeout)
 
@@ -1086,7 +1088,7 @@ class SDE(Typeset, Stored):
             sage: p(1, -1), p.mean(x > 0, 1)  # abs tol 1e-4
             (0.7460, 0.1499)
         """
-        from .interface import densities
+        from .interface.answers import densities
 
         return densities.density(self._prepared, x0, interval, tol, params, timeout)
 

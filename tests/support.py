@@ -10,8 +10,8 @@ import numpy as np
 from sage.all import SR
 
 from sage_sde import SDE, methods
-from sage_sde.interface.planning import plan
-from sage_sde.interface.request import Averaging, Execution, Request
+from sage_sde.interface.plans.planning import plan
+from sage_sde.interface.reading.request import Averaging, Execution, Request
 from sage_sde.simulation.ensembles.driver import ready, simulate
 from sage_sde.simulation.grids.grid import make_grid
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..codegen.program import Program
-from ..interface.grid_likelihood import grid_likelihood
-from ..interface.preparation import Prepared
+from ..interface.answers.grid_likelihood import grid_likelihood
+from ..interface.reading.preparation import Prepared
 from ..simulation.likelihoods.leaps import LeapLikelihood, Leaps
 from ..simulation.likelihoods.transitions import Chain, ChainLikelihood, Linearised, TransitionLikelihood
 from ..symbolic.calculus.ito import in_calculus

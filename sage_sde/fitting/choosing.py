@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..interface.preparation import Prepared
+from ..interface.reading.preparation import Prepared
 from ..schemes.catalog import methods
 from ..simulation.grids.fitting import fitted, with_pulses_resolved
 from ..simulation.grids.grid import make_grid

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..alerts import warn
-from ..interface.preparation import Prepared
+from ..interface.reading.preparation import Prepared
 from ..simulation.likelihoods.curvature import Maximum, sandwich
 from ..simulation.likelihoods.maximum import maximised
 from ..simulation.likelihoods.objective import Objective

@@ -11,9 +11,9 @@ import numpy as np
 from ..codegen.arithmetic import floor, isnan, where
 from ..codegen.graph import Value, apply
 from ..codegen.program import Program
-from ..interface.planning import plan
-from ..interface.preparation import Prepared
-from ..interface.request import Execution, Request
+from ..interface.plans.planning import plan
+from ..interface.reading.preparation import Prepared
+from ..interface.reading.request import Execution, Request
 from ..simulation.engines.run import Run
 from ..simulation.grids.grid import make_grid
 from ..simulation.likelihoods.particles import Planner, Sensors

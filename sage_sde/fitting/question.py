@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ..arguments import choice, real, seed_or_fresh, whole
-from ..interface.distributions import is_distribution, is_multivariate_normal, normal_variables
+from ..interface.reading.distributions import is_distribution, is_multivariate_normal, normal_variables
 from ..labels import is_keyed, is_series
 from ..simulation.likelihoods.contract import Readings
 from ..symbolic.equations.domain import by_state

@@ -26,8 +26,8 @@ from ..simulation.sampling.monte_carlo import NotFinite
 from ..symbolic.expressions.functionals import SIDES, exit_time
 from ..symbolic.tree import Expr, name_of
 from ..symbolic.tree import replace as rewrite
-from .planning import plan
-from .request import DEFAULT_BUDGET, Request, Times
+from .plans.planning import plan
+from .reading.request import DEFAULT_BUDGET, Request, Times
 
 Task = Callable[[Request], Any]
 

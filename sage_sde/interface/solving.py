@@ -25,12 +25,12 @@ from ..simulation.ensembles.memory import require_memory
 from ..simulation.grids.grid import Grid, make_grid
 from ..simulation.stepping.walker import Walker
 from ..symbolic.equations.model import Model
-from .choosing import Chooser, Target, shortfall
-from .planning import plan
-from .request import Request, Times
-from .small_counts import check_counts_of_paths
-from .step_check import checked_step
-from .stepless import with_budget
+from .checks.small_counts import check_counts_of_paths
+from .checks.step_check import checked_step
+from .plans.choosing import Chooser, Target, shortfall
+from .plans.planning import plan
+from .plans.stepless import with_budget
+from .reading.request import Request, Times
 
 _ALTERNATIVES = "Keep less, with save='end' or a list of times; or keep no paths, with expectation() or statistics()."
 

@@ -14,7 +14,7 @@ from ..symbolic.expressions.reading import as_expression
 from ..symbolic.tree import Expr
 from ..verification.setting import Setting, read_methods, read_steps
 from ..verification.study import run_study
-from .preparation import Prepared
+from .reading.preparation import Prepared
 
 _REFERENCES = ("auto", "exact", "fine")
 #: The default number of paths grows by this factor, up to so many steps of the finest level in all.

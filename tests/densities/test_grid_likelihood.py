@@ -6,7 +6,7 @@ from sage.all import heaviside, oo, sin, sqrt, var
 from scipy import stats
 
 from sage_sde import SDE
-from sage_sde.interface.grid_likelihood import grid_likelihood
+from sage_sde.interface.answers.grid_likelihood import grid_likelihood
 from sage_sde.simulation.likelihoods.contract import Transitions
 
 x, t, k, m, s = var("x t k m s")

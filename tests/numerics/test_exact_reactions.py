@@ -14,7 +14,7 @@ from scipy import integrate, linalg, special, stats
 from support import BACKENDS, assert_estimate
 
 from sage_sde import SDE, Event, Jump, Solution, exit_time, interpolant, laws, running_max, running_min, time_integral
-from sage_sde.interface import stepless
+from sage_sde.interface.plans import stepless
 
 x, y, z, t, b, g = SR.var("x y z t b g")
 

@@ -14,7 +14,7 @@ from sage.all import Infinity, cases, column_matrix, cos, heaviside, max_symboli
 from support import planned, variables
 
 from sage_sde import SDE, BrownianPath, Tableau, methods, models, time_integral
-from sage_sde.interface import step_check
+from sage_sde.interface.checks import step_check
 from sage_sde.simulation.checking.course import Course, Stretch
 from sage_sde.simulation.checking.stability import amplification
 from sage_sde.simulation.ensembles.driver import ready

@@ -1,0 +1,1 @@
+"""Turn what a user typed into a checked request."""
