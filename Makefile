@@ -33,8 +33,10 @@ pictures: $(VENV)/.ready
 notebook: $(VENV)/.ready
 	$(BIN)/jupyter notebook notebooks
 
+BENCHMARKS ?= speed first_result growth monte_carlo tolerances automatic stiff adaptive square_root jumps reactions \
+              tables derivatives fitting densities exits step_check accuracy symbolic plotting
 bench: $(VENV)/.peers $(VENV)/old-numpy/.ready
-	for name in speed jumps fitting reactions first_result growth monte_carlo tolerances automatic square_root derivatives tables step_check accuracy symbolic exits plotting; do \
+	for name in $(BENCHMARKS); do \
 	    $(BIN)/sage -python benchmarks/$$name.py || exit 1; \
 	done
 

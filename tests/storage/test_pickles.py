@@ -74,6 +74,9 @@ MAKERS = {
     "linear noise in numbers": lambda: OU.linear_noise(0),
     "autocorrelation": lambda: OU.solve(0, (0, 20), dt=0.05, paths=8, seed=1).autocorrelation(),
     "spectrum": lambda: OU.solve(0, (0, 20), dt=0.05, paths=8, seed=1).spectrum(),
+    "fit": lambda: OU.fit({"t": np.arange(9) / 4, "x": [1, 0.9, 0.2, 0.4, -0.1, -0.3, 0.1, 0.5, 0.2]}),
+    "density": lambda: OU.density(1, (0, 1), tol=1e-2),
+    "heat map": lambda: OU.density(1, (0, 1), tol=1e-2).plot(kind="heatmap"),
     "function": lambda: OU.lambdify()[0],
     "picture": drawn_picture,
 }
