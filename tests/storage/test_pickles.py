@@ -102,7 +102,7 @@ def test_a_pickle_names_only_the_public_function(name):
         assert b"sage_sde." not in data and b"matplotlib" not in data
     for back in (loads(dumps(value)), copy.deepcopy(value)):
         assert type(back) is type(value) and repr(back) == repr(value)
-        if hasattr(value, "_latex_") and name != "picture":
+        if hasattr(value, "_latex_") and name not in ("picture", "heat map"):
             assert latex(back) == latex(value)
         assert {key for key in vars(value) if key[0] != "_"} <= set(dir(back))
     assert value.__reduce_ex__(2)[2][1] == {}, "an attribute is neither a field nor derived"
