@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import re
 import signal
+import sys
 import threading
 import time
 import warnings
@@ -22,6 +23,7 @@ from cysignals.signals import AlarmInterrupt, init_cysignals, python_check_inter
 from sympy.polys.polyerrors import BasePolynomialError
 
 from ...arguments import positive
+from ...symbolic.expressions import display
 
 #: The alarm rings again at this interval, in case a library swallows it.
 _REPEAT = 0.1
@@ -55,11 +57,15 @@ def time_limit(timeout: Any, task: str) -> Iterator[None]:
             f"{task} was stopped after {alarm.seconds:g} s; raise timeout=, or give the parameters numbers"
         ) from None
     except NotImplementedError as error:
-        # SymPy prints the variables that a derivation made for itself with an underscore before their names.
-        error.args = tuple(_OWN_VARIABLE.sub(r"\1", text) if isinstance(text, str) else text for text in error.args)
+        error.args = tuple(_as_typed(text) if isinstance(text, str) else text for text in error.args)
         raise
     except (BasePolynomialError, OverflowError, RecursionError) as error:
         raise NotImplementedError(f"{task} is beyond SymPy's algebra: {error}") from error
+
+
+def _as_typed(text: str) -> str:
+    """SymPy prints ** for a power, and an underscore before a variable that a derivation made for itself."""
+    return display.text(_OWN_VARIABLE.sub(r"\1", text).replace("**", "^"))
 
 
 class _Alarm:
@@ -72,12 +78,14 @@ class _Alarm:
         self._deadline = time.monotonic() + seconds
         self._on_interrupt, self._on_alarm = signal.getsignal(signal.SIGINT), signal.getsignal(signal.SIGALRM)
         self._os_handler = getossignal(signal.SIGALRM)
+        self._on_unraisable = sys.unraisablehook
         self._filters: Any = warnings.filters  # catch_warnings would make Python repeat those it has shown
         #: When the caller's alarm rings, if at all, and its interval; None until the timer is ours.
         self._put_off: tuple[float | None, float] | None = None
 
     def start(self) -> None:
         self._filters.insert(0, _QUIET_PARI)
+        sys.unraisablehook = self._swallowed
         if self._on_interrupt is not None:  # a handler that Python did not install could not be put back
             setsignal(signal.SIGINT, self._interrupted)
         if callable(self._on_alarm):
@@ -110,6 +118,11 @@ class _Alarm:
         elif callable(self._on_interrupt):
             self._on_interrupt(*args)
 
+    def _swallowed(self, report: Any) -> None:
+        """No exception can leave a finalizer or the callback of a weak reference. The alarm will ring again."""
+        if not (issubclass(report.exc_type, (_Expired, AlarmInterrupt)) and self.is_due()):
+            self._on_unraisable(report)
+
     def stop(self) -> None:
         if self._put_off is not None:
             signal.setitimer(signal.ITIMER_REAL, 0)
@@ -118,6 +131,7 @@ class _Alarm:
             setsignal(signal.SIGALRM, self._on_alarm)
         if self._on_interrupt is not None:
             setsignal(signal.SIGINT, self._on_interrupt)
+        sys.unraisablehook = self._on_unraisable
         with suppress(ValueError):
             self._filters.remove(_QUIET_PARI)
         ring, interval = self._put_off or (None, 0.0)

@@ -7,6 +7,7 @@ from itertools import combinations, islice
 
 import sympy as sp
 from sage.functions.generalized import dirac_delta
+from sage.symbolic.ring import SR
 
 from ...symbolic.feller.series import NoExpansion
 from ...symbolic.tree import Expr
@@ -19,7 +20,7 @@ from ..algebra.signs import Facts, Sample, Signs, relations
 from ..boundaries.classes import Beside
 from ..boundaries.walls import walls_of
 from ..precision.careful import careful
-from ..precision.conditional import provided
+from ..precision.conditional import Override, provided
 from .centring import centred, for_doubles
 from .circulating import circulating_slopes, whole_space
 from .normalization import total_mass
@@ -53,10 +54,16 @@ def stationary_density(problem: Problem) -> Expr:
             continue
         signs = problem.signs.guided_by(guide)
         try:
-            return provided(density(problem, slopes, region, signs), relations(signs.conditions))
+            return provided(density(problem, slopes, region, signs), relations(signs.conditions), _outside(problem))
         except NoDensity as error:
             failures.append((error, signs.conditions))
     raise NotImplementedError(str(failures[0][0]))
+
+
+def _outside(problem: Problem) -> list[Override]:
+    """There is no probability beyond a wall."""
+    pairs = ((wall.x, wall.level)[:: wall.inward] for wall in walls_of(problem))
+    return [(to_sage(lesser) < to_sage(greater), SR(0), "") for lesser, greater in pairs]
 
 
 def _logarithmic_gradient(problem: Problem) -> list[Term]:

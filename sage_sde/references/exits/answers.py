@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import sympy as sp
@@ -17,9 +18,9 @@ from ..algebra.conversion import Term, to_sage
 from ..algebra.problem import Problem
 from ..algebra.rearranging import collected, factored
 from ..algebra.region import Region, regions
-from ..algebra.signs import NEGATIVE, NONZERO, NULL, POSITIVE, Facts, Sample, relations
+from ..algebra.signs import NEGATIVE, NONNEGATIVE, NONZERO, NULL, POSITIVE, Facts, Sample, relations
 from ..precision.careful import careful
-from ..precision.conditional import provided
+from ..precision.conditional import Override, provided, undefined_if
 from .formulas import Formulas, NoFormula
 from .line import Line, Outcome
 from .pieces import coefficients_of, pieces_of
@@ -61,6 +62,8 @@ def _outcomes(line: Line, start: Term) -> Iterator[tuple[Term, Outcome]]:
 
     for k, level in enumerate([line.pieces[0].ends[0], *(piece.ends[1] for piece in line.pieces)]):
         if possible(level) == NULL:
+            if k in (0, len(line.pieces)) and start.is_number and (warning := line.warning_on_wall(int(k > 0))):
+                warn(warning, UserWarning)
             yield level, line.from_cut(k)
             return
     found = [k for k, piece in enumerate(line.pieces) if 1 in possible(piece.ends[0]) and -1 in possible(piece.ends[1])]
@@ -82,13 +85,12 @@ def as_formulas(new_problem: Callable[[], Problem], x0: Expr, is_timed: bool) ->
             continue
         problem.signs.guide = guide
         try:
-            found = _formulas(problem, region, start, is_timed)
+            facts, found = _formulas(problem, region, start, is_timed, _room(new_problem(), start))
         except NotImplementedError:
             if not tried:
                 raise
             break
-        conditions = relations(problem.signs.conditions)
-        tried.append((problem.signs.conditions, [provided(careful(formula), conditions) for formula in found]))
+        tried.append((facts, found))
         if not found[0].is_infinity():
             return tried[-1][1]
         if problem.defaults or len(tried) == _MOST_CASES:
@@ -116,9 +118,21 @@ def _prepared_start(problem: Problem, x0: Expr) -> Term:
     return start
 
 
-def _formulas(problem: Problem, region: Region, start: Term, is_timed: bool) -> list[Expr]:
+def _room(problem: Problem, start: Term) -> list[Expr]:
+    """Return the conditions on the walls under which a start that is a number lies between them."""
+    for level, inward in zip(problem.bounds[0], (1, -1)):
+        if level.is_finite and start.is_number:
+            problem.signs.require(inward * (start - level), NONNEGATIVE)
+    return relations(problem.signs.conditions)
+
+
+def _formulas(
+    problem: Problem, region: Region, start: Term, is_timed: bool, room: list[Expr]
+) -> tuple[Facts, list[Expr]]:
+    """Return the case of the parameters, and the formulas for it."""
     try:
-        outcomes = list(_outcomes(Line(pieces_of(problem, region), Formulas(), is_timed), start))
+        line = Line(pieces_of(problem, region), Formulas(), is_timed)
+        outcomes = list(_outcomes(line, start))
     except NoFormula as error:
         held = sp.Tuple(start, *coefficients_of(problem), *problem.bounds[0]).free_symbols - {problem.state[0]}
         raise NotImplementedError(
@@ -134,7 +148,29 @@ def _formulas(problem: Problem, region: Region, start: Term, is_timed: bool) -> 
         tests = (to_sage(_named(start)) < to_sage(level) for level, _ in outcomes)
         return cases([*zip(tests, lower), (True, last)]) if any(not same(each, last) for each in lower) else last
 
-    return [joined("time")] if is_timed else [joined("low"), joined("high")]
+    def overrides(field: str) -> Iterator[Override]:
+        for side, level in enumerate(problem.bounds[0]):
+            if level.is_finite and (start - level).free_symbols:
+                here, wall = to_sage(_named(start)), to_sage(level)
+                yield undefined_if(here > wall if side else here < wall, f"for a start beyond the wall at {level}")
+                if (outcome := _on_wall(line, side, start, getattr(outcomes[-side][1], field))) is not None:
+                    yield here == wall, shown(getattr(outcome, field)), line.warning_on_wall(side)
+
+    facts = dict(problem.signs.conditions)
+    conditions, fields = [*relations(facts), *room], ["time"] if is_timed else ["low", "high"]
+    return facts, [provided(careful(joined(field)), conditions, list(overrides(field))) for field in fields]
+
+
+def _on_wall(line: Line, side: int, start: Term, formula: Term | None) -> Outcome | None:
+    """Return the outcome from a wall that absorbs, or at which the formula is indeterminate, as x log(x) is."""
+    problem, cut = line.pieces[0].problem, side * len(line.pieces)
+    if problem.model.boundary[0][side] == "absorb":
+        return line.from_cut(cut)
+    if formula is not None and sp.S(formula).xreplace({start: problem.bounds[0][side]}).has(sp.nan, sp.zoo):
+        with suppress(NoFormula, NotImplementedError, ValueError):
+            known, outcome = dict(problem.signs.conditions), line.from_cut(cut)
+            return outcome if problem.signs.conditions == known else None
+    return None
 
 
 def _named(term: Term) -> Term:

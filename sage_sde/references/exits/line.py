@@ -7,6 +7,7 @@ See Karlin and Taylor, A Second Course in Stochastic Processes, 15.3 and 15.6.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple, Protocol
 
 import sympy as sp
@@ -96,6 +97,17 @@ class Line:
         if len(open_to) > 1 or is_lost or any(edges[j].is_reached and edges[j].push < 1 for j in open_to):
             raise self._undecided(level)
         return self.from_inside(open_to[0], level) if open_to else Outcome()
+
+    def warning_on_wall(self, side: int) -> str:
+        """Return what to tell of a start on a wall that absorbs no path from the inside, but could be left."""
+        edge = self.pieces[-side].edges[side]
+        with suppress(NotImplementedError):
+            if self._walls[side] == "absorb" and edge.can_be_left and not edge.is_reached:
+                return (
+                    f"a path that starts on the absorbing wall {self._x} = {edge.level} stops at once, although no "
+                    "other reaches it; make that wall 'reflect' to let the path enter the domain"
+                )
+        return ""
 
     def _row(self, way: _Way) -> list[Any]:
         return [*(self._integrals.segment(*leg) for leg in way.legs), *([way.beyond] if way.beyond else [])]

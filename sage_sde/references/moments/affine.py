@@ -58,18 +58,17 @@ class Chart:
     def __init__(self, problem: Problem, expr: Expr, x0: Sequence[Term]) -> None:
         held = problem.influences(x for x in problem.state if x.name in symbols(expr))
         self.problem = problem = confined(problem, held, x0)
-        self._held, self._x0 = held, x0
+        self._held, self._x0, resting = held, x0, _at_rest(problem, held, x0)
+        held = [i for i in held if problem.state[i] not in resting]
         self.variables = [sp.Dummy(problem.state[i].name, real=True) for i in held]
-        is_logarithm = [_is_geometric(problem, i, held, x0) for i in held]
-        self._forth = [
-            sp.log(problem.state[i]) if is_log else problem.state[i] for i, is_log in zip(held, is_logarithm)
-        ]
-        self._back = {
-            problem.state[i]: sp.exp(y) if is_log else y for i, y, is_log in zip(held, self.variables, is_logarithm)
+        sides = [next((side for side in (1, -1) if _is_geometric(problem, i, held, x0, side)), 0) for i in held]
+        self._forth = [sp.log(side * problem.state[i]) if side else problem.state[i] for i, side in zip(held, sides)]
+        self._back = resting | {
+            problem.state[i]: side * sp.exp(y) if side else y for i, y, side in zip(held, self.variables, sides)
         }
         known = problem.values | {x.name: value for x, value in self._back.items()} | {problem.time.name: problem.time}
         self.target = opened(to_sympy(expr, known))
-        self.bounds = {y: problem.bounds[i] for i, y, is_log in zip(held, self.variables, is_logarithm) if not is_log}
+        self.bounds = {y: problem.bounds[i] for i, y, side in zip(held, self.variables, sides) if not side}
 
     def _charted(self, term: Term) -> Term:
         return opened(sp.sympify(term).xreplace(self._back))
@@ -130,17 +129,33 @@ class Chart:
         report_roots(self.problem, self._held, self._x0)
 
 
-def _is_geometric(problem: Problem, i: int, held: Sequence[int], x0: Sequence[Term]) -> bool:
-    """Tell whether a state starts positive, and is changed only by factors, some of them random."""
-    x, (low, high), y = problem.state[i], problem.bounds[i], sp.Dummy(real=True)
+def _at_rest(problem: Problem, held: Sequence[int], x0: Sequence[Term]) -> dict[Term, Term]:
+    """Return the states that never leave their start. Polynomial coefficients leave a path no other way."""
+
+    def motion(i: int) -> list[Term]:
+        x = problem.state[i]
+        leaps = [jump.rate * jump.size(x) for jump in problem.jumps] + [event.size(x) for _, event in problem.events]
+        return [sp.S(term) for term in (problem.drift[i], problem.covariance[i, i], *leaps)]
+
+    moves = {problem.state[i]: motion(i) for i in held}
+    resting = {x: x0[problem.state.index(x)] for x, terms in moves.items() if all(u.is_polynomial(x) for u in terms)}
+    while moving := [x for x in resting if any(sp.expand(term.xreplace(resting)) != 0 for term in moves[x])]:
+        resting = {x: value for x, value in resting.items() if x not in moving}
+    return resting
+
+
+def _is_geometric(problem: Problem, i: int, held: Sequence[int], x0: Sequence[Term], side: int) -> bool:
+    """Tell whether a state starts on this side of zero, and is changed only by factors, some of them random."""
+    x, (low, high), y = problem.state[i], [side * end for end in problem.bounds[i][::side]], sp.Dummy(real=True)
     changes = [change for change in problem.changes if x in change.update]
     factors = [(factored(change.update[x] / x), change.marks) for change in changes]
-    rate = sp.Add(*(c * u for u, c in terms_in(opened((problem.drift[i] / x).xreplace({x: sp.exp(y)})), [y]).items()))
+    growth = opened((problem.drift[i] / x).xreplace({x: side * sp.exp(y)}))
+    rate = sp.Add(*(c * u for u, c in terms_in(growth, [y]).items()))
     noises = [factored(problem.covariance[i, j] / x ** (1 + (i == j))) for j in held]
     if sp.Tuple(*noises, *(factor for factor, _ in factors)).has(x) or not rate.is_polynomial(y) or is_rough(rate, [y]):
         return False
     is_random = problem.covariance[i, i] != 0 or changes or rate.has(y, *problem.state)
     if not (is_random and high.is_infinite and low.is_extended_nonpositive):
         return False
-    cases = [(x0[i], {}), *(case for factor, marks in factors for case in extremes(factor, marks))]
+    cases = [(side * x0[i], {}), *(case for factor, marks in factors for case in extremes(factor, marks))]
     return problem.signs.prove(lambda own: all(problem.is_above_zero(u, more, own, strictly=True) for u, more in cases))

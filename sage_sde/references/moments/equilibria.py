@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
+from scipy.sparse.csgraph import connected_components
 from sympy.polys.matrices import DomainMatrix
 
 from ...symbolic.equations.domain import level_of
@@ -99,7 +100,7 @@ def _linearize(problem: Problem, flow: list[Term], point: list[Term]) -> Lineari
         if not is_numeric and not is_zero(left := f.xreplace(at)):
             raise _NoEquilibrium(f"{_place(at)} is no equilibrium: the drift of {x} is {factored(left)} there")
     jacobian = _jacobian(problem, flow, at)
-    covariance = sp.SparseMatrix(len(state), len(state), {ij: _value(entry, at) for ij, entry in noise.items()})
+    covariance = sp.SparseMatrix(len(state), len(state), {ij: _level(problem, u, at) for ij, u in noise.items()})
     _require_room(problem, at, covariance)
     if any(entry.is_number and entry < 0 for entry in covariance.diagonal()):
         raise ValueError(f"the noise is not real at {_place(at)}, where a rate or a variance is negative")
@@ -153,6 +154,14 @@ def _jacobian(problem: Problem, flow: Sequence[Term], at: Mapping[Term, Term]) -
             if not all(map(is_zero, [*jumps, *(other - entries[i, index[x]] for other in others)])):
                 raise ValueError(f"the drift of {problem.state[i]} has a kink or a jump at {_place(at)}")
     return sp.SparseMatrix(len(flow), len(flow), entries)
+
+
+def _level(problem: Problem, noise: Term, at: Mapping[Term, Term]) -> Term:
+    """Return an entry of the covariance. If it jumps at the point, the law is not normal however weak the noise is."""
+    value, *others = (_value(branch, at) for branch in _branches(problem, noise, at))
+    if not all(is_zero(other - value) for other in others):
+        raise ValueError(f"the noise has a jump at {_place(at)}, so the fluctuations there are not normal")
+    return value
 
 
 def _branches(problem: Problem, term: Term, at: Mapping[Term, Term]) -> Iterator[Term]:
@@ -227,6 +236,13 @@ def _require_room(problem: Problem, at: Mapping[Term, Term], covariance: Any) ->
 
 
 def _require_decay(slope: np.ndarray, at: Mapping[Term, Term]) -> None:
+    """A group of coupled states has rates of its own, which the rounding of faster groups does not touch."""
+    count, labels = connected_components(slope != 0, connection="strong")
+    for k in range(count):
+        _require_decay_of_group(slope[np.ix_(labels == k, labels == k)], at)
+
+
+def _require_decay_of_group(slope: np.ndarray, at: Mapping[Term, Term]) -> None:
     rates = np.linalg.eigvals(balanced(slope)[0])
     worst = rates[rates.real.argmax()]
     if not worst.real < -_SLOWEST * np.abs(rates).max():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy as sp
 from sage.symbolic.ring import SR
@@ -11,7 +11,9 @@ from sage.symbolic.ring import SR
 from ...symbolic.tree import Expr, choose, substitute
 from ..algebra.conversion import Term, to_sage
 from ..algebra.rearranging import terms_in
+from ..algebra.signs import Signs
 from ..algebra.switches import Stretch
+from ..algebra.waves import Wave
 from ..precision.careful import careful, plain
 from ..precision.conditioning import well_conditioned
 from ..precision.numerical import bound
@@ -27,11 +29,28 @@ def by_derivatives(polynomial: Term, variables: Sequence[Term], generating: Call
     return total.xreplace({s: sp.S.Zero for s in shifts if s != 0})
 
 
-def until_explosion(mean: Term, margins: Sequence[Term], target: Term) -> Term:
+class Margin(NamedTuple):
+    """``wave`` has a mean while ``level`` is positive, and for ever if ``source``, which feeds its tail, is zero."""
+
+    level: Term
+    wave: Wave
+    source: Term = sp.S.One
+
+
+def until_explosion(mean: Term, margins: Sequence[Margin], target: Term, signs: Signs) -> Term:
     """Return ``mean`` while all ``margins`` are positive. After that, ``target`` has no finite mean."""
     after = sp.oo if target.is_nonnegative else -sp.oo if target.is_nonpositive else sp.nan
-    for margin in dict.fromkeys(margins):
-        mean = sp.Piecewise((mean, sp.Gt(margin, 0, evaluate=False)), (after, True), evaluate=False)
+    for level in dict.fromkeys(margin.level for margin in margins):
+        own, wave = [margin for margin in margins if margin.level == level], margins[0].wave
+        size = sp.Add(*{abs(margin.wave.weight * margin.source) for margin in own})
+        branches = [(after, size)]
+        is_alone = all(margin.wave == wave for margin in margins) and not sp.Tuple(*wave).has(sp.I)
+        if after is sp.nan and is_alone and wave.factor.is_nonnegative:
+            size = wave.weight * sp.Add(*{abs(margin.source) for margin in own})
+            branches = [(side * sp.oo, side * size) for side in (1, -1) if side in signs.possible(size)]
+        pieces = [(value, sp.Gt(test, 0, evaluate=False)) for value, test in [(mean, level), *branches]]
+        pieces += [(mean, True)] * (0 in signs.possible(size))
+        mean = sp.Piecewise(*pieces[:-1], (pieces[-1][0], True), evaluate=False)
     return mean
 
 

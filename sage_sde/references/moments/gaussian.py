@@ -7,6 +7,7 @@ from contextlib import suppress
 from itertools import combinations_with_replacement
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from ...symbolic.tree import Expr
@@ -18,7 +19,7 @@ from ..algebra.switches import Stretch, levels
 from ..algebra.waves import Wave, real_form, waves
 from ..precision.numerical import normal_mean
 from .affine import Affine, NotAffine
-from .formulas import by_derivatives, numerical_part, until_explosion
+from .formulas import Margin, by_derivatives, numerical_part, until_explosion
 from .growth import degree
 from .linear_systems import Kick, evolve
 from .payoffs import along_one_direction
@@ -77,7 +78,7 @@ def _closed_form(target: Term, variables: list[Term], mean: Any, covariance: Any
     names = {entry: sp.Dummy(real=True) for entry in covariance if entry != 0}
     names |= {entry: sp.Dummy(positive=True) for entry in covariance.diagonal() if entry != 0}
     C, along = covariance.applyfunc(lambda e: names.get(e, e)), sp.Matrix([direction.diff(y) for y in variables])
-    total, margins = sp.S.Zero, list[Term]()
+    total, margins = sp.S.Zero, list[Margin]()
     for part in parts:
         for wave in waves(part.value, variables):
             total += wave.weight * _mean_of_wave(wave, variables, m, C, along, part, margins)
@@ -85,11 +86,12 @@ def _closed_form(target: Term, variables: list[Term], mean: Any, covariance: Any
     back = {name: entry for entry, name in names.items()} | {a: b for a, b in zip(m, mean) if a != 0}
     if (total := total.xreplace(back)).has(sp.nan, sp.zoo):
         raise NotAffine
-    return until_explosion(total, [margin.xreplace(back) for margin in margins if not margin.is_positive], target)
+    margins = [own._replace(level=own.level.xreplace(back)) for own in margins if not own.level.is_positive]
+    return until_explosion(total, margins, target, signs)
 
 
 def _mean_of_wave(
-    wave: Wave, variables: list[Term], m: Any, C: Any, along: Any, part: Stretch, margins: list[Term]
+    wave: Wave, variables: list[Term], m: Any, C: Any, along: Any, part: Stretch, margins: list[Margin]
 ) -> Term:
     """The exponential turns the law into another normal one, under which ``part`` has a known probability."""
     exponent, is_cut = wave.exponent, not (part.start.is_infinite and part.end.is_infinite)
@@ -100,7 +102,8 @@ def _mean_of_wave(
         raise NotAffine
     widening = sp.eye(len(variables)) - C * bend
     # Its eigenvalues are real, and so are all positive if the coefficients alternate.
-    margins += [(-1) ** k * c for k, c in enumerate(widening.charpoly().all_coeffs()) if not bend.is_zero_matrix]
+    if not bend.is_zero_matrix:
+        margins += [Margin((-1) ** k * c, wave) for k, c in enumerate(widening.charpoly().all_coeffs())]
     new_C, at_mean = widening.adjugate() * C / widening.det(), dict(zip(variables, m))
 
     def generating(shifts: Sequence[Term]) -> Term:
@@ -154,13 +157,19 @@ def _directions(term: Term, variables: Sequence[Term]) -> Iterator[list[Term]]:
 
 
 def _landmarks(function: Term, y: Term, signs: Signs) -> list[Term]:
-    """Return the zeros of the linear parts of a function, and the points at which its switches turn."""
+    """Return the zeros of the polynomial parts of a function, and the points at which its switches turn."""
     lines = [node for node in function.atoms(sp.Add) if node.is_polynomial(y) and sp.degree(node, y) == 1]
     found = {-line.xreplace({y: 0}) / line.diff(y) for line in lines}
+    for curve in (node for node in function.atoms(sp.Add) if node not in lines and _is_plain_polynomial(node, y)):
+        found |= {sp.Float(root.real) for root in np.roots([float(c) for c in sp.Poly(curve, y).all_coeffs()])}
     for _, level in levels(function, [y]):
         with suppress(NotImplementedError):
             found |= {part.end for part in along_one_direction(sp.Heaviside(level), [y], signs)[1][:-1]}
     return sorted(found, key=sp.default_sort_key)
+
+
+def _is_plain_polynomial(term: Term, y: Term) -> bool:
+    return term.free_symbols == {y} and bool(term.is_polynomial(y))
 
 
 def _is_moderate(term: Term, variables: Sequence[Term], signs: Signs, is_guarded: bool) -> bool:
@@ -178,6 +187,15 @@ def _is_moderate(term: Term, variables: Sequence[Term], signs: Signs, is_guarded
         is_floor = (u == 1 or (isinstance(u, (sp.exp, sp.cosh)) and is_linear(u.args[0])) for _, u in pairs)
         return any(is_floor) and all(u.is_nonnegative and signs.is_positive(c) for c, u in pairs)
 
+    def is_bump(part: Term) -> bool:
+        """Spot 1/cosh(p) and 1/(1 + exp(p)), for a polynomial whose zeros the quadrature is told of."""
+        constant, rest = part.base.as_independent(*variables, as_Add=True)
+        c, u = rest.as_independent(*variables, as_Add=False)
+        has_floor = (isinstance(u, sp.cosh) and constant.is_nonnegative) or (u.func is sp.exp and constant.is_positive)
+        return bool(has_floor and c.is_positive and any(_is_plain_polynomial(u.args[0], y) for y in variables))
+
+    if term.is_Pow and term.exp.is_negative and len(variables) == 1 and is_bump(term):
+        return True
     if term.is_Symbol or not term.has(*variables) or isinstance(term, _ALWAYS_SMALL):
         return True
     if isinstance(term, sp.Piecewise):

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, ClassVar
 
+import mpmath
 import numpy as np
 import sympy as sp
 from sage.functions.generalized import sgn
@@ -21,7 +23,7 @@ from ...symbolic.expressions import display
 from ...symbolic.expressions.reading import as_expression
 from ...symbolic.expressions.typeset import Typeset
 from ...symbolic.tree import Expr, symbols
-from ..algebra.conversion import Term, exact, to_sage, to_sympy
+from ..algebra.conversion import DIGITS, Term, exact, to_sage, to_sympy
 from ..algebra.exponential import exponential
 from ..algebra.rearranging import factored, terms_in
 from ..algebra.region import Region
@@ -33,6 +35,8 @@ from .lyapunov import balanced, covariance_formula, covariance_in_doubles, spect
 
 #: A larger covariance is not printed.
 _MOST_SHOWN = 8
+#: Doubles lose the slow modes if the rates differ by more than this factor.
+_STIFF = 1e13
 
 
 class LinearNoise(Typeset, Stored):
@@ -66,7 +70,11 @@ class LinearNoise(Typeset, Stored):
         # The states that conservation laws leave free have this equation, and `_lift` gives all states from them.
         self._slope, self._noise, self._lift, self._sample = found.slope, found.noise, found.lift, found.sample
         if self._is_numeric:
-            self._own_covariance = covariance_in_doubles(*self._doubles[:2])
+            self._own_covariance = (
+                _array(covariance_formula(_fractions(self._slope), _fractions(self._noise)))
+                if self._is_stiff
+                else covariance_in_doubles(*self._doubles[:2])
+            )
             self.point, self.jacobian = vector(RDF, map(float, found.point)), matrix(RDF, _array(found.jacobian))
             self.covariance = matrix(RDF, self._lifted(self._own_covariance))
         else:
@@ -82,6 +90,26 @@ class LinearNoise(Typeset, Stored):
     def _doubles(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return _array(self._slope), _array(self._noise), _array(self._lift)
 
+    @cached_property
+    def _is_stiff(self) -> bool:
+        rates = np.linalg.eigvals(balanced(self._doubles[0])[0])
+        return bool(np.abs(rates).max() > _STIFF * np.abs(rates.real).min())
+
+    def _flow(self, time: float) -> np.ndarray:
+        slope, units = balanced(self._doubles[0])
+        if not self._is_stiff:
+            return units[:, None] * expm(slope * time) / units
+        with mpmath.workdps(DIGITS):
+            return np.array(mpmath.expm(mpmath.matrix(self._doubles[0].tolist()) * time).tolist(), dtype=float)
+
+    def _along(self, function: Callable[[Any], Any], values: Any) -> np.ndarray:
+        """Return the matrices at all of ``values``, as one array whose entry [i, j] has their shape."""
+        if not self._is_numeric:
+            raise ValueError("an array needs numbers for the point and the parameters; give params= to linear_noise()")
+        found = [[complex(entry) for entry in function(value).list()] for value in np.asarray(values, float).ravel()]
+        curves = np.array(found).T.reshape(len(self._state), len(self._state), *np.shape(values))
+        return curves if curves.imag.any() else curves.real
+
     def _lifted(self, own: np.ndarray) -> np.ndarray:
         return self._doubles[2] @ own @ self._doubles[2].T
 
@@ -91,7 +119,7 @@ class LinearNoise(Typeset, Stored):
 
         INPUT:
 
-        - ``lag`` -- a number or an expression, of either sign
+        - ``lag`` -- a number or an expression, of either sign; or an array, for an array whose entry ``[i, j]`` is one
 
         EXAMPLES::
 
@@ -103,10 +131,11 @@ class LinearNoise(Typeset, Stored):
             sage: noise.autocovariance(1)  # abs tol 1e-12
             [0.1353352832366127]
         """
+        if isinstance(lag, (list, tuple, np.ndarray)):
+            return self._along(self.autocovariance, lag)
         lag = _argument(lag, "lag")
         if self._is_numeric and not symbols(lag):
-            slope, units = balanced(self._doubles[0])
-            onward = self._lifted(units[:, None] * expm(slope * abs(float(lag))) / units @ self._own_covariance)
+            onward = self._lifted(self._flow(abs(float(lag))) @ self._own_covariance)
             return matrix(RDF, np.ascontiguousarray(onward.T if float(lag) < 0 else onward))
         with time_limit(self._timeout, "the search for a formula of the autocovariance"):
             onward, conditions = self._autocovariance(to_sympy(abs(lag), {}))
@@ -136,7 +165,7 @@ class LinearNoise(Typeset, Stored):
 
         INPUT:
 
-        - ``omega`` -- the angular frequency: a number or an expression
+        - ``omega`` -- the angular frequency: a number or an expression; or an array, as for :meth:`autocovariance`
 
         EXAMPLES::
 
@@ -145,6 +174,8 @@ class LinearNoise(Typeset, Stored):
             sage: SDE(x, -2*x, 2).linear_noise(0).spectrum(omega)
             [2/(pi*(omega^2 + 4))]
         """
+        if isinstance(omega, (list, tuple, np.ndarray)):
+            return self._along(self.spectrum, omega)
         omega = _argument(omega, "omega")
         if self._is_numeric and not symbols(omega):
             slope, units = balanced(self._doubles[0])

@@ -74,7 +74,13 @@ def _system(problem: Problem, target: Term, x0: Sequence[Term]) -> tuple[System,
     weights = terms_in(_lowered(target, zeros), problem.state)
 
     def rate(term: Term) -> Term:
-        return _lowered(problem.generator(term), zeros)
+        found = problem.generator(term)
+        if any(call.has(*problem.state) for call in found.atoms(sp.DiracDelta)):
+            raise NotImplementedError(
+                f"the moment equations did not close: the generator led to {term}, which is not smooth; "
+                "estimate the mean with expectation()"
+            )
+        return _lowered(found, zeros)
 
     try:
         patience = {"most_enlargements": 4 + sum(sp.degree(zero, x) for x, zero in zeros.items())}

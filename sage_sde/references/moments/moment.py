@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
@@ -10,43 +11,94 @@ from sage.symbolic.ring import SR
 
 from ...symbolic.calculus.accumulators import with_accumulators
 from ...symbolic.equations.model import Model
+from ...symbolic.expressions import display
 from ...symbolic.tree import Expr
 from ..algebra.changes import InfiniteMean
-from ..algebra.conversion import Term
+from ..algebra.conversion import Term, to_sage, to_sympy
 from ..algebra.problem import Problem
 from ..algebra.signs import relations
 from ..algebra.switches import Stretch
+from ..precision.careful import Careful, careful, plain
 from ..precision.conditional import provided
 from .affine import Chart, NotAffine
 from .formulas import in_sage
 from .gaussian import gaussian_mean, is_gaussian
+from .horizon import before_start, past_poles
 from .means import by_closure
+from .mixtures import of_time_integrals, since_last_reset
 from .riccati import affine_mean
 
 
 def moment(model: Model, expr: Expr, values: Mapping[str, Term], x0: Sequence[Expr], t0: Expr) -> Expr:
     """Return the mean of ``expr`` as a formula in the time, with its conditions."""
-    model, expr, added = with_accumulators(model, expr)
+    search = _Search(values, t0)
+    mean, extended = search.mean(model, expr, x0), with_accumulators(model, expr)
+    problem = search.problem(extended.model)
+    overrides = list(past_poles(problem, problem.convert(extended.expr)))
+    if search.is_by_law and not model.events:  # the law is a point at the start, where its formula may be 0/0
+        start = dict(zip(extended.model.index, search.start(problem, x0))) | {problem.time.name: problem.span[0]}
+        with suppress(NotImplementedError, TypeError):
+            first = to_sage(to_sympy(extended.expr, {**values, **start}))
+            overrides.append((model.time == to_sage(problem.span[0]), first, ""))
+    # A polynomial that starts at the time 0 stays an expression of Sage's own class.
+    if isinstance(mean, Careful) or overrides or problem.span[0] != 0:
+        overrides.insert(0, before_start(problem))
+    return provided(mean, list({str(condition): condition for condition in search.conditions}.values()), overrides)
 
-    def prepared() -> tuple[Problem, list[Term]]:
-        problem = Problem(model, values)
-        problem.span = problem.convert(t0), sp.oo
-        return problem, problem.start([*x0, *[SR(0)] * len(added)])
 
-    (problem, start), provisos = prepared(), list[Expr]()
-    try:
-        stretches, is_delicate = by_closure(problem, expr, start), False
-    except InfiniteMean:
-        raise
-    except NotImplementedError as refusal:
-        problem, start = prepared()  # without the conditions of the failed attempt
-        target = problem.convert(expr)
+class _Search:
+    """It gathers the conditions of all the means that one result is made of."""
+
+    def __init__(self, values: Mapping[str, Term], t0: Expr) -> None:
+        self._values, self._t0 = values, t0
+        self.conditions, self.is_by_law = list[Expr](), False
+
+    def problem(self, model: Model) -> Problem:
+        problem = Problem(model, self._values)
+        problem.span = problem.convert(self._t0), sp.oo
+        return problem
+
+    def start(self, problem: Problem, x0: Sequence[Expr]) -> list[Term]:
+        return problem.start([*x0, *[SR(0)] * (len(problem.state) - len(x0))])
+
+    def mean(self, model: Model, expr: Expr, x0: Sequence[Expr]) -> Expr:
+        extended = with_accumulators(model, expr)
         try:
-            stretches, is_delicate = _by_law(Chart(problem, expr, start), provisos), True
-        except NotImplementedError as error:
-            is_plain = target.is_polynomial(*problem.state) is True
-            raise (refusal if is_plain or isinstance(error, NotAffine) else error) from None
-    return provided(in_sage(stretches, problem.time, is_delicate), [*relations(problem.signs.conditions), *provisos])
+            return self._directly(extended.model, extended.expr, x0)
+        except InfiniteMean:
+            raise
+        except NotImplementedError as refusal:
+            for route in (of_time_integrals, since_last_reset):
+                known = len(self.conditions)
+                with suppress(NotImplementedError):
+                    found = route(model, extended, self.problem(extended.model), x0, self._part)
+                    if found is not None:
+                        return careful(found, is_delicate=True)
+                del self.conditions[known:]
+            for name, meaning in extended.meanings.items():
+                refusal.args = (re.sub(rf"\b{name}\b", display.text(meaning), str(refusal)),)
+            raise
+
+    def _part(self, model: Model, expr: Expr, x0: Sequence[Expr]) -> Expr:
+        return plain(self.mean(model, expr, x0))
+
+    def _directly(self, model: Model, expr: Expr, x0: Sequence[Expr]) -> Expr:
+        problem, provisos = self.problem(model), list[Expr]()
+        try:
+            stretches, is_delicate = by_closure(problem, expr, self.start(problem, x0)), False
+        except InfiniteMean:
+            raise
+        except NotImplementedError as refusal:
+            problem = self.problem(model)  # without the conditions of the failed attempt
+            target = problem.convert(expr)
+            try:
+                stretches, is_delicate = _by_law(Chart(problem, expr, self.start(problem, x0)), provisos), True
+            except NotImplementedError as error:
+                is_plain = target.is_polynomial(*problem.state) is True
+                raise (refusal if is_plain or isinstance(error, NotAffine) else error) from None
+        self.conditions += [*relations(problem.signs.conditions), *provisos]
+        self.is_by_law |= is_delicate
+        return in_sage(stretches, problem.time, is_delicate)
 
 
 def _by_law(chart: Chart, provisos: list[Expr]) -> list[Stretch]:

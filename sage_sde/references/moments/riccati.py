@@ -25,7 +25,7 @@ from ..algebra.switches import Stretch
 from ..algebra.waves import Wave, real_form, waves
 from ..precision.numerical import fourier_tail, riccati_mean
 from .affine import Affine, Chart, NotAffine
-from .formulas import by_derivatives, numerical_part, until_explosion
+from .formulas import Margin, by_derivatives, numerical_part, until_explosion
 from .linear_systems import closed_integral, stretches_in_time
 from .payoffs import along_one_direction
 from .scalar_riccati import Caveats, solve_scalar
@@ -48,11 +48,13 @@ def affine_mean(chart: Chart, provisos: list[Expr]) -> tuple[Affine, Term | Expr
     equations = _Equations(problem, form)
     if len(stretches) == 1:
         with suppress(NotImplementedError):
-            caveats = Caveats([], [])
-            mean = sp.Add(*(wave.weight * equations.closed_form(wave, caveats) for _, wave in parts))
-            provisos += [abs(to_sage(a)) <= abs(to_sage(b)) for a, b in caveats.smaller]
+            found = [(wave, Caveats([], [])) for _, wave in parts]
+            mean = sp.Add(*(wave.weight * equations.closed_form(wave, caveats) for wave, caveats in found))
+            smaller = dict.fromkeys(pair for _, caveats in found for pair in caveats.smaller)
+            provisos += [abs(to_sage(a)) <= abs(to_sage(b)) for a, b in smaller]
+            margins = [Margin(level, wave, source) for wave, caveats in found for level, source in caveats.margins]
             mean = mean if chart.target.has(sp.I) else real_form(mean)
-            return form, until_explosion(mean, caveats.margins, chart.target)
+            return form, until_explosion(mean, margins, chart.target, problem.signs)
     else:
         _require_density(chart, form, direction, stretches)
     mean = sum(to_sage(wave.weight) * equations.on_stretch(wave, direction, stretch) for stretch, wave in parts)
@@ -134,7 +136,9 @@ class _Equations:
         for b, y0 in zip(self._B, self._form.start):
             end, integral = start[b], 0
             if b in moving:
-                end, integral = solve_scalar(moving[b], b, start[b], unshifted, problem, caveats)
+                feeds = [abs(y0), abs(sp.S(parts.get(b, 0)).xreplace(unshifted))]
+                source = sp.S.One if any(0 not in problem.signs.possible(u) for u in feeds) else sp.Add(*feeds)
+                end, integral = solve_scalar(moving[b], b, start[b], unshifted, problem, caveats, source)
             exponent += parts.get(b, 0) * integral + end * y0
         logarithms = {call: sp.Dummy() for call in exponent.atoms(sp.log)}
         powers = [exponent.xreplace(logarithms).diff(holder) for holder in logarithms.values()]

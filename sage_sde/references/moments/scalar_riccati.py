@@ -19,12 +19,13 @@ from .affine import NotAffine
 class Caveats(NamedTuple):
     """A formula holds while its ``margins`` are positive, if the first of each pair in ``smaller`` is so in modulus."""
 
-    margins: list[Term]
+    #: Each with its source: the size of the start and of the inflow, without which the state stays at zero.
+    margins: list[tuple[Term, Term]]
     smaller: list[tuple[Term, Term]]
 
 
 def solve_scalar(
-    rate: Term, B: Term, start: Term, unshifted: Mapping[Term, Term], problem: Problem, caveats: Caveats
+    rate: Term, B: Term, start: Term, unshifted: Mapping[Term, Term], problem: Problem, caveats: Caveats, source: Term
 ) -> tuple[Term, Term]:
     """
     Return the solution of B' = ``rate`` at the model's time, and its integral.
@@ -49,7 +50,7 @@ def solve_scalar(
             raise NotAffine
         turn = sp.sqrt(-square)
         below = sp.cos(turn * s / 2) - slope / turn * sp.sin(turn * s / 2)
-        caveats.margins.append(((sp.pi - 2 * sp.atan(slope / turn)) / turn - s).xreplace(unshifted))
+        caveats.margins.append((((sp.pi - 2 * sp.atan(slope / turn)) / turn - s).xreplace(unshifted), source))
         return -(b + 2 * below.diff(problem.time) / below) / (2 * a), -(b * s / 2 + sp.log(below)) / a
     # The distance from a root of the rate solves Bernoulli's equation.
     gap = -b if c == 0 else sp.sqrt(square)
@@ -59,7 +60,7 @@ def solve_scalar(
     if gap.has(sp.I):  # the logarithm keeps to its principal branch if its argument cannot wind around zero
         _require_smaller(pull.xreplace(unshifted), (gap - pull).xreplace(unshifted), caveats)
     elif not is_complex and not _never_explodes((a * speed).xreplace(unshifted), slope.xreplace(unshifted), problem):
-        caveats.margins.append(below.xreplace(unshifted))
+        caveats.margins.append((below.xreplace(unshifted), source))
     return root + pull / a * sp.exp(-gap * s) / below, root * s - sp.log(below) / a
 
 

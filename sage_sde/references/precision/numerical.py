@@ -9,12 +9,14 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from sage.rings.cc import CC
 from sage.rings.complex_mpfr import ComplexField
 from sage.rings.infinity import Infinity
-from sage.rings.real_mpfr import RealField
+from sage.rings.real_mpfr import RR, RealField
 from sage.symbolic.function import BuiltinFunction
 from sage.symbolic.ring import SR
 
@@ -25,9 +27,10 @@ from ...codegen.program import Program
 from ...pickling import Stored
 from ...symbolic.expressions import display
 from ...symbolic.lowering.to_graph import Lowering
-from ...symbolic.tree import Expr, name_of, parts, replace, subexpressions, symbols
-from .gaussian_means import gaussian_mean
-from .quadrature import Unsettled
+from ...symbolic.tree import Expr, name_of, parts, replace, same, subexpressions, substitute, symbols
+from .gaussian_means import gaussian_mean, mean_by_logarithms
+from .logarithms import in_logarithms
+from .quadrature import OutOfRange, Unsettled, from_start
 from .riccati_means import Formula, Riccati
 
 _BITS = 600
@@ -68,7 +71,8 @@ class NumericalPart(Stored):
         self.name = name
 
     def __call__(self) -> _Numerical:
-        return {"normal_mean": normal_mean, "riccati_mean": riccati_mean, "fourier_tail": fourier_tail}[self.name]
+        functions = (normal_mean, riccati_mean, fourier_tail, _time_quadrature)
+        return {function.name(): function for function in functions}[f"sage_sde_{self.name}"]
 
 
 class _Numerical(BuiltinFunction):
@@ -93,12 +97,12 @@ class _Numerical(BuiltinFunction):
             raise TypeError("cannot evaluate symbolic expression numerically")
         try:
             with np.errstate(all="ignore"):
-                value = complex(self._compute(*map(_entries, args)))
+                value = CC(self._compute(*map(_entries, args)))
         except Unsettled as error:
             warn(f"this mean could not be computed, since {error}; estimate it with expectation()", UserWarning)
-            value = complex(np.nan)
+            value = CC(np.nan)
         bits = parent.precision() if hasattr(parent, "precision") else 53
-        return ComplexField(bits)(value) if value.imag else RealField(bits)(value.real)
+        return ComplexField(bits)(value) if value.imag() else RealField(bits)(value.real())
 
     def _print_(self, *args: Expr) -> str:
         return self._shown(display.text, *map(_entries, args))
@@ -160,8 +164,36 @@ def _complex_function(expr: Expr) -> Formula:
 
 
 def _normal_mean(function: list[Expr], mean: list[Expr], covariance: list[Expr], landmarks: list[Expr]) -> complex:
-    values = _real_function(function[0], len(mean))
-    return gaussian_mean(values, _reals(mean), _reals(covariance), _reals(landmarks))
+    law, compiled = (
+        (_reals(mean), _reals(covariance), _reals(landmarks)),
+        functools.partial(_real_function, arguments=len(mean)),
+    )
+    try:
+        return gaussian_mean(compiled(function[0]), *law)
+    except OutOfRange:
+        digits, logarithm = mean_by_logarithms(in_logarithms(function[0], compiled), *law)
+        return RR(digits) * RR(logarithm).exp()
+
+
+def over_time(integrand: Expr, t: Expr, times: Sequence[Expr]) -> Expr:
+    """Return the integral over ``t`` from the first of ``times`` to the last. The others are its switches."""
+    taken = [int(parts(node)[0]) for node in subexpressions(integrand) if _is_bound(node)]
+    variable = bound(max(taken, default=-1) + 1, hold=True)
+    return _time_quadrature.of([substitute(integrand, {t: variable}), variable], times)
+
+
+def _integral(function: list[Expr], times: list[Expr]) -> complex:
+    from .careful import careful  # which loads this module
+
+    (integrand, variable), s = function, SR.symbol("sage_sde_time")
+    formula = careful(replace(integrand, lambda node, _: s if same(node, variable) else None), is_delicate=True)
+    first, *breaks, last = _reals(times)
+    edges = [first, *sorted({time for time in breaks if first < time < last}), last]
+    return sum(from_start(lambda time: float(formula.subs({s: time})), *ends) for ends in pairwise(edges))
+
+
+def _show_integral(show: Callable[[Expr], str], function: list[Expr], times: list[Expr]) -> str:
+    return f"quadrature({', '.join(map(show, [*function, times[0], times[-1]]))})"
 
 
 def _show_normal_mean(show: Callable[[Expr], str], *lists: list[Expr]) -> str:
@@ -188,6 +220,9 @@ def _show_riccati(name: str, show: Callable[[Expr], str], times: list[Expr], *li
 
 #: Of the lists: a function of the bound variables; their means; their covariances; points where it varies quickly.
 normal_mean = _Numerical("sage_sde_normal_mean", 4, _normal_mean, _show_normal_mean)
+
+#: Of the lists: a function and its bound variable; the start, the switches and the time.
+_time_quadrature = _Numerical("sage_sde_quadrature", 2, _integral, _show_integral)
 
 #: Of the lists: the start, the switches and the time; the initial values, the rates and the margins of a
 #: :class:`Riccati`; its factor and exponent; the reciprocals of its units; and a number to print it by.

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy.integrate import quad
 
 _NODES, _MOST_HALVINGS = 16, 60
 # Lobatto's rule holds the ends of a panel, so that no jump can hide between an end and the first node.
@@ -16,6 +17,26 @@ _WEIGHTS = 2 / (_NODES * (_NODES - 1) * _HIGHEST(_POINTS) ** 2)
 
 class Unsettled(ArithmeticError):
     """A number could not be computed to its tolerance."""
+
+
+class OutOfRange(Unsettled):
+    """An integrand has left the range of doubles."""
+
+
+def from_start(function: Callable[[float], float], start: float, end: float) -> float:
+    """Integrate a costly function of the time, which may change quickly, or like a root, just after the start."""
+    if start == end:
+        return 0.0
+    if np.isinf(last := function(end)):
+        return last
+
+    def in_root(u: float) -> float:
+        return 2 * u * function(start + (end - start) * u * u)
+
+    value, error, *_ = quad(in_root, 0, 1, points=8.0 ** -np.arange(1, 5), epsabs=0, epsrel=1e-10, full_output=True)
+    if not error <= 1e-8 * max(abs(value), 1e-4 * abs(in_root(0.618))):
+        raise Unsettled("an integral over the time did not settle")
+    return value * (end - start)
 
 
 def integrals(
@@ -38,7 +59,7 @@ def integrals(
         x = (low + high)[:, None] / 2 + (high - low)[:, None] / 2 * _POINTS
         values = integrand(np.repeat(owner, _NODES), x.ravel()).reshape(x.shape)
         if not np.isfinite(values).all():
-            raise Unsettled("an integrand is not finite")
+            raise OutOfRange("an integrand is not finite")
         return values @ _WEIGHTS * (high - low) / 2
 
     owner, low, high = (
