@@ -16,7 +16,6 @@ from ..simulation.forward.axes import ABSORB
 from ..simulation.forward.evolution import Evolution, limit
 from ..simulation.forward.readings import density_of, marginal_of, passage_density
 from ..simulation.forward.snapshots import Cloud, Snapshot
-from ..symbolic.equations.readings import read_observable
 from ..symbolic.expressions import display
 from ..symbolic.expressions.typeset import Typeset
 from ..symbolic.translation.programs import Translation
@@ -204,7 +203,6 @@ class Density(Typeset, Stored):
         model = self._problem.model
         if expr is None and len(model.state) > 1:
             raise ValueError(f"say of what to take the mean, as in mean({model.state[0]})")
-        expr = model.state[0] if expr is None else read_observable(model, expr, "expr")
         mean = Mean(self._problem, self._levels, self.error - self.lost, expr)
         values = OverTime.of(mean.along(self.t.tolist()) if t is None else [], lambda t: mean.along([self._time(t)])[0])
         return values if t is None else values(t)

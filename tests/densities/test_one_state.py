@@ -170,3 +170,12 @@ def test_start_from_other_laws():
     p = walk.density(laws.choice([-100, 5], [0.3, 0.7]), (0, 1))
     assert p(1, [-100, 5]) == pytest.approx(normal.pdf(0) * np.array([0.3, 0.7]), abs=1e-6)
     assert walk.density(laws.uniform(0, 1), (0, 1))(1, 0) == pytest.approx(normal.cdf(1) - 0.5, abs=1e-6)
+
+
+def test_root_that_rounding_moves_off_an_absorbing_wall():
+    wall = -100.3
+    noise = sqrt(((wall - x) * (x - wall + 1)).expand())
+    model = SDE(x, 0.5 * (wall - x) - 0.25, noise, domain={x: (wall - 1, wall)}, boundary="absorb")
+    # Twice the arcsine of the root of the distance is a Brownian motion between 0 and pi.
+    truth = sum(4 / np.pi / n * np.sin(n * np.pi / 2) * np.exp(-(n**2) / 2) for n in (1, 3, 5))
+    assert model.density(wall - 0.5, (0, 1), tol=1e-4).survival[-1] == pytest.approx(truth, abs=1e-4)

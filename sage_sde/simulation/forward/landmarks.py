@@ -75,12 +75,6 @@ def _real_roots(value: Any) -> set[float]:
     return {float(root.real) for root in np.roots(value.coef[::-1]) if root.imag == 0}
 
 
-def breaks_of(program: Program, k: int, p: np.ndarray) -> np.ndarray:
-    """Return the values of state ``k`` at which a program jumps or has a kink, as far as they can be read off."""
-    roots = _Roots(k, p, [program])
-    return np.array(sorted(roots.jumps | roots.kinks))
-
-
 def laid_out(field: Field, starts: Sequence[np.ndarray], times: np.ndarray) -> Field:
     """
     Return a field whose axes hold only the declared walls, with all landmarks in them.
@@ -177,7 +171,9 @@ class _Probe:
 
     def end(self, declared: End, inward: int, places: Sequence[float]) -> End:
         """Return the first of ``places`` that paths do not cross, or else the declared end."""
-        for place in places:
+        # A root that rounding has moved off a declared wall is that wall.
+        blur = min(1e-9 * abs(declared.place), 1e-3 * abs(self._own - declared.place).max())
+        for place in (place for place in places if not abs(place - declared.place) < blur):
             if (end := self._barrier(place, inward)) is not None:
                 return end
         if math.isinf(declared.place):

@@ -12,6 +12,7 @@ from .axes import ABSORB, EDGE
 from .evolution import limit
 from .field import Field
 from .snapshots import Snapshot
+from .tails import power_at
 
 
 def density_of(field: Field, t: float, levels: Sequence[Snapshot], x: Sequence[np.ndarray]) -> np.ndarray:
@@ -26,7 +27,7 @@ def density_of(field: Field, t: float, levels: Sequence[Snapshot], x: Sequence[n
                 moved[k] = np.where(is_near, axis.state(np.array(last)), moved[k])
                 nearer = field.coordinates(moved)
                 nearer[k] = np.array(sign * min(sign * last + 12, max(sign * axis.limits[side] - 8, sign * last)))
-                power = _power(field, t, k, side, nearer)
+                power = power_at(field, t, k, side, nearer)[0]
                 factor *= np.where(is_near, (abs(x[k] - end.place) / abs(moved[k] - end.place)) ** power, 1.0)
             elif end.kind == ABSORB and field.has_noise(k):
                 factor *= x[k] != end.place
@@ -49,18 +50,6 @@ def marginal_of(field: Field, levels: Sequence[Snapshot], k: int, x: np.ndarray)
     else:
         values = limit([each.marginal(k).density([axis], [axis.coordinate(x)]) for each in levels])[0]
     return np.where((values > 0) & (x >= axis.shown[0]) & (x <= axis.shown[1]), values / axis.stretch(x)[0], 0.0)
-
-
-def _power(field: Field, t: float, k: int, side: int, u: list[np.ndarray]) -> np.ndarray:
-    """Return the power of the distance from a singular wall that the density follows."""
-    inward = 1 - 2 * side
-    drift, D = field.along(k, t, u)
-    fade = np.log(field.along(k, t, [each - inward * (n == k) for n, each in enumerate(u)])[1] / D)
-    odds = inward * drift / D
-    is_drained = (field.axes[k].ends[side].kind == ABSORB) | (odds + fade <= 1e-6)
-    # The two solutions there have no flux, or a constant one. A wall that takes paths in leaves the faster to fall.
-    power = np.where(is_drained, np.maximum(odds, 0.0), odds) + fade - 1
-    return np.where(abs(power) < 1e-6, 0.0, power)
 
 
 def passage_density(survival: Callable[[float], float], start: float, end: float, times: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import expm
 
+from .axes import REFLECT
 from .field import Field
 from .snapshots import Cloud
 
@@ -26,6 +27,8 @@ def sheared(field: Field, start: Cloud, limits: _Limits, times: np.ndarray) -> t
     matrices = [noise, *_covariances(field, times, centre, noise)]
     best, least = field, 0.9 * max(map(_correlation, matrices))
     for k in (k for k in (1, 0) if _is_free(field, k, centre[k], limits[k]) and noise[1 - k, 1 - k] > 0):
+        if _pushes(field, 1 - k, times, centre, limits[1 - k]):
+            continue
         shear, change = noise[0, 1] / noise[1 - k, 1 - k], np.eye(2)
         change[k, 1 - k] = -shear
         candidate = replace(field, shear=(0.0, shear) if k else (shear, 0.0))
@@ -47,6 +50,16 @@ def _is_free(field: Field, k: int, centre: float, limits: tuple[float, float]) -
     ends = zip(field.axes[k].ends, limits)
     is_far = (math.isinf(end.place) or (end.is_singular and abs(limit - centre) > _FAR) for end, limit in ends)
     return all(is_far) and not field.axes[k].pins
+
+
+def _pushes(field: Field, k: int, times: np.ndarray, centre: np.ndarray, limits: tuple[float, float]) -> bool:
+    """Tell whether paths can reach a mirror of a coordinate. A shear would turn its push away from the normal."""
+    for end, limit, inward in zip(field.axes[k].ends, limits, (1, -1)):
+        if end.kind == REFLECT:
+            drift = field.along(k, times[1:], [np.array(limit if n == k else u) for n, u in enumerate(centre)])[0]
+            if not end.is_singular or not (inward * drift >= 0).all():
+                return True
+    return False
 
 
 def _noise(field: Field, t: float, u: np.ndarray) -> np.ndarray:

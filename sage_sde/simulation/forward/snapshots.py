@@ -189,24 +189,6 @@ class Snapshot:
         stencil = mesh.stencil(self.level, np.clip(np.nan_to_num(u, nan=low), low, high), of_faces=True, slope=True)
         return stencil.places, stencil.weights * ((u >= low) & (u <= high))[:, None]
 
-    def means(self, field: Field, function: Function, pins: Sequence[np.ndarray]) -> np.ndarray:
-        """Return the mean of a function, that of its size, and the share of the latter that lies on the edges."""
-        settled, middles = self.settled(field), []
-        masses = settled.masses
-        for k, (mesh, axis) in enumerate(zip(self.meshes, field.axes)):
-            points, own = mesh.nodes(self.level + 3 - len(pins)), axis.coordinate(pins[k]) - self.shift[k]
-            points = np.union1d(points, own[(own > points[0]) & (own < points[-1])])
-            masses = np.moveaxis(between(np.moveaxis(masses, k, 0), mesh, self.level, points), 0, k)
-            middles.append(np.concatenate([points[:1], (points[1:] + points[:-1]) / 2, points[-1:]]) + self.shift[k])
-        for side in (side for side in (0, 1) if self.sticks[side]):
-            middles[0][-side] = np.inf if side else -np.inf
-        terms = [each.weights * function(list(each.points)) for each in settled.held]
-        terms.append(masses * function(field.states(np.ix_(*middles))))
-        sizes, on_edges = abs(self.inside() * function(field.states(self.nodes()))), 0.0
-        for k, side in self._ends(EDGE):
-            on_edges += np.moveaxis(sizes, k, 0)[:: 1 - 2 * side][: 2**self.level // 2 + 1].sum()
-        return np.array([sum(each.sum() for each in terms), sum(abs(each).sum() for each in terms), on_edges])
-
     def marginal(self, k: int) -> Snapshot:
         """Return the law of one of two coordinates, among the paths that still move."""
         return Snapshot(self.meshes[k : k + 1], self.level, self.shift[k : k + 1], self.inside().sum(axis=1 - k))
