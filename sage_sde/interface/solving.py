@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,12 +24,13 @@ from ..simulation.ensembles.drawing import drawn_in_blocks
 from ..simulation.ensembles.driver import ready, simulate
 from ..simulation.ensembles.history import History
 from ..simulation.ensembles.memory import require_memory
+from ..simulation.ensembles.workers import Workers
 from ..simulation.grids.grid import Grid, make_grid
 from ..simulation.stepping.walker import Walker
 from ..symbolic.equations.model import Model
 from .checks.small_counts import check_counts_of_paths
 from .checks.step_check import checked_step
-from .plans.choosing import Chooser, Target, shortfall
+from .plans.choosing import Chooser, Target, judged
 from .plans.planning import plan
 from .plans.stepless import with_budget
 from .reading.request import Request, Times
@@ -58,8 +61,8 @@ def _to_tolerance(equation: Any, request: Request, chooser: Chooser) -> Solution
     while True:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            run, missed = chooser.run_of(choice.way, choice.fineness), shortfall(choice, chooser.goal)
-            solution = _carry_out(equation, request, run, None, choice.accuracy, missed)
+            run = chooser.run_of(choice.way, choice.fineness)
+            solution = _carry_out(equation, request, run, None, partial(judged, choice, chooser.goal))
         before, lost = lost, int(np.sum(~np.isfinite(solution.x[:, -1]).all(axis=1)))
         if not (0 < lost <= before / 2 and (finer := chooser.finer(choice))):
             break
@@ -74,8 +77,7 @@ def _carry_out(
     request: Request,
     run: Run,
     noise: BrownianPath | None,
-    accuracy: Accuracy | None = None,
-    missed: str = "",
+    judge: Callable[[Run, np.ndarray, Workers], tuple[Accuracy, str]] | None = None,
 ) -> Solution:
     start, seed, model = request.start, seed_or_fresh(request.seed), request.prepared.model
     walker = run.process
@@ -85,9 +87,10 @@ def _carry_out(
     run = start.seeded(run if noise is None else _following(noise, run, walker), seed)
     with request.execution.workers() as workers:
         run = drawn_in_blocks(ready(run, request.execution.backend))
-        with checked_step(model, run, request.execution.check and accuracy is None) as failures:
-            failures += [missed] * bool(missed)
+        with checked_step(model, run, request.execution.check and judge is None) as failures:
             result = simulate(start.resumed(run), "the solution", _ALTERNATIVES, workers)
+            accuracy, missed = judge(start.resumed(run), result.values, workers) if judge else (None, "")
+            failures += [missed] * bool(missed)
             if result.blow_ups.paths:
                 failures.append(result.blow_ups.describe(len(run.paths)))
     check_counts_of_paths(request, run.grid.saved_times(), result.values)

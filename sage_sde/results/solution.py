@@ -554,8 +554,9 @@ class Solution(Typeset, Stored):
     def _driving_noise(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Return all grid times, dW and I10 of some paths on every step, and the indices of the saved times."""
         source, paths = self._strong_source("dW", "I10"), range(len(self.x))[start:stop]
-        dW, I10 = (source.increments(name, paths) for name in ("dW", "I10"))
-        return source.grid.times(), dW, I10, source.grid.saved_indices()
+        # Adaptive steps have seen more of the path than the grid holds.
+        parts = self.steps_taken.mean() / source.grid.steps if self.steps_taken is not None and source.m else 1
+        return source.in_parts(int(np.log2(np.clip(parts, 1, 16))), paths)
 
     def __repr__(self) -> str:
         paths, times, d = self.x.shape

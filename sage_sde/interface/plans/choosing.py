@@ -14,7 +14,7 @@ import numpy as np
 from ...arguments import positive, whole
 from ...schemes.catalog import fitting_method, methods
 from ...schemes.method import Method
-from ...simulation.choosing.accuracy import one_digit
+from ...simulation.choosing.accuracy import Accuracy, one_digit
 from ...simulation.choosing.contest import Choice, Contest, Goal
 from ...simulation.choosing.search import FIRST, is_resolved
 from ...simulation.choosing.shaping import graded, stops_early, with_tails
@@ -22,10 +22,13 @@ from ...simulation.choosing.thresholds import first_tuning, tuning_for
 from ...simulation.choosing.ways import Plans, Way, eased_in
 from ...simulation.engines.absorption import exit_program
 from ...simulation.engines.run import Run
-from ...simulation.ensembles.adaptation import tuned
+from ...simulation.ensembles.adaptation import tuned, tuning_of
 from ...simulation.ensembles.driver import ready
+from ...simulation.ensembles.workers import Workers
 from ...simulation.grids.grid import Grid, make_grid
+from ...simulation.stepping.halving import run_length
 from ...simulation.stepping.tuning import Tuning
+from ...simulation.stepping.walker import Walker
 from ..reading.request import DEFAULT_BUDGET, SAVED_PARTS, Request, Times
 from .planning import plan
 
@@ -37,8 +40,8 @@ _MOST_STEPS_IN_NUMPY = 2**14
 #: The steps after which a first adaptive pilot is given up, unless such steps were asked for.
 _PATIENCE = 2**17
 
-#: The adaptive steps in one step of their grid, if the saved times allow that. The grid is all that an exact solution
-#: later sees of the noise, and a coarse one also lets the rule pass over a brief pulse.
+#: The adaptive steps in the time of the longest, if the saved times allow that. With more, the rule could pass over a
+#: brief pulse.
 _ADAPTIVE_PARTS = 4
 
 
@@ -123,16 +126,29 @@ class Chooser:
         # Lanes wait for each other at each point of the grid, so adaptive steps get few. Exits are timed by the grid.
         is_free = way.is_adaptive and not self._request.prepared.model.can_stop
         steps = self._plans.rounded(fineness / max(1, min(_ADAPTIVE_PARTS, FIRST // self._plans.least)))
-        grid = self._grid_of(steps if is_free else fineness)
-        request = replace(self._request, method=way.method, adaptive=way.is_adaptive, grid=grid)
-        run = replace(plan(request, "paths", pilot=False)[0], backend=request.execution.backend)
+        run = self._planned(way, steps if is_free else fineness)
         if way.is_adaptive:
             if way not in self._tunings:
                 patience = math.inf if self._request.adaptive else _PATIENCE * (8 if self.goal.is_asked else 1)
                 self._tunings[way] = first_tuning(run, patience)
             run = tuned(run, tuning_for(self._tunings[way], fineness))
+            run = self._in_runs(way, run) if is_free else run
         run = graded(run) if self._is_graded else run
         return eased_in(with_tails(run, way.tail) if way.tail else run)
+
+    def _planned(self, way: Way, steps: int) -> Run:
+        request = replace(self._request, method=way.method, adaptive=way.is_adaptive, grid=self._grid_of(steps))
+        return replace(plan(request, "paths", pilot=False)[0], backend=request.execution.backend)
+
+    def _in_runs(self, way: Way, run: Run) -> Run:
+        """Cheap steps are quickest in runs. So let a run fill each step of a coarser grid, and no step grow longer."""
+        assert isinstance(run.process, Walker)
+        tuning = tuning_of(run)
+        length = run_length(run.process, tuning)
+        steps = self._plans.rounded(run.grid.count / length)
+        if length == 1 or run.grid.steps > run.grid.count or steps * length > _ADAPTIVE_PARTS / 2 * run.grid.count:
+            return run
+        return tuned(self._planned(way, steps), tuning._replace(longest=1 / length))
 
     @property
     def _usual_method(self) -> Method:
@@ -203,7 +219,20 @@ def _even_parts(grid: Grid) -> int:
     return parts if is_even else 1
 
 
-def shortfall(choice: Choice, goal: Goal) -> str:
+def judged(choice: Choice, goal: Goal, run: Run, values: np.ndarray, workers: Workers) -> tuple[Accuracy, str]:
+    """Return the accuracy of a finished run, and its warning, if it has one."""
+    with np.errstate(all="ignore"):
+        overrun = choice.outliers.overrun(run, values, workers) if choice.outliers else None
+    if overrun is None:
+        return choice.accuracy, _shortfall(choice, goal)
+    return choice.accuracy._replace(error=overrun.error), goal.is_tol_given * (
+        f"the tolerance {goal.tol:g} was not reached: the error of these paths is about {one_digit(overrun.error)}. "
+        f"Rare paths err far more than the others here, and path {overrun.path} holds {overrun.share:.0%} of the "
+        "squared error. Lower tol, or solve for variables that stay moderate, such as logarithms"
+    )
+
+
+def _shortfall(choice: Choice, goal: Goal) -> str:
     """
     Return the warning for a choice that misses its tolerance.
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..ensembles.adaptation import Hopeless
 from .accuracy import Accuracy
+from .outliers import Outliers
 from .search import FIRST, RESOLVED, Outlook, Search
 from .trials import Trial
 from .ways import COUNTED_PATHS, Plans, Way
@@ -62,6 +63,7 @@ class Choice(NamedTuple):
     fineness: int
     accuracy: Accuracy
     needed: float | None = None
+    outliers: Outliers | None = None
 
 
 class Contest:
@@ -230,6 +232,6 @@ class Contest:
     def _choice(self, search: Search, outlook: Outlook) -> Choice:
         tol, trial = self._goal.tol, outlook.trial
         error = outlook.error if math.isfinite(outlook.error) else math.inf
-        return Choice(
-            search.way, outlook.fineness, Accuracy(tol, error, trial.window, error <= tol or trial.law_error <= tol)
-        )
+        accuracy = Accuracy(tol, error, trial.window, error <= tol or trial.law_error <= tol)
+        outliers = Outliers.feared(trial, error, tol, self._goal.paths)
+        return Choice(search.way, outlook.fineness, accuracy, outliers=outliers)

@@ -52,6 +52,12 @@ def path_error(pair: Pair, weights: np.ndarray, sizes: np.ndarray) -> float:
     return _ERROR_PER_GAP * max(relative(overall, sizes), relative(worst, peaks))
 
 
+def errors_by_path(pair: Pair, weights: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return the error of each path over all times together, in its worst state."""
+    errors = np.sqrt(np.einsum("t,ptr,ptr->pr", weights, pair.gaps, pair.gaps))
+    return np.asarray(_ERROR_PER_GAP * (errors / np.where(sizes > 0, sizes, 1.0)).max(axis=1))
+
+
 def law_error(pair: Pair, weights: np.ndarray, sizes: np.ndarray) -> float:
     """Return the error that is proved in the mean or the spread of a state: at most times, at the last, or overall."""
     fine, gaps = pair.fine[:, weights > 0], pair.gaps[:, weights > 0]

@@ -96,11 +96,15 @@ def pair(run: Run) -> Pair:
 
 def _adaptive_pair(run: Run) -> Pair:
     """Every tuning walks the same Brownian path, so the run's own kernel serves for both."""
-    tuning = tuning_of(run)
-    halved = tuning._replace(threshold=tuning.threshold / 2, least_depth=1, most_steps=2 * tuning.most_steps)
-    coarse, fine = simulated(run), simulated(tuned(run, halved))
+    coarse, fine = simulated(run), simulated(with_halved_tuning(run))
     is_running = np.minimum(coarse.exit_time, fine.exit_time)[:, None] > run.grid.saved_times()
     return Pair(fine.values, coarse.values - fine.values, is_running, mean_steps(run, coarse), coarse.exit_time)
+
+
+def with_halved_tuning(run: Run) -> Run:
+    """Return an adaptive run with steps half as long."""
+    tuning = tuning_of(run)
+    return tuned(run, tuning._replace(threshold=tuning.threshold / 2, least_depth=1, most_steps=2 * tuning.most_steps))
 
 
 def simulated(run: Run) -> Paths:

@@ -15,7 +15,7 @@ from ..stepping.system import BoundSystem
 from ..stepping.walker import Walker
 from . import chaos
 from .blind_spots import aliased, is_too_long, leaps_between_walls, nonlinearity
-from .errors import law_error, path_error, relative, sizes_of
+from .errors import errors_by_path, law_error, path_error, relative, sizes_of
 from .pairs import PAIR_COST, Pair, pair
 from .stiffness import Modes, Points, modes_at
 from .ways import Tail, pilots_of, step_seconds
@@ -71,7 +71,7 @@ class Trial:
         self._paths = LEAST_PATHS * max(1, int(paths / LEAST_PATHS)) if is_random else 1
         self.run = pilots_of(self.run, self._paths)
         self._whole = self._pair(Stretch(0, self._course.steps), self._points, self._starts(self._paths), self._paths)
-        self._sizes = sizes_of(self._whole, self._weights, self._course.times(self._points) - self.run.grid.start)
+        self.sizes = sizes_of(self._whole, self._weights, self._course.times(self._points) - self.run.grid.start)
         self.steps, self.error, self.window = self._whole.steps, self._error(), None
         # A single state is never chaotic, though it may explode.
         may_be_chaotic = system.d > 1 and self.error < math.inf and not self.is_aliased and self._has_parted
@@ -89,6 +89,11 @@ class Trial:
         return PAIR_COST * (LEAST_PATHS if self._paths > 1 else _LONE_PATH)
 
     @property
+    def errors_by_path(self) -> np.ndarray:
+        """The error of each pilot."""
+        return errors_by_path(self._whole, self._weights, self.sizes)
+
+    @property
     def has_blown_up(self) -> bool:
         """Whether a pilot has left the finite numbers."""
         return not np.isfinite(self._whole.gaps).all()
@@ -104,7 +109,7 @@ class Trial:
         if self.window is not None or not math.isfinite(self.error) or self._misjudges_walls:
             return self.error
         lost = 0.0 if self._walker.method._rings else self.lost
-        return min(self.error, max(law_error(self._whole, self._weights, self._sizes), lost, self._aliased))
+        return min(self.error, max(law_error(self._whole, self._weights, self.sizes), lost, self._aliased))
 
     @cached_property
     def lost(self) -> float:
@@ -124,7 +129,7 @@ class Trial:
     @cached_property
     def _aliased(self) -> float:
         """Adaptive steps look at the coefficients between their stages themselves."""
-        return 0.0 if self._walker.tuning_at is not None else min(1.0, relative(aliased(self._visited), self._sizes))
+        return 0.0 if self._walker.tuning_at is not None else min(1.0, relative(aliased(self._visited), self.sizes))
 
     @property
     def is_aliased(self) -> bool:
@@ -136,7 +141,7 @@ class Trial:
         """Whether many pairs end far apart, as they do in chaos, and not only after mistiming a sudden move."""
         sizes = np.sqrt(np.mean(self._whole.fine[:, -1] ** 2, axis=0))
         gaps = np.quantile(abs(self._whole.gaps[:, -1]), chaos.SENSITIVE, axis=0)
-        return self.error > _SUSPECT and relative(gaps, np.maximum(sizes, self._sizes)) > _SUSPECT
+        return self.error > _SUSPECT and relative(gaps, np.maximum(sizes, self.sizes)) > _SUSPECT
 
     @property
     def is_smooth(self) -> bool:
@@ -183,7 +188,7 @@ class Trial:
     def _unresolved_at(self, h: float) -> float:
         if not self._walker.method._is_implicit or self.modes is None:
             return 0.0
-        return relative(self.modes.unresolved(h), self._sizes)
+        return relative(self.modes.unresolved(h), self.sizes)
 
     def steps_for_noise(self, tol: float) -> float:
         """Return the steps that any way needs for fast fluctuations above ``tol``, if this one has passed over some."""
@@ -216,11 +221,11 @@ class Trial:
         return self._unresolved > 0 and not self._whole.is_running.all()
 
     def _error(self) -> float:
-        error = path_error(self._whole, self._weights, self._sizes)
+        error = path_error(self._whole, self._weights, self.sizes)
         if not math.isfinite(error) or self._is_misled:
             return math.inf
         if not self._whole.is_running.all():  # whether and when a path stops is chance, and is held in law
-            error = max(error, law_error(self._whole, self._weights, self._sizes), float(self._misjudges_walls))
+            error = max(error, law_error(self._whole, self._weights, self.sizes), float(self._misjudges_walls))
         return math.hypot(error, self.lost if self.has_tails else self._unresolved, self._aliased)
 
     def _saved_points(self) -> tuple[np.ndarray, np.ndarray]:

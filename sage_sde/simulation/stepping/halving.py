@@ -121,7 +121,8 @@ class _Walk:
             is_long = (rejects(share * clock.h) | passes_firing(share)) & (share > shortest)
             return is_long, [where(is_long, share * 0.5, share)]
 
-        first = at_most(at_most(node.share, most), at_least(apply("power", 0.5, tuning.least_depth), shortest))
+        longest = tuning.longest * apply("power", 0.5, tuning.least_depth)
+        first = at_most(at_most(node.share, most), at_least(longest, shortest))
         return repeat(try_share, [first], limit=self.tree.depth + 1, needed=self.is_moving(registers))[1][0]
 
     def leaf_step(self, registers: Sequence[Value], node: Node, *, may_be_root: bool) -> list[Value]:
@@ -242,6 +243,11 @@ class _Walk:
     @property
     def tally(self) -> Memory:
         return self.tree.draws.memory(TALLY, len(ENTRIES))
+
+
+def run_length(walker: Stepper, tuning: Tuning) -> int:
+    """Return the steps in a run, or 1 if none are taken with this tuning."""
+    return 2**_RUN_DEPTH if _is_cheap(walker) and tuning.threshold <= _RUN_THRESHOLD else 1
 
 
 def _is_cheap(walker: Stepper) -> bool:

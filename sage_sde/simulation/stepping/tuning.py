@@ -21,7 +21,7 @@ class Tuning(NamedTuple):
     ``sizes`` holds a positive, typical size for each state. Each step of the grid is halved ``least_depth`` times
     anyway. One that is shorter than ``full_step`` lowers the threshold in proportion, so that a finer grid refines all
     steps alike. A path gives up after ``most_steps``. Towards the ``end`` of the run, which begins at ``start``, the
-    steps shrink to about ``last_step``.
+    steps shrink to about ``last_step``. No step is more than the share ``longest`` of what the least halvings leave.
     """
 
     threshold: Value
@@ -32,6 +32,7 @@ class Tuning(NamedTuple):
     start: Value = 0.0
     end: Value = 0.0
     last_step: Value = math.inf
+    longest: Value = 1.0
 
     def entries(self) -> list[Value]:
         """Return its part of ``p``."""
