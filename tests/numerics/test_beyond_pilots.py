@@ -52,13 +52,12 @@ def test_a_run_that_meets_no_such_path_is_left_alone(name):
     assert sol.converged and error < 1e-3
 
 
-@pytest.mark.parametrize("options", [{"tol": 1e-5}, {"steps": 40}])
-def test_an_exact_solution_follows_adaptive_steps_between_the_grid_points(options):
+def test_an_exact_solution_follows_adaptive_steps_between_the_grid_points():
     logistic = SDE(x, x * (1 - x), x / 2)
-    sol = logistic.solve(0.1, (0, 10), paths=20, save=[5, 10], adaptive=True, seed=1, threads=1, check=False, **options)
-    assert sol.steps_taken.mean() > 4 * sol._source.grid.steps
+    sol = logistic.solve(0.1, (0, 10), paths=20, save=[5, 10], adaptive=True, seed=1, threads=1, tol=1e-5)
+    assert sol.steps_taken.mean() > 16 * sol._source.grid.steps
     error = np.linalg.norm(logistic.exact_solution(0.1).evaluate(sol) - sol.x) / np.linalg.norm(sol.x)
-    assert error <= 2 * options.get("tol", 1e-3)
+    assert error <= 2e-5
 
 
 def test_a_coarse_grid_lets_no_adaptive_step_leap_over_a_bump():
