@@ -19,7 +19,6 @@ from ..simulation.choosing.accuracy import Accuracy
 from ..simulation.ensembles.history import History
 from ..simulation.ensembles.used_noise import remember_ends
 from ..simulation.grids.grid import Grid
-from ..storage.histories import history_arrays
 from ..symbolic.equations.printing import Typeset
 from ..symbolic.equations.readings import read_observable
 from ..symbolic.expressions.reading import as_rows, is_sequence
@@ -127,6 +126,8 @@ class Solution(Typeset, Stored):
         self._remember_ends()
 
     def _fields_to_store(self) -> dict[str, Any]:
+        from ..storage.histories import history_arrays
+
         source = self._source
         grid = {name: getattr(source.grid, name) for name in _STORED_OF_GRID}
         run = {"method": self._method, "grid": grid, "noise_seed": source.seed, "backend": source.backend}
