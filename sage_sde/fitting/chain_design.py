@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..codegen.program import Program
+from ..codegen.numpy_source import evaluate
 from ..interface.answers.grid_likelihood import grid_likelihood
 from ..interface.reading.preparation import Prepared
 from ..simulation.likelihoods.leaps import LeapLikelihood, Leaps
-from ..simulation.likelihoods.transitions import Chain, ChainLikelihood, Linearised, TransitionLikelihood
+from ..simulation.likelihoods.transitions import Chain, ChainLikelihood, Linearised, Scale, TransitionLikelihood
 from ..symbolic.calculus.ito import in_calculus
 from ..symbolic.equations.features import JUMPS, refuse_unhandled
 from ..symbolic.lowering.to_graph import values_at
@@ -20,6 +20,7 @@ from ..symbolic.translation.scope import Scope
 from ..symbolic.tree import Expr, substitute, symbols
 from .formulas import Bench, Undone, Unsuited, degree, has_laws, holds, logarithm, mean_of, reading, undone
 from .gaussian_design import Moments, in_logarithms
+from .inverses import inverse_of
 from .question import FLAT, STATIONARY, Question
 
 # isort: split
@@ -43,13 +44,14 @@ def chained(question: Question, prepared: Prepared) -> Chained:
             "the grid likelihood needs one state that one column reads exactly; use 'gaussian' or 'particle'"
         )
     found = undone(question.observed[0], reading(), holds(model.index), lambda part: part.is_symbol())
-    if not found.inner.is_symbol() or holds(question.free)(found.value):
+    inverse = None if found.inner.is_symbol() or model.jumps else inverse_of(question, question.observed[0])
+    if not inverse and (not found.inner.is_symbol() or holds(question.free)(found.value)):
         raise Unsuited(
             f"the grid likelihood cannot tell the state from a reading of {question.observed[0]}; use method='gaussian'"
         )
     if model.jumps:
         return Chained(_with_leaps(question, found), None)
-    chain = Chain(question.readings, _scale(question, found), question.p, _start(question))
+    chain = Chain(question.readings, inverse or _scale(question, found), _start(question))
 
     def rough(p: np.ndarray) -> Linearised:
         variance = Scope(model, names).program([model.diffusion.covariance.get((0, 0), SR(0))])
@@ -61,8 +63,9 @@ def chained(question: Question, prepared: Prepared) -> Chained:
     return Chained(ChainLikelihood(chain, make, len(model.parameters)), rough)
 
 
-def _scale(question: Question, found: Undone) -> Program:
-    return Bench(question.model, question.names).program([found.value, log(abs(found.slope))])
+def _scale(question: Question, found: Undone) -> Scale:
+    program = Bench(question.model, question.names).program([found.value, log(abs(found.slope))])
+    return lambda t, y: evaluate(program, t=[t], y=[y], p=question.p)
 
 
 def _start(question: Question) -> float | None:
@@ -104,7 +107,7 @@ def _with_leaps(question: Question, found: Undone) -> ChainLikelihood:
         bench.program([origin, drift.diff(x), variance, sum(rates), square]),
         bench.program([sum(rate * mean_of(exp(reading() * size)) for rate, size in zip(rates, sizes))]),
     )
-    chain = Chain(question.readings, _scale(question, found), question.p, start, bool(logged))
+    chain = Chain(question.readings, _scale(question, found), start, bool(logged))
 
     def make(p: np.ndarray) -> TransitionLikelihood:
         likelihood = LeapLikelihood(leaps, chain.transitions)

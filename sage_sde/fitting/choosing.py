@@ -22,7 +22,7 @@ from ..symbolic.equations.features import EVENTS, JUMPS, PERIODS, REGION, featur
 from ..symbolic.equations.model import Model
 from .bounds import bounds_of
 from .chain_design import chained
-from .formulas import Unsuited, jumps_with
+from .formulas import Unsuited, is_kinked, jumps_with
 from .gaussian_design import gaussian_design, is_normal, normal_scale, scheduled_events
 from .particle_design import planner, require_first_readings, sensors_of, takes_no_steps
 from .question import STATIONARY, Question
@@ -64,7 +64,8 @@ def chosen(question: Question, prepared: Prepared) -> Setup:
     with suppress(NotImplementedError):
         return _by_grid(question, prepared)
     order = [_by_particles, by_gaussian_filter] if is_diffusion else [_by_particles]
-    if is_diffusion and all(is_normal(normal_scale(model, expr).inner) for expr in question.observed):
+    is_smooth = not any(is_kinked(model.index, expr) for expr in question.observed)
+    if is_diffusion and is_smooth and all(is_normal(normal_scale(model, expr).inner) for expr in question.observed):
         order.reverse()
     reasons = []
     for build in order:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ..alerts import warn
-from ..simulation.likelihoods.curvature import ON_BOUND, STALLED, UNIDENTIFIED
+from ..simulation.likelihoods.curvature import ON_BOUND, ON_KINK, STALLED, UNIDENTIFIED
 from .choosing import Setup
-from .formulas import Unstarted
+from .formulas import Unstarted, has_laws, is_kinked
 from .question import STATIONARY, Question
 from .table import Table
 
@@ -20,8 +20,13 @@ _ADVICE = {
     UNIDENTIFIED: "the data cannot identify {}: other values fit as well. Name a parameter in fixed or add data, "
     "and check that the starting values are of the right size",
     ON_BOUND: "the estimate of {} lies on a bound, and so has no standard error",
+    ON_KINK: "the likelihood has a kink at the estimate of {}, which so has no standard error; use interval instead",
     STALLED: "the search stalled before it found a maximum in {}, so these are no estimates; try other starting values",
 }
+
+
+def _listed(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def reading_at(question: Question, table: Table, row: int) -> str:
@@ -41,6 +46,7 @@ def no_likelihood(question: Question, table: Table, setup: Setup, terms: np.ndar
         causes = "a variance or a rate may be negative, a coefficient undefined, or the state may explode"
         if setup.method == "grid":
             causes = "a coefficient may be undefined, or the noise may vanish there, as it can on a wall"
+            causes += "; or the reading lies too far from where the drift leads for any grid"
         if question.starting(STATIONARY) and question.readings.is_first[row]:
             causes = "the model may have no stationary law there"
         return f"the likelihood of {where} cannot be computed{under}: {causes}. Check the reading, params and x0"
@@ -56,7 +62,7 @@ def unstarted(question: Question, table: Table, fault: Unstarted) -> str:
     """Ask for the start of some states."""
     states = [str(question.model.state[r]) for r in fault.states]
     return (
-        f"the readings in {table.row(int(question.data.order[fault.row]))} do not tell where {' and '.join(states)} "
+        f"the readings in {table.row(int(question.data.order[fault.row]))} do not tell where {_listed(states)} "
         f"start{'s' * (len(states) == 1)}; say so in x0, as in x0={{{states[0]}: ...}}, by a value, a law, a new "
         "parameter to estimate, or 'stationary'"
     )
@@ -66,13 +72,24 @@ def warn_of_flaws(question: Question, flaws: Mapping[str, str]) -> None:
     """Warn once of each kind of flaw."""
     for flaw, advice in _ADVICE.items():
         if names := [name for name in question.free if flaws.get(name) == flaw]:
-            warn(advice.format(" and ".join(names)))
+            warn(advice.format(_listed(names)))
 
 
-def warn_of_error(setup: Setup) -> None:
+def warn_of_error(question: Question, setup: Setup) -> None:
     """Warn if the likelihood could not be made accurate."""
+    for column, expr in zip(question.data.columns, question.observed) if setup.method == "gaussian" else ():
+        if not has_laws(expr) and is_kinked(question.model.index, expr):
+            warn(
+                f"the column {column!r} reads {expr} exactly, which the Gaussian filter takes as smooth, so the "
+                f"likelihood is wrong near its kinks and jumps; give the reading a small noise, as in "
+                f"laws.normal({expr}, sd), which the particle filter takes"
+            )
     if flaw := getattr(setup.likelihood, "flaw", ""):
         warn(flaw)
     if (error := setup.likelihood.error) > _MAX_ERRORS[setup.method]:
-        mend = "raise particles, or look for outliers" if setup.method == "particle" else "look for outliers"
+        mend = (
+            "raise particles, or look for outliers"
+            if setup.method == "particle"
+            else "look for outliers, and check params"
+        )
         warn(f"the log-likelihood may be off by {error:.2g}, and the estimates with it; {mend}")

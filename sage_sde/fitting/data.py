@@ -30,7 +30,9 @@ class Data(NamedTuple):
         return result
 
 
-def read_data(table: Table, columns: Sequence[str], time: Any, by: Any, unit: Any, variable: str) -> Data:
+def read_data(
+    table: Table, columns: Sequence[str], time: Any, by: Any, unit: Any, variable: str, may_shift: bool
+) -> Data:
     """Return the readings in ``columns``. ``variable`` is the name of the model's time."""
     values = np.column_stack([table.numbers(table.column(name, "observed"), name) for name in columns])
     if not len(values):
@@ -39,7 +41,7 @@ def read_data(table: Table, columns: Sequence[str], time: Any, by: Any, unit: An
         if np.isnan(column).all():
             raise ValueError(f"the column {name!r} has no readings, only missing values; leave it out of observed")
     name, column = _time_column(table, time, variable, {*columns, str(by)})
-    t, counting = read_times(table, column, name, unit)
+    t, counting = read_times(table, column, name, unit, may_shift)
     if np.isnan(t).any():
         raise ValueError(f"{table.row(int(np.isnan(t).argmax()))} has no time in {name!r}; fill it in, or drop the row")
     series = np.zeros(len(t), np.int8) if by is None else _series(table, by)

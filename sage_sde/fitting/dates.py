@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import datetime
+from itertools import pairwise
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -18,8 +20,12 @@ _UNITS = {
 }  # fmt: skip
 
 
-def read_times(table: Table, column: Any, name: str, unit: Any) -> tuple[np.ndarray, str]:
-    """Return the times as numbers, NaN where they are missing, and words for how dates were counted."""
+def read_times(table: Table, column: Any, name: str, unit: Any, may_shift: bool) -> tuple[np.ndarray, str]:
+    """
+    Return the times as numbers, NaN where they are missing, and words for how they were counted.
+
+    It ``may_shift`` plain numbers if the origin of time means nothing to the model.
+    """
     moments = _moments(table, column, name)
     if moments is None:
         numbers = table.numbers(column, name)
@@ -28,7 +34,7 @@ def read_times(table: Table, column: Any, name: str, unit: Any) -> tuple[np.ndar
                 f"unit is for dates, but the times in {name!r} are plain numbers; leave unit out, and scale them if "
                 "need be"
             )
-        return numbers, ""
+        return (_from_earliest(column, name, may_shift) if (abs(numbers) > 2**53).any() else None) or (numbers, "")
     if unit is None:
         raise ValueError(
             f"the times in {name!r} are dates or durations, so say in what the model counts time: unit='year', "
@@ -41,6 +47,23 @@ def read_times(table: Table, column: Any, name: str, unit: Any) -> tuple[np.ndar
     origin = moments[~np.isnat(moments)].min()
     since = np.datetime_as_string(origin, unit="auto")
     return (moments - origin) / np.timedelta64(1, "s") / _UNITS[word], f"t is in {word}s since {since}"
+
+
+def _from_earliest(column: Any, name: str, may_shift: bool) -> tuple[np.ndarray, str] | None:
+    """Count whole numbers from the earliest, if doubles would round their gaps, as those of nanoseconds since 1970."""
+    entries = as_array(column).tolist()
+    if not all(isinstance(entry, Integral) for entry in entries):
+        return None
+    distinct = sorted(set(map(int, entries)))
+    rounding = max(abs(int(float(entry)) - entry) for entry in distinct)
+    if all(rounding <= 1e-7 * (later - earlier) for earlier, later in pairwise(distinct)):
+        return None
+    if not may_shift:
+        raise ValueError(
+            f"the times in {name!r} are too large beside their gaps for floating point; subtract {distinct[0]} from "
+            "them, and count the model's time from there"
+        )
+    return np.array([int(entry) - distinct[0] for entry in entries], float), f"t is counted from {distinct[0]}"
 
 
 def holds_dates(column: Any) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..alerts import warn
 from ..interface.reading.preparation import Prepared
-from ..simulation.likelihoods.curvature import Maximum, sandwich
+from ..simulation.likelihoods.curvature import Maximum, sandwich, with_kinks
 from ..simulation.likelihoods.maximum import maximised
 from ..simulation.likelihoods.objective import Objective
 from ..simulation.likelihoods.search import approach, ascend, other_starts
@@ -21,7 +21,7 @@ from ..simulation.likelihoods.surface import noisily_maximised, roughly_maximise
 from ..symbolic.equations.model import Model
 from .choosing import Setup, by_gaussian_filter, chosen
 from .complaints import no_likelihood, reading_at, unstarted, warn_of_error, warn_of_flaws
-from .formulas import Unstarted
+from .formulas import Unstarted, is_kinked
 from .question import Question, Typed, read_question
 from .result import Fit
 from .states import out_of_range
@@ -57,11 +57,11 @@ def log_likelihood(prepared: Prepared, typed: Typed) -> float:
     likelihood, p = setup.likelihood, question.p
     likelihood.refine(p)
     if setup.method == "particle" and not question.particles and math.isfinite(value := likelihood.estimate(p)):
-        warn_of_error(setup)
+        warn_of_error(question, setup)
         return value
     terms = likelihood.terms(p)
     if np.isfinite(terms).all():
-        warn_of_error(setup)
+        warn_of_error(question, setup)
         return float(terms.sum())
     complaint = no_likelihood(question, table, setup, terms)
     if np.isnan(terms[np.isfinite(terms).argmin()]):
@@ -88,7 +88,7 @@ def fit(prepared: Prepared, typed: Typed, make_model: Callable[[Model], Any]) ->
         maximum = _by_particles(question, objective, theta, covariance)
     elif question.free:
         with np.errstate(all="ignore"):
-            maximum = maximised(objective, theta, is_near)
+            maximum = with_kinks(objective, maximised(objective, theta, is_near), _switching(question))
     else:
         maximum = Maximum(theta, objective.value(theta), np.empty((0, 0)), {})
     question = question.at(objective.full(maximum.theta))
@@ -99,8 +99,14 @@ def fit(prepared: Prepared, typed: Typed, make_model: Callable[[Model], Any]) ->
     covariance = maximum.covariance if setup.is_exact or not question.free else sandwich(objective, maximum)
     result = Fit(model, question, setup, objective, maximum, covariance)
     warn_of_flaws(question, result.flaws)
-    warn_of_error(setup)
+    warn_of_error(question, setup)
     return result
+
+
+def _switching(question: Question) -> list[int]:
+    """Return the places of the free parameters that move a switch or a kink."""
+    exprs = *question.model.drift, *question.model.diffusion.expressions(), *question.observed
+    return [n for n, name in enumerate(question.free) if any(is_kinked([name], expr) for expr in exprs)]
 
 
 def _start(

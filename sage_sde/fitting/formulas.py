@@ -137,6 +137,20 @@ def jumps_with(names: Collection[str], *exprs: Expr) -> bool:
     return False
 
 
+def is_kinked(names: Collection[str], expr: Expr) -> bool:
+    """Tell whether an expression or its slope may jump as one of some variables changes."""
+    kinks = (node for node in subexpressions(expr) if name_of(node) in ("abs", "max", "min"))
+    return jumps_with(names, expr) or any(map(holds(names), kinks))
+
+
+def is_stepwise(names: Collection[str], expr: Expr) -> bool:
+    """Tell whether an expression changes with some variables only by jumps, so that each value has a chance."""
+    name, args = name_of(expr), parts(expr)
+    if name in STEPS or not holds(names)(expr):
+        return True
+    return not expr.is_symbol() and all(is_stepwise(names, arg) for arg in (args[1::2] if name == "cases" else args))
+
+
 def without(variable: RandomVariable, expr: Expr, value: Expr) -> Expr:
     """Return an expression with ``value`` in the place of a random variable."""
     return replace(expr, lambda node, _: value if is_random(node) and same(node, variable.expr) else None)

@@ -32,6 +32,7 @@ from .formulas import (
     degree,
     has_laws,
     holds,
+    is_stepwise,
     mean_of,
     reading,
     undone,
@@ -44,7 +45,7 @@ from sage.functions.other import sqrt
 from sage.symbolic.ring import SR
 
 #: A reading of a whole number may be off by this share, through rounding.
-_ROUNDING = 1e-9
+_ROUNDING = 1e-12
 
 
 @kept_by_form
@@ -95,7 +96,7 @@ def _source_of(question: Question, r: int) -> tuple[int, Expr] | None:
 def _density(model: Model, names: Sequence[str], expr: Expr, column: str) -> Program:
     bench = Bench(model, names)
     if not has_laws(expr):
-        if not all(_is_counted(model, r) for r in model.states_in(expr)):
+        if not is_stepwise([name for name, r in model.index.items() if not _is_counted(model, r)], expr):
             raise Unsuited(
                 f"the column {column!r} reads {expr} exactly, which no particle would ever hit; give the reading a "
                 f"noise, as in laws.normal({expr}, sd)"

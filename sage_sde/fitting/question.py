@@ -24,7 +24,7 @@ from ..symbolic.expressions.functionals import exit_time
 from ..symbolic.expressions.reading import as_coefficient, as_rows, is_sequence
 from ..symbolic.expressions.sage_names import by_name
 from ..symbolic.randomness.variables import check_arguments, random_variables
-from ..symbolic.tree import PATH_FUNCTIONALS, Expr, name_of, subexpressions
+from ..symbolic.tree import PATH_FUNCTIONALS, Expr, name_of, subexpressions, symbols
 from .data import Data, read_data
 from .table import Table
 
@@ -161,10 +161,12 @@ def read_question(model: Model, typed: Typed) -> tuple[Question, Table]:
     table = Table(typed.data, _lone_name(model, typed))
     given = _states_by_name(model, table) if typed.observed is None else typed.observed
     observed = {str(column): _read_observed(model, value, str(column)) for column, value in given.items()}
-    data = read_data(table, list(observed), typed.time, typed.by, typed.unit, str(model.time))
     _require_own_noises(observed)
     starts = _read_starts(model, typed.x0)
     exprs = [*observed.values(), *(start for start in starts if not isinstance(start, str))]
+    data = read_data(
+        table, list(observed), typed.time, typed.by, typed.unit, str(model.time), _is_timeless(model, exprs)
+    )
     names = list({**model.parameters, **model.parameters_of(*exprs)})
     fixed = _read_fixed(typed.fixed, names)
     held = {name: value for name, value in fixed.items() if value is not None}
@@ -175,6 +177,14 @@ def read_question(model: Model, typed: Typed) -> tuple[Question, Table]:
     bounds, seed = _read_bounds(typed.bounds, values), seed_or_fresh(typed.seed)
     parts = model, data, tuple(observed.values()), starts, values, tuple(fixed), bounds, method, seed, particles
     return Question(*parts), table
+
+
+def _is_timeless(model: Model, more: list[Expr]) -> bool:
+    """Tell whether the origin of time surely means nothing to a model and to some more expressions."""
+    fired = (expr for firing in model.jumps for expr in firing._expressions())
+    walls = (*(end for ends in model.domain for end in ends), *(expr for expr, _ in model.region))
+    exprs = *model.drift, *model.diffusion.expressions(), *fired, *walls, *more
+    return not model.events and str(model.time) not in symbols(*exprs)
 
 
 def _lone_name(model: Model, typed: Typed) -> str | None:

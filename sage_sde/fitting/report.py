@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..simulation.likelihoods.curvature import ON_BOUND
+from ..simulation.likelihoods.curvature import ON_BOUND, ON_KINK
 from ..symbolic.expressions import display
 from .formulas import Unsuited, mean_of
 from .question import Question
@@ -34,9 +34,10 @@ def _rounded(value: float, error: float) -> tuple[str, str, int]:
     if not 0 < error < math.inf:
         return f"{value:.6g}", f"{error:g}", 0
     size = math.floor(math.log10(max(abs(value), error)))
-    power = size if not -4 <= size <= 5 else 0
-    places = max(0, 1 - math.floor(math.log10(error)) + power)
-    return f"{value / 10**power:.{places}f}", f"{error / 10**power:.{places}f}", power
+    last = math.floor(math.log10(float(f"{error:.1e}"))) - 1
+    power = size if size < -4 or (size > 5 and last > 0) else 0
+    shown = (f"{round(own / 10**power, power - last) + 0.0:.{max(0, power - last)}f}" for own in (value, error))
+    return next(shown), next(shown), power
 
 
 def _entries(
@@ -47,7 +48,14 @@ def _entries(
         if flaw is None:
             yield name, number(*_rounded(value, fit.stderr[name]))
         else:
-            yield name, words(f"{value:.6g}, {flaw}" if flaw in (ON_BOUND, "fixed") else flaw)
+            yield (
+                name,
+                words(
+                    f"{value:.{6 if abs(value) < 1e6 else 12}g}, {flaw}"
+                    if flaw in (ON_BOUND, ON_KINK, "fixed")
+                    else flaw
+                ),
+            )
 
 
 def _height(fit: Any, sign: str) -> str:

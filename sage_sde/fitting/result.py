@@ -41,7 +41,8 @@ class Fit(Typeset, Stored):
     - ``params`` -- the value of every parameter, by name or variable
     - ``stderr``, ``covariance`` -- the standard errors of the estimated ones, and their covariance in the same order.
       They are sandwich estimates if the likelihood is approximate, and NaN for a parameter in ``flaws``
-    - ``flaws`` -- for each estimate that is none: ``'not identified'``, ``'on a bound'`` or ``'not converged'``
+    - ``flaws`` -- for each estimate that is none: ``'not identified'``, ``'on a bound'``, ``'on a kink'`` or
+      ``'not converged'``
     - ``converged`` -- whether the search reached a maximum
     - ``log_likelihood``, ``aic`` -- its height, and Akaike's criterion. Compare only those of exact likelihoods
     - ``method``, ``is_exact``, ``error`` -- the likelihood; whether it is the model's own; and the error that its grid

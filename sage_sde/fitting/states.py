@@ -41,13 +41,14 @@ def typical_states(question: Question) -> np.ndarray:
     for r, values in filter(None, (as_state(question, k) for k in range(len(question.observed)))):
         if len(values := np.sort(values[np.isfinite(values)])):
             point[r] = values[len(values) // 2] or values[-1] or 1.0
-    for r, (low, high) in enumerate(_limits(question)):
+    for r, (low, high) in enumerate(limits_of(question)):
         if not low < point[r] < high:
             point[r] = (low + high) / 2 if math.isfinite(high - low) else low + 1 if low > -math.inf else high - 1
     return np.ceil(point) if model.exact_reactions else point
 
 
-def _limits(question: Question) -> list[list[float]]:
+def limits_of(question: Question) -> list[list[float]]:
+    """Return the ends of the domain of each state."""
     return [
         [float(end if end.is_infinity() else values_at([end], question.values)[0]) for end in ends]
         for ends in question.model.domain
@@ -63,7 +64,7 @@ def out_of_range(question: Question) -> tuple[int, str] | None:
                 return int(row), f"laws.{law.name} gives only whole numbers from 0"
         is_walled = any(not end.is_infinity() for r in model.states_in(expr) for end in model.domain[r])
         if is_walled and not (has_laws(expr) or is_free(expr)) and (found := as_state(question, k)):
-            (r, x), (low, high) = found, _limits(question)[found[0]]
+            (r, x), (low, high) = found, limits_of(question)[found[0]]
             for row in () if any(map(is_free, model.domain[r])) else np.flatnonzero((x < low) | (x > high))[:1]:
                 return int(row), f"the model keeps {model.state[r]} from {low:g} to {high:g}"
     return _without_real_noise(question)

@@ -101,5 +101,5 @@ def test_states_residuals_and_forecasts():
 def test_a_pickle_prints_plots_and_profiles(is_stored):
     fit = LEVEL.fit(table("nile"), {q: 1000, r: 10000}, **VOLUME)
     copy = pickle.loads((Path(__file__).parent / "fit_1.pickle").read_bytes() if is_stored else pickle.dumps(fit))
-    assert "+/- 3146" in repr(copy) and r"\pm 3146" in latex(copy) and copy.plot()
+    assert "+/- 3100" in repr(copy) and r"\pm 3100" in latex(copy) and copy.plot()
     assert copy.interval(q) == pytest.approx(fit.interval(q), rel=0.01)

@@ -30,6 +30,12 @@ class Readings(NamedTuple):
         return np.where(self.is_first, 0.0, np.diff(self.t, prepend=self.t[0]))
 
 
+def slack_of(values: np.ndarray) -> float:
+    """Return the share by which exact readings may be off through rounding. It is always small beside their scatter."""
+    high, low = np.fmax.reduce(values), np.fmin.reduce(values)
+    return float(np.clip(1e-5 * (high - low) / max(high, -low), 1e-14, 1e-7)) if -np.inf < low < high < np.inf else 1e-7
+
+
 class Transitions(NamedTuple):
     """One state, read exactly: ``source`` at ``start``, and ``target`` at ``end``. NaN is a stationary source."""
 

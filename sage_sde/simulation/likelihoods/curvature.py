@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from .objective import Objective
 from .search import ascend
 
 ON_BOUND, UNIDENTIFIED, STALLED = "on a bound", "not identified", "not converged"
+ON_KINK = "on a kink"
 
 #: The fall of the log-likelihood over a difference, and one that counts as none.
 _FALL, _FLAT = 2e-4, 1e-4
@@ -57,6 +59,20 @@ def examined(objective: Objective, theta: np.ndarray) -> Maximum:
         )
     covariance[list(flaws)] = covariance[:, list(flaws)] = np.nan
     return Maximum(theta, top, covariance, flaws)
+
+
+def with_kinks(objective: Objective, maximum: Maximum, suspects: Iterable[int]) -> Maximum:
+    """Name the estimates on a corner of the likelihood. It bends sharply there, but hardly falls further on."""
+    theta, covariance, flaws = maximum.theta, maximum.covariance.copy(), dict(maximum.flaws)
+    sound = [n for n in range(len(theta)) if n not in flaws]
+    for n in (n for n in suspects if n in sound):
+        inner = maximum.covariance[np.ix_(sound, sound)]
+        spread = np.sqrt(inner.diagonal())
+        step = (spread / np.sqrt(np.linalg.pinv(inner / np.outer(spread, spread)).diagonal()))[sound.index(n)]
+        trials = (objective.clipped(_with(theta, n, theta[n] + shift)) for shift in (step, -step))
+        if maximum.value - sum(map(objective.value, trials)) / 2 < 0.2:  # a parabola falls by a half
+            flaws[n], covariance[n], covariance[:, n] = ON_KINK, np.nan, np.nan
+    return maximum._replace(covariance=covariance, flaws=flaws)
 
 
 def _with(theta: np.ndarray, n: int, value: float) -> np.ndarray:

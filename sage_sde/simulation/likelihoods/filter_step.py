@@ -3,7 +3,7 @@ One row of the Gaussian filter as a compiled scan, with or without derivatives i
 
 A row holds the time, the gap before it, whether it starts a series, the readings, and whether each event fires. Each
 bank holds its values and then their derivatives. The bank ``p`` has the parameters, followed
-by the packed belief of the stationary states.
+by the packed belief of the stationary states, and by the slack of each column.
 """
 
 from __future__ import annotations
@@ -69,7 +69,7 @@ def compiled(design: Design, has_slopes: bool) -> Scan:
         inputs = graph.inputs(name, 2 * count, rank=rank)
         return _duals(inputs if has_slopes else inputs[:count], count)
 
-    p = bank("p", design.parameters + packed_size(len(design.settled), 0), 0)
+    p = bank("p", design.parameters + packed_size(len(design.settled), 0) + len(design.channels), 0)
     belief, row = (
         bank("carried", design.size, 2),
         graph.inputs("row", 3 + len(design.channels) + len(design.kicks), rank=1),
@@ -133,8 +133,8 @@ def _read_row(design: Design, moved: list[Value], row: list[Value], p: list[Valu
         kicked = linear.moved(centred, [*(entry for own in jacobian[:d] for entry in own), *after]).packed()
         belief = Belief.unpacked([where(fires > 0.0, a, b) for a, b in zip(kicked, belief.packed())], d)
     terms, residuals = [], []
-    for channel, y in zip(design.channels, readings):
-        belief, term, residual = updated(channel, belief, t, y, p)
+    for channel, y, slack in zip(design.channels, readings, p[len(p) - len(design.channels) :]):
+        belief, term, residual = updated(channel, belief, t, y, p, slack)
         terms.append(term)
         residuals.append(residual)
     belief = belief._replace(mean=design.dynamics.inside(belief.mean, p))
@@ -147,7 +147,7 @@ def _first_belief(design: Design, t: Value, p: list[Value]) -> Belief:
     d, places = design.dynamics.d, design.settled
     mean, covariance, _ = Belief.unpacked(evaluate(design.start, t=[t], p=p), d)
     if places:
-        settled = Belief.unpacked(p[design.parameters :], len(places))
+        settled = Belief.unpacked(p[design.parameters : len(p) - len(design.channels)], len(places))
         for i, j in pairs(len(places)):
             mean[places[i]] = settled.mean[i]
             covariance[places[i]][places[j]] = covariance[places[j]][places[i]] = settled.covariance[i][j]

@@ -11,7 +11,7 @@ from ...codegen.program import Program
 from . import linear
 from .beliefs import packed_size
 from .closure import Dynamics
-from .contract import Filtered, Readings
+from .contract import Filtered, Readings, slack_of
 from .filter_step import Design, compiled
 
 _BAND = float(ndtri(0.975))
@@ -42,6 +42,9 @@ class GaussianFilter:
     ) -> None:
         self._design, self._readings, self._find_breaks, self._guess = design, readings, breaks, guess
         self._logged, self._events, self._breaks = list(logged), events, np.empty(0)
+        self._slack = np.array(
+            [slack_of(column) if own.is_exact else 0.0 for column, own in zip(readings.values.T, design.channels)]
+        )
         self._lay_out()
 
     def _lay_out(self) -> None:
@@ -77,7 +80,8 @@ class GaussianFilter:
                 shared = linear.transitions(linear.coefficients(design.dynamics, p, dp), self._gaps), self._choices
             settled = self._settled(design.settling, p, dp) if design.settling else np.empty(0)
         size = packed_size(len(design.settled), 0)
-        bank = np.concatenate([p, settled[:size], () if dp is None else dp, settled[size:]])
+        slopes = () if dp is None else (dp, settled[size:], 0 * self._slack)
+        bank = np.concatenate([p, settled[:size], self._slack, *slopes])
         return compiled(design, dp is not None)(self._rows, bank, count, shared)[0][self._kept]
 
     def _settled(self, dynamics: Dynamics, p: np.ndarray, dp: np.ndarray | None) -> np.ndarray:

@@ -82,7 +82,7 @@ class Objective:
             slopes = self.likelihood.slopes(self.full(theta), self._free[n])  # type: ignore[attr-defined]
             if np.isfinite(slopes).all():
                 return slopes
-        longest = min(1e-3 * abs(theta[n]) or math.inf, (self.high[n] - self.low[n]) / 4)
+        longest = min(1e-4 * abs(theta[n]) or math.inf, (self.high[n] - self.low[n]) / 4)
         longest = max(longest, 1e-6 * abs(self.first[n]))
         step, score = min(self._steps[n], longest), np.zeros_like(terms)
         for attempt in range(6):

@@ -201,22 +201,44 @@ class ParticleFilter:
                 self.noise = _spread(totals)
                 return
 
+    def _waited(self, p: np.ndarray, x: np.ndarray, gaps: int, rng: np.random.Generator) -> np.ndarray:
+        while True:
+            with suppress(KernelChanged):
+                return self._swarm(p, self._readings.t[0] + self._gap * np.arange(-gaps, 1), x, rng).finish().copy()
+
+    def _steady_steps(self, p: np.ndarray, x: np.ndarray, rng: np.random.Generator) -> None:
+        """Halve the step while it is so long that it makes paths fly apart, which would then never settle."""
+
+        def spread() -> np.ndarray:
+            ends = self._waited(p, x, 8, rng)[:, list(self._sensors.settled)]
+            return np.ptp(np.quantile(ends, [0.1, 0.9], axis=0), axis=0)
+
+        coarse = math.nan if self._is_stepless else spread()
+        while not self._is_stepless and self._steps < _MANY_STEPS:
+            self._steps *= 2
+            if np.all((coarse <= 2 * (fine := spread())) & (fine <= 2 * coarse) & (fine < math.inf)):
+                self._steps //= 2
+                return
+            coarse = fine
+
     def _time_to_settle(self, p: np.ndarray) -> int:
         """Return a number of gaps after which the quantiles of the states no longer move."""
         rng, count, levels = np.random.default_rng(next(self._seeds)), 4 * _FEW, [0.1, 0.5, 0.9]
         self._wait, settled = 0, list(self._sensors.settled)
         with np.errstate(all="ignore"):
             x = self._start(p, 0, count, rng)
+            self._steady_steps(p, x[:256], rng)
         for n in range(_MAX_DOUBLINGS):
-            old, new = x[:, settled], None
-            while new is None:
-                with suppress(KernelChanged):
-                    new = self._swarm(p, self._readings.t[0] + self._gap * np.arange(-(2**n), 1), x, rng).finish()
-            x = new
+            old, x = x[:, settled], self._waited(p, x, 2**n, rng)
+            if not (abs(x) < 1e150).all():
+                break
             shift = abs(np.quantile(x[:, settled], levels, axis=0) - np.quantile(old, levels, axis=0))
             if n > 1 and np.all(shift <= 0.1 * old.std(axis=0)) and np.all(x[:, settled].std(0) <= 1.1 * old.std(0)):
                 return 2 ** (n + 2)
-        raise ValueError("x0 is 'stationary', but paths do not settle down at these parameters; give values or laws")
+        cause = ", or do so too fast for any step" * (self._steps >= _MANY_STEPS)
+        raise ValueError(
+            f"x0 is 'stationary', but paths do not settle down at these parameters{cause}; give values or laws"
+        )
 
     def filtered(self, p: np.ndarray) -> Filtered:
         """Return the states, and the normal scores of the readings among simulated ones."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -11,7 +11,9 @@ import numpy as np
 from ...codegen.numpy_source import evaluate
 from ...codegen.program import Program
 from .beliefs import with_jacobian
-from .contract import Filtered, Likelihood, Readings, Transitions
+from .contract import Filtered, Likelihood, Readings, Transitions, slack_of
+
+Scale = Callable[[np.ndarray, np.ndarray], Sequence[np.ndarray]]
 
 
 class TransitionLikelihood(Likelihood, Protocol):
@@ -23,21 +25,19 @@ class TransitionLikelihood(Likelihood, Protocol):
 
 class Chain:
     """
-    The rows of the readings as transitions. ``scale`` takes ``y`` to the state and to the logarithm of its slope.
+    The rows of the readings as transitions. ``scale`` takes ``t`` and ``y`` to the state and the log of its slope.
 
     ``start`` is a number, or NaN for the stationary law, or ``None`` to condition on the first reading of each series.
     """
 
-    def __init__(
-        self, readings: Readings, scale: Program, p: np.ndarray, start: float | None, is_logged: bool = False
-    ) -> None:
+    def __init__(self, readings: Readings, scale: Scale, start: float | None, is_logged: bool = False) -> None:
         self.is_logged = is_logged
         t, y, self.size = readings.t, readings.values[:, 0], len(readings.t)
         with np.errstate(all="ignore"):
-            self.x, stretch = (np.broadcast_to(own, t.shape) for own in evaluate(scale, t=[t], y=[y], p=p))
+            self.x, stretch = (np.broadcast_to(own, t.shape) for own in scale(t, y))
         self.base, is_known = np.where(np.isnan(y) | np.isfinite(self.x), 0.0, -np.inf), np.isfinite(self.x)
         if start is not None and not math.isnan(start):
-            self.base[readings.is_first & (abs(self.x - start) > 1e-7 * abs(start))] = -np.inf
+            self.base[readings.is_first & (abs(self.x - start) > slack_of(self.x) * abs(start))] = -np.inf
             self.x, is_known = np.where(readings.is_first, start, self.x), is_known | readings.is_first
         rows = np.flatnonzero(is_known)
         opens = np.diff(np.cumsum(readings.is_first)[rows], prepend=0) > 0

@@ -15,9 +15,6 @@ from .beliefs import Belief, Matrix, averaged, dot, pairs, sigma_points, symmetr
 #: A sum that is smaller than this share of its terms is zero but for rounding.
 _CANCELLED = 1e-11
 
-#: A reading with no variance agrees with its forecast if it is within this share of it.
-_AGREEMENT = 1e-7
-
 
 class Channel(NamedTuple):
     """
@@ -40,8 +37,12 @@ class Update(NamedTuple):
     residual: Value
 
 
-def updated(channel: Channel, belief: Belief, t: Value, y: Value, p: Sequence[Value]) -> Update:
-    """Take in the reading ``y``, unless it is NaN. One that fixes a flat direction is conditioned on."""
+def updated(channel: Channel, belief: Belief, t: Value, y: Value, p: Sequence[Value], slack: Value) -> Update:
+    """
+    Take in the reading ``y``, unless it is NaN. One that fixes a flat direction is conditioned on.
+
+    One with no variance agrees with its forecast if it is within the share ``slack`` of it.
+    """
     d, is_read = len(belief.mean), logical_not(isnan(y))
     z, stretch = evaluate(channel.scale, t=[t], y=[y], p=p)
     forecast, slopes, noise = _linearised(channel, belief, t, p)
@@ -64,7 +65,7 @@ def updated(channel: Channel, belief: Belief, t: Value, y: Value, p: Sequence[Va
     mean = [m + own * surprise for m, own in zip(belief.mean, gain)]
     new = Belief(mean, symmetric((entry(i, j) for i, j in pairs(d)), d), flat)
     density = stretch - 0.5 * (apply("log", 2 * math.pi * variance) + surprise * surprise * precision)
-    agrees = abs(surprise) <= _AGREEMENT * (abs(z) + abs(forecast))
+    agrees = abs(surprise) <= slack * (abs(z) + abs(forecast))
     term = where(is_flat, 0.0, where(is_certain, where(agrees, 0.0, -math.inf), density))
     term = where(isfinite(z), where(isfinite(forecast) & (noise >= 0.0), term, math.nan), -math.inf)
     is_taken = is_read & isfinite(z)

@@ -21,15 +21,19 @@ _REACH = 24.0
 _RELAXATIONS, _CHANGE_OF_POWER = 3e6, 1e-5
 
 _MOST_CELLS = 200_000
-_OUTWARD = np.cumsum(0.1 * 1.02 ** np.arange(900))
+OUTWARD = np.cumsum(0.1 * 1.02 ** np.arange(900))
 
 
 class Unfit(ArithmeticError):
     """The model has no meaning, or no noise, where the readings lie."""
 
 
-def lattice(field: Field, u: np.ndarray, gaps: tuple[float, float], times: np.ndarray) -> Mesh:
-    """Return a mesh around the readings ``u``, for gaps from the shortest to the longest, which may be infinite."""
+def lattice(field: Field, u: np.ndarray, gaps: tuple[float, float], times: np.ndarray, is_swept: bool = False) -> Mesh:
+    """
+    Return a mesh around the readings ``u``, for gaps from the shortest to the longest, which may be infinite.
+
+    If it ``is_swept``, it suits the drift at the calmest of the times, and otherwise at all of them.
+    """
     axis, (shortest, longest) = field.axes[0], gaps
     limits = [_limit(field, side, shortest, times) for side in (0, 1)]
     u = np.clip(u, limits[0], limits[1])
@@ -40,17 +44,17 @@ def lattice(field: Field, u: np.ndarray, gaps: tuple[float, float], times: np.nd
     drift, D = field.along(0, times[:, None], [probes])
     if len(probes) < 3 or not (np.isfinite(drift + D).all() and D.any()):
         raise Unfit
-    D = D.mean(axis=0)
+    D, over_times = D.mean(axis=0), np.min if is_swept else np.max
     # What follows is in units of the noise, in which the drift lacks the part that a changing D accounts for.
     slope = np.gradient(np.log(D + 1e-300), probes)
     pull = drift / np.sqrt(2 * D) - np.sqrt(D / 8) * slope
-    rate = abs(np.gradient(pull, probes, axis=1)).max(axis=0) * np.sqrt(2 * D)
+    rate = over_times(abs(np.gradient(pull, probes, axis=1)), axis=0) * np.sqrt(2 * D)
     is_margin = (probes < inner[0]) | (probes > inner[-1])
     spacing = np.fmin(
-        _SHARE * np.sqrt(2 * D / (1 / shortest + rate)), _ODDS * (1 + is_margin) * D / abs(drift).max(axis=0)
+        _SHARE * np.sqrt(2 * D / (1 / shortest + rate)), _ODDS * (1 + is_margin) * D / over_times(abs(drift), axis=0)
     )
     spacing = np.fmin(np.where(D > 0, spacing, math.inf), np.fmin(0.5 / abs(slope), (probes[-1] - probes[0]) / 16))
-    spacing = np.maximum(spacing, (probes[-1] - probes[0]) * 1e-7)
+    spacing = np.maximum(spacing, (probes[-1] - probes[0]) * (1e-12 if is_swept else 1e-7))
     if not cells_up_to(probes, spacing)[-1] < _MOST_CELLS:
         raise Unfit
     ends = axis.low if low else OPEN, axis.high if high else OPEN
@@ -76,7 +80,7 @@ def _margin(
     unit = np.fmin(unit, 1e-3 * (abs(start) or 1.0) if axis.is_plain else 0.1)
     if not unit > 0:
         raise Unfit
-    points = start + sign * unit * _OUTWARD
+    points = start + sign * unit * OUTWARD
     if meets_limit := sign * (points[-1] - limit) >= 0:
         points = np.append(points[sign * (limit - points) > 0.01 * unit], limit)
     if limit == start:

@@ -16,9 +16,11 @@ from ...forward.field import Field
 from ...forward.meshes import Mesh, extrapolated
 from ...forward.timeline import Timeline
 from ..contract import Transitions
+from .courses import Courses, are_swept
 from .lattice import Unfit, lattice
 from .modes import Modes, Stationary
 from .series import DEGREES, Series
+from .swept import SweptWindows
 from .windows import Windows
 
 #: The error of the sum that is aimed at.
@@ -26,6 +28,9 @@ AIM = 0.006
 
 #: Gaps within this factor share a mesh.
 _LIKE_GAPS = 16.0
+
+#: Windows serve parameters that sweep a transition up to so many standard deviations further.
+_MOST_SHIFT = 2.5
 
 _MOST_NODES_FOR_MODES, _HIGHEST_LEVEL = 2500, 8
 
@@ -82,18 +87,35 @@ class Plan:
         self._shares: list[_Share] = []
         self._values, self._errors = np.full(len(self._gap), math.nan), np.zeros(len(self._gap))
         self._series_error, self._work_left = 0.0, _WORK + _WORK_FOR_ROW * len(self._gap)
-        rows = np.flatnonzero(is_open)
+        rows = self._open = np.flatnonzero(is_open)
         is_plain = np.isfinite(self._gap) & ~self._is_kept
         if not field.reads_time:
             rows = np.setdiff1d(rows, self._take_series(rows[is_plain[rows]]))
         on_wall = np.isinf(self._rows[2:, rows]).any(axis=0)  # these need a mesh that reaches much further
-        for group in (*_like_gaps(rows[~on_wall], self._gap), *_like_gaps(rows[on_wall], self._gap)):
+        self._is_swept = np.zeros(len(self._gap), bool)
+        if field.reads_time and len(rows):
+            self._is_swept[rows] = are_swept(field, self._rows[:, rows], timeline)
+        for group in (*self._like_meshes(rows[~on_wall]), *self._like_meshes(rows[on_wall])):
             with suppress(Unfit):
                 self._take_meshed(group)
         if not field.reads_time and len(rows := rows[np.isnan(self._values[rows]) & is_plain[rows]]):
             self._take_series(rows, is_last=True)
         self.error = total_error(self._errors[np.isfinite(self._values)]) + self._series_error
         self.first_terms = self._in_states(field, self._values)
+
+    def follows(self, field: Field, share: float = 1.0) -> bool:
+        """Tell whether the windows still lie along the transitions that another field sweeps, within a share."""
+        if not field.reads_time or not len(self._open):
+            return True
+        rows = self._rows[:, self._open]
+        rows = rows[:, self._is_swept[self._open] | are_swept(field, rows, self.timeline)]
+        if not rows.size:
+            return True
+        try:
+            held, new = (Courses(own, rows, self.timeline) for own in (self.field, field))
+        except Unfit:
+            return True
+        return not held.shift_to(new) > share * _MOST_SHIFT
 
     def _take_series(self, rows: np.ndarray, *, is_last: bool = False) -> np.ndarray:
         """Give the series the transitions that it is good for, or else fair as a last resort, and return those."""
@@ -128,9 +150,19 @@ class Plan:
         self._series_error += float(errors[good].sum() / 2)
         return rows[good]
 
+    def _like_meshes(self, rows: np.ndarray) -> Iterator[np.ndarray]:
+        for own in (rows[self._is_swept[rows]], rows[~self._is_swept[rows]]):
+            yield from _like_gaps(own, self._gap)
+
     def _mesh(self, field: Field, rows: np.ndarray) -> Mesh:
         u, gaps = self._rows[2:, rows].clip(*field.axes[0].limits), self._gap[rows]
-        return lattice(field, u[np.isfinite(u)], (gaps.min(), gaps.max()), self._times)
+        times, is_swept = self._times, bool(self._is_swept[rows[0]])
+        if self._is_swept.any():  # times within other transitions may fall on a pulse that these never feel
+            picks, shares = np.divmod((np.arange(18) + 0.382) * len(rows) / 18, 1)
+            times = self._rows[0, rows[picks.astype(int)]] + shares * gaps[picks.astype(int)]
+        if is_swept:
+            u = np.append(u, Courses(field, self._rows[:, rows], self.timeline).visited())
+        return lattice(field, u[np.isfinite(u)], (gaps.min(), gaps.max()), times, is_swept)
 
     def _on(self, mesh: Mesh, rows: np.ndarray) -> np.ndarray:
         """Return the table of some transitions, with the readings beyond the mesh moved onto its ends."""
@@ -141,7 +173,8 @@ class Plan:
 
     def _windows(self, field: Field, mesh: Mesh, rows: np.ndarray, level: int) -> Windows:
         """Return windows, as long as the work that one call may do lasts."""
-        windows = Windows(field, mesh, level, self._on(mesh, rows), self.timeline)
+        kind = SweptWindows if self._is_swept[rows[0]] else Windows
+        windows = kind(field, mesh, level, self._on(mesh, rows), self.timeline)
         if not windows.work <= self._work_left:
             raise Unfit
         self._work_left -= windows.work
@@ -164,8 +197,8 @@ class Plan:
 
     def _like_steps(self, field: Field, mesh: Mesh, rows: np.ndarray) -> list[np.ndarray]:
         """Part transitions by the steps that they need, since all windows of one system take the same."""
-        if not len(rows):
-            return []
+        if not len(rows) or self._is_swept[rows[0]]:
+            return [rows] if len(rows) else []
         classes = np.floor(np.log2(Windows(field, mesh, 0, self._on(mesh, rows), self.timeline).steps))
         return [rows[classes == each] for each in np.unique(classes)]
 
@@ -236,7 +269,7 @@ class Plan:
             values[rows] = self._solved(field, rows, way)
         self._work_left = _WORK / 2 + _WORK_FOR_ROW * len(values) * field.reads_time
         lost = np.flatnonzero(~np.isfinite(values) & np.isfinite(self._values) & np.isfinite(self._gap))
-        for group in _like_gaps(lost, self._gap) if mend else ():
+        for group in self._like_meshes(lost) if mend else ():
             with suppress(Unfit):
                 mesh = self._mesh(field, group)
                 for rows in self._like_steps(field, mesh, group):

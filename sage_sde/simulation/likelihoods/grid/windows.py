@@ -38,7 +38,7 @@ class Windows:
     def __init__(self, field: Field, mesh: Mesh, level: int, rows: np.ndarray, timeline: Timeline) -> None:
         start, end, source, target = rows
         self._mesh, self._level, self._timeline, self._start, self._gap = mesh, level, timeline, start, end - start
-        low, high = (each << level for each in _extents(field, mesh, rows))
+        low, high = (each << level for each in self._extents(field, rows))
         self._sizes = sizes = high - low + 1
         if sizes.sum() > _MOST_NODES + 2000 * len(start) * field.reads_time:
             raise Unfit
@@ -52,7 +52,7 @@ class Windows:
         stencils = mesh.stencil(level, source), mesh.stencil(level, np.clip(target, nodes[0], nodes[-1]))
         self._from, self._to = (stencil(index) for stencil in stencils)
         self._tilt, self._growth = self._weighting(field)
-        self._exponents = np.append(0.0, np.cumsum(self._tilt))
+        self._exponents, self._factor = np.append(0.0, np.cumsum(self._tilt)), np.exp(self._tilt)
         self._source, self._first = self._evened(self._in_windows(stencils[0]), self._from, 1)
         self._target, self._last = self._evened(self._in_windows(stencils[1]), self._to, -1)
         # A weight that makes up for a fast decay lets other modes grow as fast, and the steps must follow those.
@@ -66,7 +66,16 @@ class Windows:
 
     @cached_property
     def _edges(self) -> np.ndarray:
-        return _step_edges(self._start, self._end, self._timeline.breaks, int(self._count))
+        return step_edges(self._start, self._end, self._timeline.breaks, int(self._count))
+
+    def _extents(self, field: Field, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return _extents(field, self._mesh, rows)
+
+    def _growth_in(self, step: int) -> np.ndarray:
+        return self._growth
+
+    def _cells(self, drift: np.ndarray, D: np.ndarray, h: np.ndarray) -> Cells:
+        return Cells.of(drift, D, h)
 
     def _in_windows(self, stencil: Stencil) -> Stencil:
         return Stencil(stencil.places + self._shift[:, None], stencil.weights)
@@ -76,7 +85,7 @@ class Windows:
         nodes, faces = self._mesh.nodes(self._level), self._mesh.faces(self._level)
         cell, lasts = np.minimum(self._node[:-1], len(faces) - 1), self._firsts + self._sizes - 1
         if field.reads_time:
-            cells = Cells.of(*field.along(0, times[self._row[:-1]], [faces[cell]]), np.diff(nodes)[cell])
+            cells = self._cells(*field.along(0, times[self._row[:-1]], [faces[cell]]), np.diff(nodes)[cell])
             for pair, places, is_cut in zip((slice(2), slice(-2, None)), (self._firsts, lasts - 1), self._is_cut):
                 self._close(field, times[~is_cut], pair, cells, places[~is_cut])
         else:
@@ -126,10 +135,15 @@ class Windows:
         own = exponents[:, 0] + slope[:, 0] * (place + self._shift - stencil.places[:, 0])
         return Stencil(stencil.places, stencil.weights * np.exp(sign * (exponents - line))), own
 
+    def _rates(self, chain: Chain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the rates at which weighted mass arrives across each cell, up and down, and leaves each node."""
+        leaving = np.append(chain.up, 0.0) + np.append(0.0, chain.down)
+        return chain.up * self._factor, chain.down / self._factor, leaving
+
     def _masses(self, field: Field) -> tuple[np.ndarray, Chain]:
         masses = np.zeros(len(self._node))
         masses[self._source.places] = self._source.weights
-        factor, growth = np.exp(self._tilt), self._growth[self._row]
+        growth = self._growth[self._row]
         chain = self._chain(field, self._start)
 
         def solver(start: np.ndarray, step: np.ndarray, share: float) -> Solver:
@@ -137,12 +151,12 @@ class Windows:
             if field.reads_time:
                 chain = self._chain(field, np.asarray(self._timeline.within(start, step, share)))
             length = DIAGONAL * step[self._row]
-            up, down = chain.up * length[:-1], chain.down * length[1:]
-            diagonal = 1 + length * growth + np.append(up, 0.0) + np.append(0.0, down)
-            return tridiagonal_solver(up * factor, down / factor, diagonal)
+            up, down, leaving = self._rates(chain)
+            return tridiagonal_solver(up * length[:-1], down * length[1:], 1 + length * (growth + leaving))
 
         fixed = None if field.reads_time else solver(self._start, self._edges[1] - self._edges[0], 0.0)
-        for start, end in zip(self._edges, self._edges[1:]):
+        for n, (start, end) in enumerate(zip(self._edges, self._edges[1:])):
+            growth = growth if fixed else self._growth_in(n)[self._row]
             masses = stepped(masses, (lambda _: fixed) if fixed else partial(solver, start, end - start))
         return masses, chain
 
@@ -189,7 +203,7 @@ def _extents(field: Field, mesh: Mesh, rows: np.ndarray) -> tuple[np.ndarray, np
     return np.maximum(low - 1, 0), np.minimum(high, mesh.cells)
 
 
-def _step_edges(start: np.ndarray, end: np.ndarray, breaks: np.ndarray, steps: int) -> np.ndarray:
+def step_edges(start: np.ndarray, end: np.ndarray, breaks: np.ndarray, steps: int) -> np.ndarray:
     """Return the times of all steps, with a column for each transition. Those with few breaks end on empty steps."""
     edges = np.linspace(start, end, steps + 1)
     first, last = breaks.searchsorted(start, "right"), breaks.searchsorted(end)
