@@ -63,7 +63,9 @@ def test_no_noise_explains_no_scatter_at_any_offset(offset):
     assert VASICEK.log_likelihood(decay, {k: 0.4, theta: offset, sigma: 0}) == 0
 
 
-@pytest.mark.parametrize(("seen", "chance"), [(floor(x), NORMAL.cdf(2) - NORMAL.cdf(1)), (heaviside(x + 1), NORMAL.cdf(1))])
+@pytest.mark.parametrize(
+    ("seen", "chance"), [(floor(x), NORMAL.cdf(2) - NORMAL.cdf(1)), (heaviside(x + 1), NORMAL.cdf(1))]
+)
 def test_a_stepwise_reading_has_a_chance(seen, chance):
     found = BROWNIAN.log_likelihood({"t": [0, 1], "y": [np.nan, 1]}, observed={"y": seen}, x0=0, seed=1)
     assert found == pytest.approx(np.log(chance), abs=0.08)
@@ -123,7 +125,10 @@ def test_particles_settle_under_a_fast_pull(rate):
 
 
 def test_a_change_point_on_a_reading_has_an_interval_but_no_standard_error():
-    model, start = SDE(x, k * (cases([(t < q, a), (True, b)]) - x), sigma), {sigma: 200, k: 1, q: 1897.5, a: 1000, b: 900}
+    model, start = (
+        SDE(x, k * (cases([(t < q, a), (True, b)]) - x), sigma),
+        {sigma: 200, k: 1, q: 1897.5, a: 1000, b: 900},
+    )
     with pytest.warns(RuntimeWarning, match="kink at the estimate of q"):
         fit = model.fit(table("nile"), start, time="year", observed={"volume": x})
     assert fit.flaws == {"q": "on a kink"} and "1898, on a kink" in repr(fit) and fit.converged

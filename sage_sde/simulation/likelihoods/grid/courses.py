@@ -50,7 +50,12 @@ class Ruler(NamedTuple):
 
         axis, ends = field.axes[0], np.array([readings.min(), readings.max()])
         units = np.fmin(noise_at(ends) * math.sqrt(gap) / 16, math.inf if axis.is_plain else 0.1)
-        pieces = ends[0] - units[0] * OUTWARD, np.linspace(*ends, 257), readings, ends[1] + units[1] * OUTWARD
+        pieces = (
+            ends[0] - units[0] * OUTWARD,
+            np.linspace(ends[0], ends[1], 257),
+            readings,
+            ends[1] + units[1] * OUTWARD,
+        )
         u = np.unique(np.concatenate(pieces).clip(*axis.limits))
         noise = noise_at(u)
         u, noise = (each[np.isfinite(noise) & (noise > 0)] for each in (u, noise))
