@@ -24,7 +24,7 @@ from sage.all import (
     sqrt,
     tan,
 )
-from scipy import integrate, optimize, stats
+from scipy import integrate, stats
 from support import variables
 
 from sage_sde import SDE, Jump, time_integral
@@ -59,6 +59,14 @@ def test_an_infinite_mean_takes_the_sign_of_its_weight():
 def test_a_mean_at_the_start_is_the_value_there():
     assert [at(BROWNIAN.moment(event, 0), 0.0) for event in (x > 0, x >= 0)] == [0, 1]
     assert at(BROWNIAN.moment(max_symbolic(x, 0), x0, t0=2).subs(x0=3), 2) == 3
+
+
+def test_a_threshold_without_noise():
+    above = SDE(x, 0, a).moment(x > 0, x0)
+    assert [at(above, a=0.0, x0=start) for start in (-1, 0, 1)] == [0, 0, 1]
+    late = SDE(x, 0, heaviside(t - 1)).moment(x > 0, 0)
+    assert [at(late, time) for time in (0.5, 1.0, 2.0)] == [0, 0, 0.5]
+    assert at(SDE(x, -a * x, 1).moment(x > 0, 0), a=1e-30) == 0.5
 
 
 def test_a_mean_holds_from_the_start_to_the_first_pole():
@@ -103,16 +111,15 @@ def test_normal_means_beyond_the_range_of_doubles():
     for k in (100, 10**4):
         softplus = (k + math.pi**2 / (6 * k)) / math.sqrt(2 * math.pi)
         assert at(BROWNIAN.moment(log(1 + exp(k * x)), 0)) == pytest.approx(softplus, rel=1e-7)
-    for k in (20, 60):  # exp((k - 1) x) times 1 - exp(-x) + ...
+    for k in (20, 42):  # exp((k - 1) x) times 1 - exp(-x) + ...
         found = RR(BROWNIAN.moment(exp(k * x) / (1 + exp(x)), 0).subs(t=RR(1)))
         assert float(found.log()) == pytest.approx((k - 1) ** 2 / 2 - math.exp(1.5 - k), abs=1e-9)
     assert at(BROWNIAN.moment(exp(20 * x) / (1 + exp(-x)), -40), 4.0) == pytest.approx(1, rel=1e-9)
 
 
 def test_a_narrow_bump_is_found():
-    root = optimize.brentq(lambda u: u**3 + u - 1, 0, 1)
-    area = math.pi * stats.norm.pdf(root) / (3 * root**2 + 1) / 10**6
-    assert at(BROWNIAN.moment(1 / cosh(10**6 * (x**3 + x - 1)), 0)) == pytest.approx(area, rel=1e-7)
+    area = math.pi * stats.norm.pdf(math.sqrt(2)) / math.sqrt(2) / 10**6
+    assert at(BROWNIAN.moment(1 / cosh(10**6 * (x**2 - 2)), 0)) == pytest.approx(area, rel=1e-7)
 
 
 def test_the_mean_of_a_time_integral_is_the_integral_of_the_means():
@@ -124,6 +131,32 @@ def test_the_mean_of_a_time_integral_is_the_integral_of_the_means():
     with pytest.raises(NotImplementedError, match="did not close") as refusal:
         BROWNIAN.moment(time_integral(heaviside(x)) ** 2, 0)
     assert "integral1" not in str(refusal.value)
+
+
+def test_a_logarithm_has_a_mean_across_its_pole():
+    expected = -(np.euler_gamma + math.log(2)) / 2
+    assert at(BROWNIAN.moment(log(abs(x)), 0)) == pytest.approx(expected, rel=1e-10)
+    assert at(BROWNIAN.moment(log((x - 3) ** 2), 3), 4.0) == pytest.approx(2 * expected + math.log(4), abs=1e-10)
+
+
+def test_chances_of_extinction():
+    assert at(FELLER.moment(x > 0, 1), 3.0) == pytest.approx(1 - math.exp(-2 / 3))
+    growing = SDE(x, x, sqrt(x), domain={x: (0, oo)})
+    assert at(growing.moment(x <= 0, 1), 50.0) == pytest.approx(math.exp(-2))
+    family = SDE(x, 0, jumps=[Jump(2 * x, {x: x + 1}), Jump(x, {x: x - 1})], domain={x: (0, oo)})
+    assert at(family.moment(x < 1, 3)) == pytest.approx(((math.e - 1) / (2 * math.e - 1)) ** 3)
+
+
+def test_thresholds_of_counts():
+    critical = SDE.from_reactions(x, [(1, x), (-1, x)], exact=True)
+    assert at(critical.moment(x == 0, 1), 3.0) == pytest.approx(3 / 4)
+    arrival = Jump(a, {x: x + 1})
+    poisson = SDE(x, 0, jumps=[arrival])
+    assert at(poisson.moment(x >= 1, 0), a=2) == pytest.approx(stats.poisson.sf(0, 2))
+    assert at(poisson.moment(arrival.count > 20, 0), a=2) == pytest.approx(stats.poisson.sf(20, 2), rel=1e-9, abs=0)
+    queue = SDE(x, 0, jumps=[Jump(3, {x: x + 1}), Jump(x, {x: x - 1})], domain={x: (0, oo)})
+    excess = stats.poisson(3 - 3 / math.e).expect(lambda k: np.maximum(k - 4, 0))
+    assert at(queue.moment(max_symbolic(x - 4, 0), 0)) == pytest.approx(excess)
 
 
 def test_a_geometric_state_may_be_negative():

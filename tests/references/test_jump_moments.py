@@ -152,7 +152,7 @@ HALF_LINE = {x: (0, oo)}
         (SDE(x, -x, 1, jumps=[Jump(x, {x: x + 1})]), x, "wall"),
         (SDE(x, 0, jumps=[Jump(x**2, {x: x * laws.choice([1 / 2, 3 / 2], [1 / 2, 1 / 2])})]), x, "mean zero"),
         (SDE(x, 0, x, jumps=[Jump(1, {x: x - 1})]), sqrt(x), "close"),
-        (SDE.from_reactions(x, [(1, x), (-1, x)], exact=True), x == 0, "density"),
+        (SDE.from_reactions(x, [(2, x), (-1, x)], exact=True), x == 0, "density"),
         (SDE(x, 1, 1, events=[Event(x > 2, {x: 0})]), x, "given times"),
         (SDE(x, 1, 1, events=[Event(2, stop=True)]), x, "given times"),
         (SDE(x, 1, 1, events=[Event(2, hold=1)]), x, "given times"),

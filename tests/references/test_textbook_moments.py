@@ -172,7 +172,7 @@ def test_energies_and_bessels_square():
         (OU, running_max(x)),
         (SDE(x, -x, 1, domain={x: (0, oo)}, boundary="reflect"), exp(x)),
         (SDE(x, 0, x, domain={x: (1 / 2, oo)}, boundary="absorb"), x > 1),
-        (SDE(x, 0, sqrt(x), domain={x: (0, oo)}), x > 0),
+        (SDE(x, -(x**2), sqrt(x), domain={x: (0, oo)}), x > 0),
         (SDE(x, 1, 2 * sqrt(x), domain={x: (0, oo)}), x + sqrt(x)),
         (SDE([q, p], [p, q**3], column_matrix([0, 1])), p**2 / 2 - q**4 / 4),
     ],

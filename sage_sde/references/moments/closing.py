@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 import sympy as sp
 
 from ..algebra.conversion import Term
-from ..algebra.rearranging import factored, terms_in
+from ..algebra.rearranging import ROUGH, factored, terms_in
 
 #: The weight of each function of the state.
 Combination = dict[Term, Term]
@@ -17,6 +17,8 @@ System = dict[Term, Combination]
 _MOST_EQUATIONS = 150
 #: A product that the generator has made out of so many of its own factors is taken to grow for ever.
 _MOST_ENLARGEMENTS = 4
+#: So is a threshold that jumps have shifted so many times.
+_MOST_SHIFTS = 40
 _MOST_WHOLE_FUNCTIONS = 4
 
 
@@ -34,24 +36,31 @@ def closed_system(
     while pending:
         term = next(iter(pending))
         origins = pending.pop(term)
-        enlargements = sum(_is_enlargement(term, origin, variables) for origin in origins)
-        if (
-            len(system) + len(pending) >= _MOST_EQUATIONS
-            or sp.count_ops(term) > largest
-            or enlargements >= most_enlargements
-        ):
-            raise NotImplementedError(
-                f"the moment equations did not close: the generator led to {', '.join(map(str, list(system)[:4]))}"
-                f" and on to {term}. Approximate them with moment_equations(order, closure='normal')"
-            )
+        if len(system) + len(pending) >= _MOST_EQUATIONS:
+            raise _endless(system, term)
         system[term] = terms_in(generator(term), variables)
         led_to = [*system[term], *(new for image in maps for new in terms_in(image(term), variables))]
-        pending |= {new: (*origins, term) for new in led_to if new not in system and new not in pending}
+        for new in (new for new in led_to if new not in system and new not in pending):
+            pending[new] = (*origins, term)
+            enlargements = sum(_is_enlargement(new, origin, variables) for origin in pending[new])
+            is_drifting = len(origins) > _MOST_SHIFTS and new.has(*ROUGH)
+            if is_drifting or sp.count_ops(new) > largest or enlargements >= most_enlargements:
+                raise _endless(system, new)
     return system
+
+
+def _endless(system: System, term: Term) -> NotImplementedError:
+    return NotImplementedError(
+        f"the moment equations did not close: the generator led to {', '.join(map(str, list(system)[:4]))}"
+        f" and on to {term}. Approximate them with moment_equations(order, closure='normal')"
+    )
 
 
 def _is_enlargement(term: Term, origin: Term, variables: Sequence[Term]) -> bool:
     """Tell whether ``term`` has all factors of ``origin``, each to a power that may be as far from zero."""
+    (shape, switch), (old_shape, old_switch) = (u.as_independent(*ROUGH, as_Add=False) for u in (term, origin))
+    if switch != 1 and old_switch != 1 and shape != old_shape:  # jumps shift a threshold, which hides the growth
+        term, origin = shape, old_shape
     powers = term.as_powers_dict()
     return all(
         (powers[base] / n - 1).is_nonnegative is not False

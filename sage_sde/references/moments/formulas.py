@@ -76,9 +76,15 @@ def in_sage(stretches: Sequence[Stretch], t: Term, is_delicate: bool) -> Expr:
         else _value_in_sage(value, t, start, True)
         for start, _, value in stretches
     ]
-    conditions = [*(to_sage(t) < to_sage(stretch.end) for stretch in stretches[:-1]), True]
+    joined = in_stretches([stretch._replace(value=value) for stretch, value in zip(stretches, values)], t)
     # Sage cannot compile cases for a plot, and a delicate formula is evaluated without that.
-    return careful(choose(zip(conditions, (SR(plain(value)) for value in values))), is_delicate=True)
+    return careful(joined, is_delicate=True)
+
+
+def in_stretches(stretches: Sequence[Stretch], t: Term) -> Expr:
+    """Join values that are in Sage already."""
+    conditions = [*(to_sage(t) < to_sage(stretch.end) for stretch in stretches[:-1]), True]
+    return choose(zip(conditions, (SR(plain(stretch.value)) for stretch in stretches)))
 
 
 def _value_in_sage(value: Term | Expr, t: Term, start: Term, is_delicate: bool) -> Expr:

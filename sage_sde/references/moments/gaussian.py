@@ -11,15 +11,16 @@ import numpy as np
 import sympy as sp
 
 from ...symbolic.tree import Expr
-from ..algebra.conversion import Term
+from ..algebra.conversion import Term, to_sage
 from ..algebra.problem import Problem
 from ..algebra.rearranging import factored, terms_in
 from ..algebra.signs import NONNEGATIVE, Signs
-from ..algebra.switches import Stretch, levels
+from ..algebra.switches import Stretch, is_rough, levels
 from ..algebra.waves import Wave, real_form, waves
+from ..precision.conditional import Override
 from ..precision.numerical import normal_mean
 from .affine import Affine, NotAffine
-from .formulas import Margin, by_derivatives, numerical_part, until_explosion
+from .formulas import Margin, by_derivatives, in_stretches, numerical_part, until_explosion
 from .growth import degree
 from .linear_systems import Kick, evolve
 from .payoffs import along_one_direction
@@ -33,9 +34,13 @@ def is_gaussian(form: Affine) -> bool:
     return not (form.jumps or form.covariance.has(*form.variables) or any(event.marks for _, event in form.events))
 
 
-def gaussian_mean(problem: Problem, form: Affine, target: Term) -> list[Stretch]:
-    """Return the mean of ``target`` over each stretch of time: as a term, or in Sage if it needs quadrature."""
-    variables, found = [y for y in form.variables if target.has(y)], []
+def gaussian_mean(problem: Problem, form: Affine, target: Term, overrides: list[Override]) -> list[Stretch]:
+    """
+    Return the mean of ``target`` over each stretch of time: as a term, or in Sage if it needs quadrature.
+
+    The formula for a threshold is 0/0 where the variance vanishes. The value there goes to ``overrides``.
+    """
+    variables, found, points = [y for y in form.variables if target.has(y)], [], []
     for stretch in _normal_laws(problem, form, variables):
         mean = sp.Matrix(stretch.value[: len(variables)])
         covariance = sp.Matrix(len(variables), len(variables), stretch.value[len(variables) :])
@@ -46,6 +51,12 @@ def gaussian_mean(problem: Problem, form: Affine, target: Term) -> list[Stretch]
         if value is None:
             value = _by_quadrature(target, variables, mean, covariance, problem.signs)
         found.append(stretch._replace(value=value))
+        points.append(stretch._replace(value=(covariance.trace(), dict(zip(variables, mean)))))
+    if is_rough(target, variables):
+        with suppress(NotImplementedError, TypeError, ValueError):
+            spread = in_stretches([point._replace(value=to_sage(point.value[0])) for point in points], problem.time)
+            values = [point._replace(value=to_sage(target.xreplace(point.value[1]))) for point in points]
+            overrides.append((spread == 0, in_stretches(values, problem.time), ""))
     return found
 
 
@@ -204,6 +215,15 @@ def _is_moderate(term: Term, variables: Sequence[Term], signs: Signs, is_guarded
         rising = [part for part in sp.Add.make_args(term.args[0]) if term.func is not sp.exp or not part.is_nonpositive]
         return is_linear(sp.Add(*rising))
     if isinstance(term, sp.log):
+        base, power = term.args[0].as_base_exp()
+        line = base.args[0] if isinstance(base, sp.Abs) else base if power.is_even else None
+        if (
+            line is not None
+            and len(variables) == 1
+            and not power.has(*variables)
+            and not line.diff(*variables).has(*variables)
+        ):
+            return True  # the pole of a logarithm is integrable
         return is_clear_of_zero(term.args[0]) and check(term.args[0])
     if term.is_Pow and term.exp.has(*variables):
         return not term.base.has(*variables) and signs.is_positive(term.base) and is_linear(term.exp)

@@ -72,7 +72,7 @@ class Conditional(Careful):
                 return SR(NaN)
         pending = []
         for relation, value, warning in self._overrides:
-            sides = [side.subs(*args, **kwds) for side in (relation.lhs(), relation.rhs())]
+            sides = [_put_in(side, args, kwds, relation.operator() is operator.eq) for side in relation.operands()]
             if symbols(*sides):
                 pending.append((relation.operator()(*sides), value, warning))
             elif _holds(relation.operator(), *sides):
@@ -93,8 +93,8 @@ class Conditional(Careful):
         return compiled
 
 
-def _put_in(value: Expr, args: Any, kwds: Any) -> Expr:
-    return careful(value, is_delicate=True).subs(*args, **kwds)
+def _put_in(value: Expr, args: Any, kwds: Any, may_cancel: bool = True) -> Expr:
+    return (careful(value, is_delicate=True) if may_cancel else value).subs(*args, **kwds)
 
 
 def _all_put_in(overrides: Sequence[Override], args: Any, kwds: Any) -> list[Override]:

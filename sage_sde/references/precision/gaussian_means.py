@@ -12,6 +12,7 @@ from .quadrature import OutOfRange, Unsettled, integrals
 #: Beyond the last of these, the normal density is below the least double.
 _EDGES = np.array([0, 2, 4, 6, 9, 14, 24, 37.5])
 _TOLERANCE, _MOST_POINTS = 1e-13, 2**22
+_MOST_POLES = 1000
 #: Smaller numbers have lost digits to underflow.
 _LEAST = 1e-290
 #: Where the bulk of a mean is looked for, in standard deviations, for one variable and for two.
@@ -80,7 +81,15 @@ class _Law:
             steps = np.r_[0, 4.0 ** -np.arange(20), -(4.0 ** -np.arange(20))]
             near = np.ravel([(mark - self._mean[0]) / self._spread + steps for mark in self._marks if self._spread])
             cuts = np.unique(np.r_[edges[0], near[(edges[0][0] < near) & (near < edges[0][-1])]])
-            return float(integrals(lambda _, z: weighted(z), cuts, 1, tolerance, _MOST_POINTS)[0] / np.sqrt(2 * np.pi))
+
+            def without_poles(_: np.ndarray, z: np.ndarray) -> np.ndarray:
+                """A logarithm may be infinite on a mark itself, which holds no probability."""
+                values = weighted(z)
+                for k in np.flatnonzero(~np.isfinite(values))[:_MOST_POLES] if len(near) else ():
+                    values[k] = 0 if abs(near[:: len(steps)] - z[k]).min() < 1e-9 else values[k]
+                return values
+
+            return float(integrals(without_poles, cuts, 1, tolerance, _MOST_POINTS)[0] / np.sqrt(2 * np.pi))
 
         def given_first(_: np.ndarray, first: np.ndarray) -> np.ndarray:
             def inner(k: np.ndarray, z: np.ndarray) -> np.ndarray:

@@ -13,7 +13,6 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from sage.rings.cc import CC
 from sage.rings.complex_mpfr import ComplexField
 from sage.rings.infinity import Infinity
 from sage.rings.real_mpfr import RR, RealField
@@ -97,10 +96,10 @@ class _Numerical(BuiltinFunction):
             raise TypeError("cannot evaluate symbolic expression numerically")
         try:
             with np.errstate(all="ignore"):
-                value = CC(self._compute(*map(_entries, args)))
+                value = ComplexField()(self._compute(*map(_entries, args)))
         except Unsettled as error:
             warn(f"this mean could not be computed, since {error}; estimate it with expectation()", UserWarning)
-            value = CC(np.nan)
+            value = ComplexField()(np.nan)
         bits = parent.precision() if hasattr(parent, "precision") else 53
         return ComplexField(bits)(value) if value.imag() else RealField(bits)(value.real())
 
@@ -186,7 +185,7 @@ def _integral(function: list[Expr], times: list[Expr]) -> complex:
     from .careful import careful  # which loads this module
 
     (integrand, variable), s = function, SR.symbol("sage_sde_time")
-    formula = careful(replace(integrand, lambda node, _: s if same(node, variable) else None), is_delicate=True)
+    formula = careful(replace(integrand, lambda node, _: s if same(node, variable) else None))
     first, *breaks, last = _reals(times)
     edges = [first, *sorted({time for time in breaks if first < time < last}), last]
     return sum(from_start(lambda time: float(formula.subs({s: time})), *ends) for ends in pairwise(edges))

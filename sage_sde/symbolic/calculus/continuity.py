@@ -6,6 +6,7 @@ import operator
 
 from sage.symbolic.ring import SR
 
+from ..expressions import display
 from ..expressions.zero import provably_equal
 from ..lowering.tabulated import jumping_arguments
 from ..tree import Expr, choose, is_gap, name_of, parts, replace, same, subexpressions, substitute, symbols
@@ -31,7 +32,7 @@ def strict_derivative(expr: Expr, variable: Expr, bounds: tuple[Expr, Expr]) -> 
             continue
         if name_of(node) in _STAIRCASES or not _is_continuous(expr, level, variable, bounds):
             raise NotImplementedError(
-                f"the derivative of {expr} in {variable} would need a delta function: "
+                f"the derivative of {display.text(expr)} in {variable} would need a delta function: "
                 f"it was not proved to have no jump at {node}. Use a smooth expression, "
                 "or a domain that ends there"
             )
