@@ -16,10 +16,11 @@ from ...schemes.catalog import fitting_method, methods
 from ...schemes.method import Method
 from ...simulation.choosing.accuracy import Accuracy, one_digit
 from ...simulation.choosing.contest import Choice, Contest, Goal
+from ...simulation.choosing.narrows import passed_over
 from ...simulation.choosing.search import FIRST, is_resolved
 from ...simulation.choosing.shaping import graded, stops_early, with_tails
 from ...simulation.choosing.thresholds import first_tuning, tuning_for
-from ...simulation.choosing.ways import Plans, Way, eased_in
+from ...simulation.choosing.ways import Plans, Way, eased_in, step_seconds
 from ...simulation.engines.absorption import exit_program
 from ...simulation.engines.run import Run
 from ...simulation.ensembles.adaptation import tuned, tuning_of
@@ -91,7 +92,19 @@ class Chooser:
         with quietly():
             usual = self.run_of(Way(self._usual_method), self._plans.rounded(SAVED_PARTS))
             self._is_graded = self._request.prepared.model.can_stop and stops_early(usual)
-            return Contest(self._limited(usual), self._ways(usual), self.goal).decide()
+            return self._meeting_narrows(self._limited(usual), self._ways(usual))
+
+    def _meeting_narrows(self, plans: Plans, ways: list[Way]) -> Choice:
+        """Hold the contest again among shorter steps, for as long as the winner passes over a narrow feature."""
+        while True:
+            choice = Contest(plans, ways, self.goal).decide()
+            run = self.run_of(choice.way, choice.fineness)
+            if not (choice.accuracy.holds_law and (narrow := passed_over(run, self.goal.tol))):
+                return choice
+            least, seconds = max(math.ceil(narrow.steps), 2 * plans.least), step_seconds(self.run_of(ways[0], self._plans.rounded(FIRST)))
+            if least > plans.most or not self.goal.affords(plans.rounded(least), seconds):
+                return Choice(choice.way, choice.fineness, Accuracy(self.goal.tol, math.inf, None, False), narrow=narrow)
+            self._plans = plans = plans._replace(least=least)
 
     def _limited(self, usual: Run) -> Plans:
         plans, goal = self._plans, self.goal
@@ -242,10 +255,12 @@ def _shortfall(choice: Choice, goal: Goal) -> str:
     if accuracy.converged or (accuracy.holds_law and not goal.is_tol_given):
         return ""
     text = f"the tolerance {goal.tol:g} was not reached"
+    if choice.narrow:
+        return f"{text}: {choice.narrow.describe()}. Raise budget, or shorten the interval"
     if not math.isfinite(accuracy.error):
         return (
             f"{text}: however short their steps were, trial paths blew up or could not follow the drift. The solution "
-            "may explode or leave the domain of a coefficient; if it does not, leave method out, raise budget or "
+            "may explode or leave the domain of a coefficient; if it does not, leave any method out, raise budget or "
             "shorten the interval"
         )
     law = "none was found in their mean and spread" if accuracy.holds_law else "their mean or spread is off too"

@@ -20,7 +20,7 @@ _GONE = 0.1
 _OFTEN = 0.25
 
 #: Coefficients are sampled at these shares of a step. The last is one that no period is likely to divide.
-_NODES, _PROBE = np.array([2, 3, 4, 5]) / 8, (3 + (3 - math.sqrt(5)) / 2) / 8
+NODES, PROBE = np.array([2, 3, 4, 5]) / 8, (3 + (3 - math.sqrt(5)) / 2) / 8
 
 #: The noise of a step may be this share of the distance between two walls.
 _ROOM = 0.2
@@ -47,12 +47,18 @@ def aliased(points: Points) -> np.ndarray:
     if not (system.drift.reads("t") or system.diffusion.program.reads("t")):
         return np.zeros(system.d)
     clock = course_of(grid).clocks((evenly_scattered(len(points.x)) * grid.steps).astype(int))
-    *nodes, probe = (np.array(points.coefficients(clock.t + share * clock.h, points.x)) for share in (*_NODES, _PROBE))
-    weights = [math.prod((_PROBE - b) / (a - b) for b in _NODES if b != a) for a in _NODES]
-    missed, variation = abs(probe - np.tensordot(weights, nodes, 1)), np.ptp([*nodes, probe], axis=0)
-    drift, noise = np.where(missed > 0.01 * variation + 1e-9 * abs(probe), missed, 0.0)
+    samples = (np.array(points.coefficients(clock.t + share * clock.h, points.x)) for share in (*NODES, PROBE))
+    drift, noise = off_the_curve(*samples)
     shares = clock.h / clock.h.sum()
     return np.asarray(shares @ drift * grid.span + np.sqrt(shares @ noise**2 * grid.span))
+
+
+def off_the_curve(*samples: np.ndarray) -> np.ndarray:
+    """Return how far the value at the probe lies from the cubic through those at the nodes, or 0 if it is close."""
+    *nodes, probe = samples
+    weights = [math.prod((PROBE - b) / (a - b) for b in NODES if b != a) for a in NODES]
+    missed, variation = abs(probe - np.tensordot(weights, nodes, 1)), np.ptp(samples, axis=0)
+    return np.where(missed > 0.01 * variation + 1e-9 * abs(probe), missed, 0.0)
 
 
 def leaps_between_walls(points: Points, exit_times: np.ndarray) -> bool:

@@ -36,3 +36,14 @@ def window_of(elapsed: np.ndarray, distances: np.ndarray) -> float | None:
         return None
     # A power of the time, as from the shear between orbits, takes nearly all of it for the last of its growth.
     return float((late - early) * math.log(_WINDOW_GROWTH) / rise) if late > early > late / 5 else None
+
+
+def sudden_parting(gaps: np.ndarray, sizes: np.ndarray, error: float) -> int | None:
+    """
+    Return the time, by its place, before which pairs part most suddenly, given their ``gaps`` by (path, time, state).
+
+    There is none if the growth within a window, from the ``error`` that windows have shown, can account for all.
+    """
+    distances = np.nan_to_num(np.sqrt(np.mean(gaps**2, axis=0)) / sizes).max(axis=1)
+    growth = distances / np.maximum(np.r_[0.0, distances[:-1]], max(error, NUDGE))
+    return int(growth.argmax()) if growth.max() > _WINDOW_GROWTH**2 else None

@@ -11,8 +11,10 @@ import numpy as np
 from ..ensembles.adaptation import Hopeless
 from .accuracy import Accuracy
 from .outliers import Outliers
+from .narrows import Narrow
+from .pairs import PAIR_COST
 from .search import FIRST, RESOLVED, Outlook, Search
-from .trials import Trial
+from .trials import LEAST_PATHS, Trial
 from .ways import COUNTED_PATHS, Plans, Way
 
 #: Nominal seconds of a run from which on other ways are worth compiling; and those for each operation of a step.
@@ -55,6 +57,12 @@ class Goal(NamedTuple):
         """Whether the user has said anything of it."""
         return self.is_tol_given or self.is_budget_given
 
+    def affords(self, steps: float, seconds: float) -> bool:
+        """Tell whether a search may begin at so many ``steps``, each of so many nominal ``seconds``."""
+        search = _LONG_SEARCH * max(1.0, self.budget / 1e10) if self.is_asked else _SHORT_SEARCH
+        is_short = self.is_asked or steps * seconds * self.paths <= _LIMIT
+        return is_short and steps * self.paths <= self.budget and PAIR_COST * LEAST_PATHS * steps * seconds <= search
+
 
 class Choice(NamedTuple):
     """How to step, and how well that will do. ``needed`` is the path-steps that would meet the tolerance, if known."""
@@ -64,6 +72,7 @@ class Choice(NamedTuple):
     accuracy: Accuracy
     needed: float | None = None
     outliers: Outliers | None = None
+    narrow: Narrow | None = None
 
 
 class Contest:

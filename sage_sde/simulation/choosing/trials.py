@@ -278,8 +278,29 @@ class Trial:
         chosen = fitting[:: max(1, len(fitting) // _WINDOWS)]
         starts = [(0, self._starts(paths)), *((int(self._points[n]), self._whole.fine[:paths, n]) for n in chosen)]
         pairs = [self._pair(Stretch(first, length), np.array([length]), x, paths) for first, x in starts]
-        fine, gaps, is_running = (np.concatenate([each[n] for each in pairs]) for n in range(3))
-        return path_error(Pair(fine, gaps, is_running, length), np.ones(1), np.sqrt(np.mean(fine**2, axis=(0, 1))))
+        error = _error_at_ends(pairs)
+        if parting := self._parting(length, paths, error):
+            error = max(error, _error_at_ends([*pairs, parting]))
+        return error
+
+    def _parting(self, length: int, paths: int, error: float) -> Pair | None:
+        """Close in on a window in which the pilots part at a stroke, as in a collision that the others have missed."""
+        first, x, points, found = 0, self._starts(paths), self._points, self._whole
+        sizes = np.sqrt(np.mean(found.fine**2, axis=(0, 1)))
+        while (n := chaos.sudden_parting(found.gaps[:paths], sizes, error)) is not None:
+            before = int(points[n - 1]) if n else 0
+            first, x, steps = first + before, found.fine[:paths, n - 1] if n else x, int(points[n]) - before
+            if steps <= length:
+                steps = min(length, self._course.steps - first)
+                return self._pair(Stretch(first, steps), np.array([steps]), x, paths)
+            points = np.unique(np.linspace(0, steps, 4 * _WINDOWS).round().astype(int))[1:]
+            found = self._pair(Stretch(first, steps), points, x, paths)
+        return None
+
+
+def _error_at_ends(pairs: list[Pair]) -> float:
+    fine, gaps, is_running = (np.concatenate([each[n] for each in pairs]) for n in range(3))
+    return path_error(Pair(fine, gaps, is_running, 0), np.ones(1), np.sqrt(np.mean(fine**2, axis=(0, 1))))
 
 
 def _spread(last: int, most: int) -> np.ndarray:
