@@ -24,6 +24,7 @@ from .derivatives import Found, on_levels
 from .fast_modes import Hidden, hidden_biases
 from .foresight import foresight
 from .ladders import ladder_for, ladder_from
+from .narrow_features import missed_by_levels
 from .rare_causes import paths_for_rare_causes
 from .samplers import open_sampler
 
@@ -58,6 +59,8 @@ def _cause(outcome: Outcome) -> str:
             "the answer depends on the fluctuations of a mode that is too fast for all the steps that it pays for: "
             f"{errors}. Raise budget, leave any method out, or replace the fast state by its average"
         )
+    if outcome.shortfall == "narrow":
+        return f"{outcome.detail}. Raise budget, or shorten the interval"
     if outcome.shortfall == "hits":
         return (
             "too few paths showed the values that make up the mean, as with a rare event or a heavy tail, so the "
@@ -95,6 +98,20 @@ class _Attempts:
         return self._run.process.method
 
     def outcome(self) -> Outcome:
+        """Begin again on a finer grid for as long as all levels pass over a narrow feature."""
+        outcome, backend = self._outcome(), self._request.execution.backend
+        while outcome.converged and (
+            narrow := missed_by_levels(
+                replace(self._run, backend=backend), self._ladder.levels[-1].halvings, self._tol, outcome.mean
+            )
+        ):
+            if not self._ladder.affords(2 * narrow.steps):
+                return outcome._replace(shortfall="narrow", bias=outcome.bias + math.inf, detail=narrow.describe())
+            halvings = max(1, math.ceil(math.log2(narrow.steps / self._run.grid.count)))
+            outcome = self._estimate(replace(self._run, grid=self._run.grid.halved(halvings)))
+        return outcome
+
+    def _outcome(self) -> Outcome:
         hidden_after = hidden_biases(self._run, self._request.execution.backend)
         if (hidden := hidden_after(0)) and hidden.bias.max() > self._tol and self._ladder.affords(hidden.steps):
             return self._resolved(hidden)

@@ -17,6 +17,7 @@ from . import chaos
 from .blind_spots import aliased, is_too_long, leaps_between_walls, nonlinearity
 from .errors import errors_by_path, law_error, path_error, relative, sizes_of
 from .pairs import PAIR_COST, Pair, pair
+from .spent import with_traces
 from .stiffness import Modes, Points, modes_at
 from .ways import Tail, pilots_of, step_seconds
 
@@ -72,6 +73,7 @@ class Trial:
         self.run = pilots_of(self.run, self._paths)
         self._whole = self._pair(Stretch(0, self._course.steps), self._points, self._starts(self._paths), self._paths)
         self.sizes = sizes_of(self._whole, self._weights, self._course.times(self._points) - self.run.grid.start)
+        self.sizes = with_traces(self.sizes, self._visited, abs(self._whole.fine).max(axis=(0, 1)))
         self.steps, self.error, self.window = self._whole.steps, self._error(), None
         # A single state is never chaotic, though it may explode.
         may_be_chaotic = system.d > 1 and self.error < math.inf and not self.is_aliased and self._has_parted

@@ -39,7 +39,7 @@ _LONE_STEPS = 32
 
 #: Why a run fell short: no grid was stable, too few hits were seen, all steps passed over a fast mode that
 #: matters, or one of the two errors is too large.
-Shortfall = Literal["stability", "hits", "plateau", "bias", "sampling"]
+Shortfall = Literal["stability", "hits", "plateau", "narrow", "bias", "sampling"]
 
 
 class LevelReport(NamedTuple):
@@ -56,6 +56,7 @@ class Outcome(NamedTuple):
     The estimate for each expression, and the path-steps that it took.
 
     ``order`` is that of the largest bias. ``is_unseen`` says that an expression never varied, though it may.
+    ``detail`` tells of a narrow feature that was passed over.
     """
 
     mean: np.ndarray
@@ -66,6 +67,7 @@ class Outcome(NamedTuple):
     shortfall: Shortfall | None
     order: float
     is_unseen: bool
+    detail: str = ""
 
     @property
     def converged(self) -> bool:
