@@ -101,9 +101,14 @@ class Chooser:
             run = self.run_of(choice.way, choice.fineness)
             if not (choice.accuracy.holds_law and (narrow := passed_over(run, self.goal.tol))):
                 return choice
-            least, seconds = max(math.ceil(narrow.steps), 2 * plans.least), step_seconds(self.run_of(ways[0], self._plans.rounded(FIRST)))
+            least, seconds = (
+                max(math.ceil(narrow.steps), 2 * plans.least),
+                step_seconds(self.run_of(ways[0], self._plans.rounded(FIRST))),
+            )
             if least > plans.most or not self.goal.affords(plans.rounded(least), seconds):
-                return Choice(choice.way, choice.fineness, Accuracy(self.goal.tol, math.inf, None, False), narrow=narrow)
+                return Choice(
+                    choice.way, choice.fineness, Accuracy(self.goal.tol, math.inf, None, False), narrow=narrow
+                )
             self._plans = plans = plans._replace(least=least)
 
     def _limited(self, usual: Run) -> Plans:

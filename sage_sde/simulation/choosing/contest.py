@@ -10,8 +10,8 @@ import numpy as np
 
 from ..ensembles.adaptation import Hopeless
 from .accuracy import Accuracy
-from .outliers import Outliers
 from .narrows import Narrow
+from .outliers import Outliers
 from .pairs import PAIR_COST
 from .search import FIRST, RESOLVED, Outlook, Search
 from .trials import LEAST_PATHS, Trial

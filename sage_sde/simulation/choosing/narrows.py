@@ -13,6 +13,7 @@ import numpy as np
 
 from ..checking.course import evenly_scattered
 from ..engines.run import Run
+from ..ensembles.adaptation import tuning_of
 from ..stepping.walker import Walker
 from .blind_spots import NODES, PROBE, off_the_curve
 from .tracks import Scouting, scouted
@@ -70,6 +71,9 @@ class _Reader:
     def __init__(self, scouting: Scouting, least: float) -> None:
         self._tracks, self._least, self._steps = scouting.tracks, least, scouting.steps
         self._signals, self._grid = self._tracks.signals, self._tracks.run.grid
+        run = self._tracks.run
+        self._is_adaptive = isinstance(run.process, Walker) and run.process.tuning_at is not None
+        self._longest = self._grid.h * (float(tuning_of(run).longest) if self._is_adaptive else 1.0)
         self._sizes = np.maximum(scouting.sizes[self._signals.rows], _LEAST_SIZE)
 
     def _effects(self, heights: np.ndarray, durations: np.ndarray | float) -> np.ndarray:
@@ -106,7 +110,9 @@ class _Reader:
     def _step_at(self, times: np.ndarray) -> np.ndarray:
         """The grid is already fitted to what happens at known times."""
         cuts = np.r_[self._grid.start, self._grid.splits, self._grid.end]
-        return np.asarray(np.minimum(np.diff(cuts)[(cuts.searchsorted(times) - 1).clip(0, len(cuts) - 2)], self._grid.h))
+        return np.asarray(
+            np.minimum(np.diff(cuts)[(cuts.searchsorted(times) - 1).clip(0, len(cuts) - 2)], self._longest)
+        )
 
     def peaks(self) -> list[tuple[float, float]]:
         """Measure each against the line through the values a step before and a step after it."""
@@ -123,7 +129,7 @@ class _Reader:
         which = np.flatnonzero(self._tracks.is_fresh)
         if not len(which := which[:: 1 + len(which) // _PLACES]):
             return []
-        h = np.full(len(which), self._grid.h)
+        h = np.full(len(which), self._longest)
         after, beyond = self._tracks.values(which, h * _DISTANCES), self._tracks.values(which, 2 * h[None])
         heights = abs(after - after[:, -1:] - (beyond - after[:, -1:]) * (_DISTANCES - 1))
         is_moving = self._tracks.velocity[which].any(axis=1) | (self._tracks.t[which] > self._grid.start)
@@ -133,7 +139,7 @@ class _Reader:
         self, which: np.ndarray, delays: np.ndarray, h: np.ndarray, heights: np.ndarray
     ) -> list[tuple[float, float]]:
         """
-        The width is the greatest distance that has half the greatest effect; or, at a pole, as much as the state's size.
+        The width is the greatest distance that has half the greatest effect; or, at a pole, an effect of 1.
 
         Adaptive steps may have met the feature by its flanks, and then the path shows its effect.
         """
@@ -141,8 +147,7 @@ class _Reader:
         greatest = effects.max(axis=1)
         widths = h * np.where(effects >= np.minimum(greatest / 2, 1.0)[:, None], _DISTANCES, 0.0).max(axis=1)
         is_missed = (greatest > self._least) & (_PASSED * widths < h)
-        walker = self._tracks.run.process
-        if isinstance(walker, Walker) and walker.tuning_at is not None:
+        if self._is_adaptive:
             felt = self._tracks.surprise[which].T[self._signals.rows] / self._sizes[:, None]
             is_missed &= felt < np.minimum(greatest, 1.0) / 4
         times = np.broadcast_to(self._tracks.t[which] + delays, widths.shape)
