@@ -46,14 +46,22 @@ def signals_of(system: System) -> Signals | None:
     system, graph = system.untamed or system, Graph()
     both = system.drift, system.diffusion.program
     program = Program.of(v for each in both for v in each.replay(lambda line: graph.input(*line.data, line.kind)))
-    is_free, is_sharp = program.depends_only_on(("t", "p", "h")), list[bool]()
-    is_constant = program.depends_only_on(("p", "h"))
-    for position, line in enumerate(program.instructions):
-        is_tame = not line.args or line.op in _TAME or (line.op == "truediv" and is_constant[line.args[1]])
-        is_sharp.append(not (is_tame or is_free[position]) or any(is_sharp[arg] for arg in line.args))
-    kept = np.flatnonzero([is_sharp[output] for output in program.outputs])
+    kept = np.flatnonzero(_are_sharp(program))
     rows = np.array([*range(system.d), *(place[0] for place in system.diffusion.places)])
     return Signals(program.select(kept), rows[kept], kept >= system.d) if len(kept) else None
+
+
+def _are_sharp(program: Program) -> list[bool]:
+    """Tell for each output whether a state passes through an operation that is not tame."""
+    lines, is_sharp = program.instructions, list[bool]()
+    is_free, is_constant = program.depends_only_on(("t", "p", "h")), program.depends_only_on(("p", "h"))
+    for position, (op, args, *_) in enumerate(lines):
+        if op == "where" and set(lines[args[0]].args) == set(args[1:]):  # a clamp
+            op, args = "maximum", args[1:]
+        is_rising_power = op == "power" and lines[args[1]].op == "const" and lines[args[1]].data > 0
+        is_tame = op in _TAME or is_rising_power or (op == "truediv" and is_constant[args[1]])
+        is_sharp.append(bool(args and not (is_tame or is_free[position])) or any(is_sharp[arg] for arg in args))
+    return [is_sharp[output] for output in program.outputs]
 
 
 class Tracks(NamedTuple):
