@@ -12,6 +12,7 @@ import ctypes
 from ...codegen.jit import Library, host
 from ...codegen.llvm_text import Function, Module, Operand
 from ...codegen.program import Program
+from ...codegen.shortcut import shortcut
 from ...codegen.tiles import Tile, cost, map_tile
 from ...codegen.vector_math import VECTOR_MATH
 from ...noise.fillers import LANE_UNIT, PADDING, filler
@@ -39,7 +40,8 @@ def _choose_tile(trace: Trace, one_by_one: bool) -> Tile:
     """
     if one_by_one:
         return Tile(1, 1)
-    lines, width = list(trace.step.every_line()), host().width
+    short = shortcut(trace.step, ["registers"])  # loops that are seldom entered run in narrow vectors anyway
+    lines, width = list((short.program if short else trace.step).every_line()), host().width
     if len(lines) >= 1000:
         return Tile(LANE_UNIT, width)
     has_chains = any(line.op in VECTOR_MATH for line in lines)
