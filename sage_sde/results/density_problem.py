@@ -103,7 +103,7 @@ class Problem:
                 ) from None
             except Stuck as error:
                 raise NotImplementedError(
-                    f"density() finds no grid that follows the law beyond the time {error.args[0]:.6g}, where it may "
+                    f"density() finds no grid that follows the law at the time {error.args[0]:.6g}, where it may "
                     "blow up or shrink to a point; shorten the interval, or use statistics()"
                 ) from None
             except OutOfTime:

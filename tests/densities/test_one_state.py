@@ -179,3 +179,10 @@ def test_root_that_rounding_moves_off_an_absorbing_wall():
     # Twice the arcsine of the root of the distance is a Brownian motion between 0 and pi.
     truth = sum(4 / np.pi / n * np.sin(n * np.pi / 2) * np.exp(-(n**2) / 2) for n in (1, 3, 5))
     assert model.density(wall - 0.5, (0, 1), tol=1e-4).survival[-1] == pytest.approx(truth, abs=1e-4)
+
+
+def test_mesh_turns_with_a_strong_drift_on_a_circle():
+    p = SDE(x, -1e4, 1, domain={x: (0, 2 * pi)}, boundary="periodic").density(0, (0, 2), tol=1e-4)
+    assert p.mean(sin(x), [0.77, 2]) == pytest.approx([-math.sin(1e4 * t) * math.exp(-t / 2) for t in (0.77, 2)], 1e-4)
+    waves = np.arange(1, 9)
+    assert p.mean(x, 2) == pytest.approx(np.pi + 2 * np.sin(2e4 * waves) / waves @ np.exp(-(waves**2)), abs=1e-4)

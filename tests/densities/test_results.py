@@ -9,7 +9,7 @@ from scipy import stats
 
 from sage_sde import SDE, Event, Jump, exit_time, laws
 
-x, y, z, a = var("x y z a")
+x, y, z, a, t = var("x y z a t")
 WALK = SDE(x, 0, 1, domain={x: (0, oo)}, boundary="absorb")
 
 
@@ -29,6 +29,7 @@ def p():
         (SDE(x, a, 1), 0, {}, ValueError, "no value for the parameter a"),
         (SDE([x, y], [y, 0], [[1, 0], [0, 1]], domain={x: (0, oo)}), [1, 0], {}, NotImplementedError, "clamp"),
         (SDE(x, -x, 0), 1, {}, ValueError, "no noise"),
+        (SDE(x, -x / (1 - t), 1), 0, {}, NotImplementedError, "at the time 1, .* shrink to a point"),
         (WALK, -1, {}, ValueError, "outside its domain"),
         (WALK, laws.normal(1, 1), {}, ValueError, "probability 0.16"),
         (WALK, 1, {"tol": 1e-14}, ValueError, "tol must be at least"),

@@ -11,7 +11,7 @@ import numpy as np
 from ...codegen.numpy_source import evaluate
 from ...codegen.program import Program
 from .axes import ABSORB, EDGE
-from .features import features, parts_of
+from .features import distinct, features, parts_of
 from .field import Field
 from .quadrature import Closure, Rule, Spread, reach_of
 from .snapshots import Snapshot
@@ -28,7 +28,7 @@ class Average:
 
     def __init__(self, field: Field, program: Program, faint: float, *, is_smooth: bool) -> None:
         self._field, self._program, self._faint = field, program, faint
-        self._parts = None if is_smooth else parts_of(program)
+        self._parts = None if is_smooth and not any(axis.period for axis in field.axes) else parts_of(program)
         read = {*program.reads("x"), *(1 - k for k in program.reads("x") if field.shear[k])}
         self._is_single = len(read) < 2
         self._inner = min(read, default=0) if self._is_single or not field.shear[1] else 1
@@ -51,9 +51,9 @@ class Average:
         k = self._inner
         found = self._features(t, k, reaches[k], np.array(centre[k - 1 : k or None]))
         if not self._is_single:
-            through = np.append(found[0, : _OUTER.most], centre[k])
-            found = self._features(t, 1 - k, reaches[1 - k], through)
-            found = np.unique(found[np.isfinite(found)])[None]
+            # Right on a feature, the value that vanishes there would be rounding error all along the line.
+            through = np.append(found[0, : _OUTER.most], centre[k]) + 1e-7 * np.diff(reaches[k]).min()
+            found = distinct(self._features(t, 1 - k, reaches[1 - k], through).reshape(1, -1), reaches[1 - k])
         sums = np.array([self._sums(t, each, ends, found, centre) for each in levels])
         unseen = self._too_near(t, last, ends, centre)
         if any(end.tail and end.tail.least_rate < 0.99 * end.tail.rate for own in ends for end in own):

@@ -38,7 +38,8 @@ def parts_of(program: Program) -> Program:
         elif op == "interpolate":
             spline = getattr(args[0], "data", args[0])
             parts.extend(arg - float(knot) for n, arg in enumerate(args[1:]) for knot in spline.jumps(n))
-        if op not in ("add", "sub", "neg", "where"):
+        is_scaling = op in ("mul", "fma") and not all(isinstance(arg, Node) for arg in args[:2])
+        if op not in ("add", "sub", "neg", "where") and not is_scaling:
             parts.extend(args)
         return apply(op, *args)
 
@@ -66,13 +67,18 @@ def features(parts: Parts, nodes: np.ndarray, count: int) -> np.ndarray:
         if not len(line):
             break
         found = np.hstack([found, _in_rows(line, places, count)])
+    return distinct(found, nodes)
+
+
+def distinct(found: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Return rows of places in order, and without those that only rounding tells apart."""
     found = np.sort(found)
     line, n = np.nonzero(np.diff(found, prepend=-np.inf) > _blur(found, nodes))
-    return _in_rows(line, found[line, n], count)
+    return _in_rows(line, found[line, n], len(found))
 
 
 def _blur(u: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    return 1e-15 * (abs(u) + np.interp(u, nodes[1:], np.diff(nodes)))
+    return 1e-15 * abs(u) + 1e-13 * np.interp(u, nodes[1:], np.diff(nodes))
 
 
 def _signs(values: np.ndarray) -> np.ndarray:

@@ -39,6 +39,22 @@ def floors(field: Field, start: Cloud, times: np.ndarray, tol: float) -> tuple[C
     return Cloud(points, start.weights), tuple((low, high) for low, high in limits)
 
 
+def is_pinned(task: Task) -> bool:
+    """Tell whether a drift has a pole at the last time that draws all paths to one place, as that of a bridge does."""
+    field, span = task.field, np.ptp(task.times)
+    if not field.reads_time:
+        return False
+    left = np.array([[1e-5], [1e-8]]) * span
+    centre = [task.start.quantiles(k, np.array(0.5)) for k in range(len(task.limits))]
+    for k, limits in enumerate(task.limits):
+        pair = np.clip(centre[k] + (1 + abs(centre[k])) * np.array([-1e-3, 1e-3]), *limits)
+        drift = field.along(k, task.times[-1] - left, [pair if n == k else u for n, u in enumerate(centre)])[0]
+        early, late = -np.diff(drift)[:, 0] / np.diff(pair) * left[:, 0]
+        if late > 0.9 * early > 1e-3:
+            return True
+    return False
+
+
 def first_guess(task: Task) -> tuple[float, list[Outline], np.ndarray]:
     """Return a time over which the drift changes little across the law, outlines for it, and the width of the law."""
     length, count = task.times[1] - task.times[0], len(task.limits)

@@ -56,10 +56,10 @@ class Operator:
 
     def solvers(self, stages: Stage, steps: np.ndarray) -> Iterator[Solver]:
         """Yield the inverse of 1 - step A for each stage. Among several, one factorisation may serve many."""
-        if len(self._meshes) == 1 and not self._meshes[0].is_ring:
-            size, batch = (
-                _NODES_AT_ONCE // len(self._nodes[0]) + 1,
-                self._chains if self._fluxes[0] == FITTED else self._bands,
+        if len(self._meshes) == 1:
+            size = _NODES_AT_ONCE // len(self._nodes[0]) + 1
+            batch = (
+                self._rings if self._meshes[0].is_ring else self._chains if self._fluxes[0] == FITTED else self._bands
             )
             for first in range(0, len(steps), size):
                 yield from batch(stages.chosen(np.s_[first : first + size, None]), steps[first : first + size])
@@ -67,7 +67,7 @@ class Operator:
         for n, step in enumerate(steps.tolist()):
             matrix = self._matrix(stages.chosen(n), step)
             is_like = self._factors is not None and 0.7 < step / self._factors[0] < 1.4
-            can_correct = is_like and len(steps) > 1 and len(self._meshes) == 2
+            can_correct = is_like and len(steps) > 1
             yield partial(self._corrected, matrix, step) if can_correct else self._factorised(matrix, step)
 
     def _chains(self, stages: Stage, steps: np.ndarray) -> Iterator[Solver]:
@@ -83,9 +83,18 @@ class Operator:
         for hop, rates in self._hops(0, stages).items():
             bands[:, :, 4 + hop] = -steps[:, None] * rates * self._moving
         bands[:, :, 4] = 1 - bands.sum(axis=2)
+        return (_banded_solver(band, 2) for band in bands)
+
+    def _rings(self, stages: Stage, steps: np.ndarray) -> Iterator[Solver]:
+        """Yield solvers for a ring. With its nodes taken from either side in turn, its matrix has nine diagonals."""
+        nodes = np.arange(count := len(self._nodes[0]) - 1)
+        places = np.append(np.minimum(2 * nodes, 2 * (count - nodes) - 1), count)
+        bands, order = np.zeros((len(steps), count + 1, 13)), places.argsort()
+        for hop, rates in self._hops(0, stages).items():
+            bands[:, places[:-1], 8 + places[(nodes + hop) % count] - places[:-1]] = -steps[:, None] * rates[:, :-1]
+        bands[:, :, 8] = 1 - bands.sum(axis=2)
         for band in bands:
-            factors, pivots, _ = lapack.dgbtrf(band.T, 2, 2, overwrite_ab=True)
-            yield partial(_banded_solution, factors, pivots)
+            yield partial(_reordered, _banded_solver(band, 4), order, places)
 
     @cached_property
     def _moving(self) -> np.ndarray:
@@ -180,8 +189,13 @@ def _sticks(end: End, leaving: float) -> bool:
     return end.is_singular and (end.is_sticky or leaving == 0)
 
 
-def _banded_solution(factors: np.ndarray, pivots: np.ndarray, masses: np.ndarray) -> np.ndarray:
-    return lapack.dgbtrs(factors, 2, 2, masses, pivots)[0]
+def _banded_solver(band: np.ndarray, width: int) -> Solver:
+    factors, pivots, _ = lapack.dgbtrf(band.T, width, width, overwrite_ab=True)
+    return lambda masses: lapack.dgbtrs(factors, width, width, masses, pivots)[0]
+
+
+def _reordered(solver: Solver, order: np.ndarray, places: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    return solver(masses[order])[places]
 
 
 def _ahead(values: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .meshes import OPEN, Mesh, graded
-from .opening import first_guess
+from .opening import first_guess, is_pinned
 from .operators import CENTRAL, DAMPED, FITTED
 from .outlines import Outline, Profile
 from .slabs import Slab, Task, path_of, sweep_of
@@ -47,6 +47,8 @@ class Pilot:
         self._cut, self._step_error = task.tol * 1e-3, task.tol / 8
         self._t, self._law = float(task.times[0]), task.start
         self._state: Snapshot | None = None
+        if is_pinned(task):
+            raise Stuck(task.times[-1])
         length, self._outlines, self._widths = first_guess(task)
         self._step, self._growth = math.inf, np.ones(self._count)
         self.slabs: list[Slab] = []
@@ -160,17 +162,32 @@ class Pilot:
         return np.array(is_driven)
 
     def _has_room(self, k: int, low: float, high: float) -> bool:
-        """Tell whether a range meets no wall and no pin, and is no ring."""
+        """Tell whether a range meets no wall and no pin. A ring has room to turn while the law travels around it."""
         axis, limits = self._task.field.axes[k], self._task.limits[k]
-        is_ring = self._state is not None and self._state.meshes[k].is_ring
-        return bool(limits[0] < low and high < limits[1] and not is_ring and not len(axis.pins_within(low, high)))
+        if self._is_ring(k):
+            return not axis.pins and self._travels(k)
+        return bool(limits[0] < low and high < limits[1] and not len(axis.pins_within(low, high)))
+
+    def _is_ring(self, k: int) -> bool:
+        return self._state is not None and self._state.meshes[k].is_ring
+
+    def _travels(self, k: int) -> bool:
+        """Tell whether the law on a ring is much more uneven than the coefficients, which would stand still."""
+        assert self._state
+        u, ring = list(self._law.thinned(1).points), self._state.nodes()[k].ravel()
+        masses = np.moveaxis(self._state.masses, k, 0).reshape(len(ring), -1).sum(axis=1)
+        u[k], density = ring, (masses / np.gradient(ring))[1:-1]
+        coefficients = self._task.field.along(k, self._t, u)
+        unevenness = max(np.nan_to_num(np.ptp(each) / abs(each).mean()) for each in coefficients)
+        return bool(np.ptp(density) > 10 * max(unevenness, self._task.tol) * density.mean())
 
     def _is_clear(self, meshes: tuple[Mesh, ...], motion: np.ndarray | None) -> bool:
         if motion is None:
             return True
         pairs = enumerate(zip(meshes, sweep_of(motion)))
         return all(
-            not sweep.any() or (not mesh.is_ring and self._has_room(k, *(mesh.base[[0, -1]] + sweep)))
+            not sweep.any()
+            or (not self._task.field.axes[k].pins if mesh.is_ring else self._has_room(k, *(mesh.base[[0, -1]] + sweep)))
             for k, (mesh, sweep) in pairs
         )
 
@@ -180,7 +197,7 @@ class Pilot:
         for k, outline in enumerate(outlines):
             old = state.meshes[k] if state and not state.shift[k] else None
             rests = old and outline is self._outlines[k] and old.cells < 1.3 * outline.cells + 12
-            meshes.append(old if old and rests else outline.mesh(self._task, k, is_ring=bool(old and old.is_ring)))
+            meshes.append(old if old and rests else outline.mesh(self._task, k, is_ring=self._is_ring(k)))
         return tuple(meshes)
 
     def _fluxes(self, k: int, mesh: Mesh, edges: np.ndarray, motion: np.ndarray | None) -> str:
@@ -242,6 +259,8 @@ class Pilot:
             better = outline.reaching(
                 wanted[0], wanted[1], (1.0 if self._task.weight else 1.5) if leaks[k].max() < 2 else math.inf
             )
+            if not self._task.weight and better.cells > 3 * outline.cells:  # the law ends in a cliff, not a tail
+                better = outline.reaching(wanted[0], wanted[1])
             spacing = np.interp(mesh.faces(0), outline.u, graded(*outline))
             is_coarse = (np.diff(mesh.base) > (1.6 + 0.2 * attempt) * spacing).any() and mesh.cells < _MOST_CELLS[
                 self._count

@@ -15,6 +15,8 @@ from .tails import Tail
 #: Takes a row of places for each line, with masses there. It returns their terms of a mean, of its size, and of 1.
 Integrand = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
+_SIDES = np.array([-1.0, 1.0])
+
 
 class Rule(NamedTuple):
     """
@@ -91,58 +93,54 @@ class Spread:
 
     def integral(self, integrand: Integrand, features: np.ndarray, faint: float) -> np.ndarray:
         """Return the sums of the terms on each line. A pole with no more than a ``faint`` mass about it is left out."""
-        rule, reach = self._rule, self._reach
-        edges, gaps, total = [np.tile(reach, (len(features), 1))], [], self._at_ends(integrand)
-        last = np.full((len(features), 1), -np.inf)
-        for column in features.T[:, :, None]:
-            place = np.nan_to_num(column, nan=reach[0])
-            cell = 2 * np.interp(place, reach[1:], np.diff(reach))
-            nearest = np.maximum(cell * rule.ratio**-rule.times, 1e-10 * abs(place))
-            is_new, has_pole = column - last > 2 * nearest, np.zeros(1, bool)
-            for sign in (-1, 1):
-                gap, inside = self._at_pole(integrand, place, sign * nearest, cell, is_new, faint)
-                if gap.any():
-                    gaps.append(np.sort([place, place + sign * gap], axis=0))
-                    total, has_pole = total + inside, has_pole | (gap > 0)
-            last = np.where(has_pole, place, last)
-            edges.append(place)
-            if has_pole.any() or features.shape[1] <= rule.most:
-                offsets = nearest * (cell / nearest) ** np.linspace(0, 1, rule.times + 1)
-                edges += [place - offsets, place + offsets]
+        rule, reach, count = self._rule, self._reach, len(features)
+        edges, gaps, total = [np.tile(reach, (count, 1))], np.empty((count, 0, 2)), self._at_ends(integrand)
+        if features.size:
+            places = np.nan_to_num(features, nan=reach[0])[..., None]
+            cells = 2 * np.interp(places, reach[1:], np.diff(reach))
+            nearest = np.maximum(cells * rule.ratio**-rule.times, 1e-10 * abs(places))
+            is_new = np.diff(features, prepend=-np.inf)[..., None] > 2 * nearest
+            lengths, inside = self._at_poles(integrand, places, nearest, cells, is_new, faint)
+            has_pole = lengths.any(axis=(0, 2))
+            total, gaps = total + inside, (places + _SIDES * lengths)[:, has_pole]
+            is_graded = has_pole | (len(has_pole) <= rule.most)
+            offsets = nearest * (cells / nearest) ** np.linspace(0, 1, rule.times + 1)
+            edges += [places[..., 0], *((places + sign * offsets)[:, is_graded].reshape(count, -1) for sign in _SIDES)]
         ends = np.sort(np.hstack(edges).clip(reach[0], reach[-1]))
         (points, weights), lengths = _gauss(rule.order), np.diff(ends)[:, :, None]
         u = (ends[:, :-1, None] + lengths * points).reshape(len(ends), -1)
         shares = (lengths * weights).reshape(u.shape)
-        for low, high in gaps:
+        for low, high in gaps.transpose(1, 2, 0)[..., None]:
             shares[(u >= low) & (u <= high)] = 0.0
         return total + integrand(u, self._density(u) * shares).sum(axis=-1)
 
-    def _at_pole(
+    def _at_poles(
         self,
         integrand: Integrand,
-        place: np.ndarray,
-        step: np.ndarray,
-        cell: np.ndarray,
+        places: np.ndarray,
+        nearest: np.ndarray,
+        cells: np.ndarray,
         is_new: np.ndarray,
         faint: float,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the length that a pole on one side of a place takes from the quadrature, or 0, and the terms of it."""
-        rule = self._rule
-        u = place + np.hstack([step * rule.ratio ** np.arange(3), np.sign(step) * cell])
-        is_inside = is_new & (u[:, 2:3] > self._reach[0]) & (u[:, 2:3] < self._reach[-1])
-        u = u.clip(*self._reach[[0, -1]])
-        terms = integrand(u, abs(self._density(u)) * cell)
-        near, far = np.log(terms[1, :, :2] / terms[1, :, 1:3]).T / np.log(rule.ratio)
-        is_infinite = np.isinf(terms[1, :, 0])
-        is_pole = is_inside[:, 0] & (((far > 0.1) & (near > 0.9 * far)) | is_infinite)
+        """Return the length that a pole takes from the quadrature on each side of each place, and the terms of all."""
+        rule, (low, high) = self._rule, self._reach[[0, -1]]
+        distances = np.concatenate([nearest * rule.ratio ** np.arange(3), cells], axis=-1)
+        u = places[..., None] + _SIDES[:, None] * distances[:, :, None]
+        flat = u.clip(low, high).reshape(len(u), -1)
+        masses = abs(self._density(flat)) * cells.repeat(8, axis=-1).reshape(flat.shape)
+        values, sizes, mass = integrand(flat, masses).reshape(3, *u.shape)
+        near, far = (np.log(sizes[..., n] / sizes[..., n + 1]) / np.log(rule.ratio) for n in (0, 1))
+        is_infinite = np.isinf(sizes[..., 0])
+        is_pole = is_new & (u[..., 2] > low) & (u[..., 2] < high) & (((far > 0.1) & (near > 0.9 * far)) | is_infinite)
         diverges = is_infinite | (near > 1 - rule.doubt)
-        is_left_out = diverges & (terms[2, :, 0] < faint)
-        inside = terms[..., 0] * (abs(step) / cell)[:, 0]
+        is_left_out = diverges & (mass[..., 0] < faint)
+        inside = np.array([values, sizes, mass])[..., 0] * (nearest / cells)
         inside[:2] /= np.where(diverges, 0.0, 1 - near)
         # A divisor that rounds to 0 has lost its sign, which shows further off.
-        inside[0] = np.where(is_infinite, np.copysign(np.inf, terms[0, :, -1]), inside[0])
-        gap = np.where(is_left_out | is_infinite, cell[:, 0], abs(step[:, 0])) * is_pole
-        return gap[:, None], np.where(is_pole & ~is_left_out, inside, 0.0)
+        inside[0] = np.where(is_infinite, np.copysign(np.inf, values[..., -1]), inside[0])
+        lengths = np.where(is_left_out | is_infinite, cells, nearest) * is_pole
+        return lengths, np.where(is_pole & ~is_left_out, inside, 0.0).sum(axis=(2, 3))
 
     def _at_ends(self, integrand: Integrand) -> np.ndarray:
         total = np.zeros((3, 1))

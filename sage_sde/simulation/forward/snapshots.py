@@ -151,7 +151,7 @@ class Snapshot:
         masses = settled.masses
         for k, (old, new, axis) in enumerate(zip(self.meshes, meshes, field.axes)):
             own, faces = np.moveaxis(masses, k, 0), new.faces(level) - self.shift[k]
-            if new.is_ring and not old.is_ring:
+            if new.is_ring and (self.shift[k] or not old.is_ring):
                 turns = self._turns(k, axis)
                 moved = np.sum([between(own, old, self.level, faces + turn) for turn in turns], axis=0)
                 moved[0], moved[-1] = own.sum(axis=0) - moved[1:-1].sum(axis=0), 0.0
@@ -162,8 +162,6 @@ class Snapshot:
 
     def _turns(self, k: int, axis: Axis) -> np.ndarray:
         """Return the multiples of the period by which the circle must move to cover the mesh."""
-        if not axis.period or self.meshes[k].is_ring:
-            return np.zeros(1)
         first, last = (self.meshes[k].base[[0, -1]] + self.shift[k] - axis.low.place) // axis.period
         return axis.period * np.arange(first, last + 1)
 
