@@ -17,6 +17,7 @@ from ...codegen.program import Program
 from ..engines.run import Run
 from .contract import Filtered, Readings
 from .swarm import KernelChanged, Swarm
+from .weights import Weights
 
 #: The stream from which starts are drawn and particles resampled.
 _STREAM = 23
@@ -105,15 +106,16 @@ class ParticleFilter:
 
     def _moments(self, p: np.ndarray, count: int, rng: np.random.Generator) -> Iterator[_Moment]:
         """Yield each row. A series ends at a reading that no particle can explain."""
-        (t, values, _), even = self._readings, np.full(count, 1 / count)
+        (t, values, _), weights = self._readings, Weights(count)
         is_read = ~np.isnan(values)
         is_read[np.ix_(self._readings.is_first, np.array(self._sensors.spent, int))] = False
         for series in self._readings.series:
             if series.stop - series.start == 1 and np.isnan(values[series]).all():
                 continue
-            x, weights = self._start(p, series.start, count, rng), even
+            x = self._start(p, series.start, count, rng)
+            weights.even_out()
             if not np.isfinite(x).all():
-                yield _Moment(series.start, math.nan, x, even, even)
+                yield _Moment(series.start, math.nan, x, weights.values, weights.values)
                 continue
             swarm = self._swarm(p, t[series], x, rng) if series.stop - series.start > 1 else None
             for row, reads in enumerate(is_read[series].tolist(), series.start):
@@ -125,15 +127,14 @@ class ParticleFilter:
                     for k, density in enumerate(self._sensors.densities)
                     if reads[k]
                 ]
-                term, new = _weighted(weights, sum(scores[1:], scores[0])) if scores else (0.0, weights)
-                yield _Moment(row, term, x, weights, new)
+                before = weights.values
+                term = weights.weigh(sum(scores[1:], scores[0])) if scores else 0.0
+                yield _Moment(row, term, x, before, weights.values)
                 self._has_lost |= not self._is_stepless and math.isnan(x.sum())
                 if not math.isfinite(term):
                     break
-                weights = new
-                if swarm and count * (weights @ weights) > 2:  # fewer than half of the particles still count
-                    swarm.resample(_ancestors(weights, rng.random()))
-                    weights = even
+                if swarm and weights.effective < count / 2:
+                    swarm.resample(weights.resample(rng.random()))
 
     def _run(self, p: np.ndarray, count: int, take: Callable[[_Moment], None]) -> None:
         seed = np.random.SeedSequence(next(self._seeds), spawn_key=(_STREAM,))
@@ -267,28 +268,3 @@ def _keys(count: int, rng: np.random.Generator) -> np.ndarray:
 
 def _spread(totals: np.ndarray) -> float:
     return float(totals.std(ddof=1)) if np.isfinite(totals).all() else math.inf
-
-
-def _weighted(weights: np.ndarray, scores: np.ndarray) -> tuple[float, np.ndarray]:
-    """Return the log of the mean density, and the new weights. A particle with no density has no weight."""
-    if not isinstance(scores, np.ndarray) or not scores.ndim:
-        return float(scores), weights
-    if math.isnan(top := scores.max()):
-        if np.isnan(scores).all():
-            return math.nan, weights
-        scores = np.where(np.isnan(scores), -np.inf, scores)
-        top = scores.max()
-    new = np.exp(np.subtract(scores, top, out=scores), out=scores)
-    new *= weights
-    if not (mass := new.sum()) > 0:
-        return -math.inf, weights
-    new *= 1 / mass
-    return top + math.log(mass), new
-
-
-def _ancestors(weights: np.ndarray, shift: float) -> np.ndarray:
-    """Resample systematically: each particle gets the even marks that fall within its share of the weight."""
-    count, marks = len(weights), np.cumsum(weights)
-    marks *= count / marks[-1]
-    marks += shift
-    return np.bincount(marks[:-1].astype(np.int64), minlength=count)[:count].cumsum()
