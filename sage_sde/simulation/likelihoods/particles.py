@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import logsumexp, ndtri
 
 from ...codegen.numpy_source import evaluate
+from ...codegen.pointwise import Pointwise
 from ...codegen.program import Program
 from ..engines.run import Run
 from .contract import Filtered, Readings
@@ -107,6 +108,7 @@ class ParticleFilter:
     def _moments(self, p: np.ndarray, count: int, rng: np.random.Generator) -> Iterator[_Moment]:
         """Yield each row. A series ends at a reading that no particle can explain."""
         (t, values, _), weights = self._readings, Weights(count)
+        densities = [Pointwise(density, count) for density in self._sensors.densities]
         is_read = ~np.isnan(values)
         is_read[np.ix_(self._readings.is_first, np.array(self._sensors.spent, int))] = False
         for series in self._readings.series:
@@ -121,10 +123,9 @@ class ParticleFilter:
             for row, reads in enumerate(is_read[series].tolist(), series.start):
                 if swarm and row > series.start:
                     x = swarm.advance()
-                banks = {"t": t[row : row + 1], "x": x.T, "p": p}
                 scores = [
-                    evaluate(density, y=values[row, k : k + 1], **banks)[0]
-                    for k, density in enumerate(self._sensors.densities)
+                    density(x, y=values[row, k : k + 1], t=t[row : row + 1], p=p)
+                    for k, density in enumerate(densities)
                     if reads[k]
                 ]
                 before = weights.values

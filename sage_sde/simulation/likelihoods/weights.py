@@ -15,6 +15,7 @@ from ...codegen.jit import Library, compiler_lock
 from ...codegen.llvm_printer import Register, print_formula, spread
 from ...codegen.llvm_text import Function, Module
 from ...codegen.operations import REAL
+from ...codegen.pointwise import aligned_zeros
 from ...codegen.vector_math import exp
 
 #: Sums are taken in so many lanes on every processor.
@@ -40,7 +41,7 @@ class Weights:
         self._mark = ctypes.CFUNCTYPE(None, pointer, pointer, integer, ctypes.c_double)(library.address("mark"))
         self._count, self._size = count, count + -count % _WIDTH
         # The rows are the even weights, two that take turns, and the scores. Their padding has no weight.
-        self._rows, self._results = np.zeros((4, self._size)), np.empty(3)
+        self._rows, self._results = aligned_zeros(4, self._size), np.empty(3)
         self._rows[0, :count], self._rows[3] = 1 / count, -math.inf
         self._ancestors = np.empty(count + 1, np.int64)
         self._addresses = [array.ctypes.data for array in (*self._rows, self._results, self._ancestors)]
@@ -55,10 +56,8 @@ class Weights:
         """Give all the same weight."""
         self._row, self.effective = 0, float(self._count)
 
-    def weigh(self, scores: np.ndarray | float) -> float:
+    def weigh(self, scores: np.ndarray) -> float:
         """Multiply by densities, given as logarithms, and return the log of their mean. NaN leaves no weight."""
-        if not np.ndim(scores):
-            return float(scores)
         self._rows[3, : self._count], row, at = scores, 2 if self._row == 1 else 1, self._addresses
         self._weigh(at[3], at[self._row], at[row], at[4], self._size)
         top, mass, squares = self._results.tolist()
