@@ -56,7 +56,8 @@ def _cause(outcome: Outcome) -> str:
         )
     if outcome.shortfall == "plateau":
         return (
-            "the answer depends on the fluctuations of a mode that is too fast for all the steps that it pays for: "
+            "the answer depends on the fluctuations of a mode that is too fast for all the steps that it pays for, "
+            "by a stiff drift, or by noise that soon spans the room between walls or a coefficient's period: "
             f"{errors}. Raise budget, leave any method out, or replace the fast state by its average"
         )
     if outcome.shortfall == "narrow":

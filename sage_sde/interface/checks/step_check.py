@@ -96,7 +96,7 @@ def _cause(model: Model, run: Run, fault: Fault) -> str:
         return f"with {method}, {model.state[fault.output]} flips about its resting point in every step"
     if fault.kind == "scrambled":
         return f"{method} misses a sudden move of the paths, after which they scatter"
-    if fault.kind not in ("inaccurate", "plateau"):
+    if fault.kind not in ("inaccurate", "plateau", "fold", "crossings"):
         return f"{method} is unstable with it along these paths" + ", and trial paths blew up" * fault.has_blown_up
     if run.process.observables is None:
         name = str(model.state[fault.output])
@@ -105,6 +105,16 @@ def _cause(model: Model, run: Run, fault: Fault) -> str:
     halving = "halving it" if run.process.tuning_at is None else "halving them"
     change = halving if fault.parts == 2 else f"dividing it by {fault.parts}"
     amount = f"about {fault.move:.0%} of" if fault.move < 1 else "more than"
+    if fault.kind == "crossings":
+        return (
+            f"{method} misjudges barriers and extremes while the volatility changes much within a step, "
+            f"which puts {name} off by {amount} the spread of its values"
+        )
+    if fault.kind == "fold":
+        return (
+            "the noise of one step spans much of the room between the walls, or of a coefficient's period, "
+            f"which puts {name} off by {amount} its size"
+        )
     if fault.kind == "plateau":
         return f"{method} passes over a fast mode that feels noise, which puts {name} off by {amount} its size"
     return f"with {method}, {change} moves {name} by {amount} its size"

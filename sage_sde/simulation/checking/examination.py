@@ -10,9 +10,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..engines.run import Run
+from ..stepping.resolution import spans_a_fold
 from .course import Stretch
 from .doubling import doubling_seconds
 from .pilots import Pilots
+from .plateau import FAR_FOR_FOLDS
 from .ringing import ringing_state
 from .sudden_moves import is_scrambled
 from .survey import GROSS, MANY_PARTS, Survey
@@ -39,7 +41,7 @@ _SLOWER = 3.0
 class Fault(NamedTuple):
     """``move`` is how far value number ``output`` moves, against its size, when the step is cut into ``parts``."""
 
-    kind: Literal["unstable", "blow-up", "inaccurate", "ringing", "scrambled", "plateau"]
+    kind: Literal["unstable", "blow-up", "inaccurate", "ringing", "scrambled", "plateau", "fold", "crossings"]
     move: float = math.inf
     output: int = 0
     parts: int = 2
@@ -77,6 +79,17 @@ class Examination:
     def is_plainly_resolved(self) -> bool:
         """Whether single steps were tried, and were so accurate that they pass over no fast mode."""
         return self._survey.errors is not None and self._survey.single < 1
+
+    @property
+    def visited(self) -> np.ndarray:
+        """The states that scouts have visited, a row for each."""
+        return self._survey.visits.states.reshape(-1, self._pilots.walker.system.d)
+
+    @property
+    def seems_folded(self) -> bool:
+        """Whether the noise of a step passes over a fold, from the states at the last visit."""
+        run, states = self._pilots.run, self._survey.visits.states[-1]
+        return spans_a_fold(self._pilots.walker.system, run.p, run.grid.end, states, run.grid.h / FAR_FOR_FOLDS)
 
     def fault(self, *, has_judge: bool = False) -> Fault | None:
         """Return the first fault that is proved. With ``has_judge``, implicit steps are compared with adaptive ones."""

@@ -27,17 +27,31 @@ _ADAPTIVE_PRICE = 10.0
 
 FIRST_SEED = 0
 
+#: Pilots number their paths apart from those of any solution.
+FIRST_PATH = 2**61
+
+#: The standard errors that prove a difference, and that hint at one.
+PROOF, HINT = 4.0, 1.5
+
 #: The most numbers of given noise that a pilot holds at once.
 _MAX_GIVEN = 2**21
 
 
 class Sample(NamedTuple):
-    """What a pilot saved, as (path, time, value); its last states; and when its paths blew up or were absorbed."""
+    """What a pilot saved, as (path, time, value); when its paths blew up or were absorbed; and how they ended."""
 
     values: np.ndarray
     states: np.ndarray
     blow_up: np.ndarray
     exit_time: np.ndarray
+    functionals: np.ndarray
+
+
+def proved(one: np.ndarray, other: np.ndarray, errors: float = PROOF) -> np.ndarray:
+    """Return the mean difference over the paths, or 0 where chance may explain it."""
+    changes = np.where(np.isfinite(one - other), one - other, 0.0)
+    mean, error = changes.mean(axis=0), changes.std(axis=0) / np.sqrt(len(changes))
+    return np.where(abs(mean) > errors * error, mean, 0.0)
 
 
 class Pilots:
@@ -130,7 +144,8 @@ class Pilots:
             self.steps_taken = float(tally[STEPS].mean())
         for cuts in self.walker.layout.read(registers, "cuts"):
             self._note_cuts(float(np.mean(cuts)), run)
-        return Sample(values, states, blow_up, exit_time)
+        functionals = np.reshape(self.walker.layout.read(registers, "y"), (-1, paths)).T
+        return Sample(values, states, blow_up, exit_time, functionals)
 
     def _note_cuts(self, cuts: float, run: Run) -> None:
         """Each firing costs about as much as the whole step, and only a run shows how many there are."""

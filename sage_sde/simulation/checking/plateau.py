@@ -3,6 +3,7 @@ The bias that halving a step does not show.
 
 While a step is far longer than the relaxation time of a noisy mode, half of it errs just as much, so two grids agree
 on a wrong answer. The error lies in the law of that mode at the end, and in what slower states take from it on the way.
+A mode is fast by its drift, or by a *fold*: its noise soon crosses the room between walls, or a coefficient's period.
 """
 
 from __future__ import annotations
@@ -20,19 +21,23 @@ from ..engines.run import Run
 from ..ensembles.adaptation import proportional, tuned, tuning_of
 from ..grids.grading import graded
 from ..stepping.implicit import ImplicitSystem
-from ..stepping.resolution import resolving_step
+from ..stepping.resolution import folding_step, resolving_step
 from ..stepping.system import BoundSystem
 from ..stepping.walker import Walker
-from .pilots import FIRST_SEED, Pilots, Sample
+from .gathering import Gathering
+from .pilots import FIRST_PATH, FIRST_SEED, HINT, Pilots, Sample, proved
 
-#: A grid is on a plateau if its step is so many times the one that resolves.
-_FAR = 16
+#: A grid is on a plateau if its step is so many times the one that resolves; a fold is complete sooner.
+_FAR, FAR_FOR_FOLDS = 16, 4
+
+#: The drift within a fold may ask for explicit steps that are so many times shorter. Beyond that, it is just stiff.
+_STEEPEST = 16
 
 #: Fluctuations below this share of a state's spread, and its square of the way that it has come, affect no others.
 _FAINT = 0.01
 
-#: The standard errors that prove a difference, and that hint at one. It lasts if halving the step leaves this share.
-_PROOF, _HINT, _LASTING = 4.0, 1.5, 0.75
+#: A difference lasts if halving the step leaves this share.
+_LASTING = 0.75
 
 #: A slow state's noise is misjudged if it is off by this share, which is more than a step changes it.
 _LACKING = 0.03
@@ -50,9 +55,6 @@ _OVERRUN = 8
 
 #: The times at which a mode that rings is made to forget.
 _FRESH_STARTS = 16
-
-#: Pilots number their paths apart from those of any solution.
-_FIRST_PATH = 2**61
 
 
 def may_plateau(method: Method) -> bool:
@@ -92,7 +94,8 @@ class Plateau:
     @property
     def _batch_seconds(self) -> float:
         steps = self._pilots.steps_taken or self._run.grid.steps
-        return _PRICE * steps * self._pilots.step_seconds(_LEAST_PATHS)
+        price = _PRICE if may_plateau(self._walker.method) else 1
+        return price * steps * self._pilots.step_seconds(_LEAST_PATHS)
 
     @cached_property
     def _few(self) -> Sample:
@@ -101,13 +104,33 @@ class Plateau:
     @cached_property
     def resolving_step(self) -> float:
         """The step that resolves the noisy modes at the end."""
+        least = 0.0 if may_plateau(self._walker.method) else self.folding_step / _STEEPEST
+        return min(self.folding_step, max(self._step_for_drift, least))
+
+    @cached_property
+    def _step_for_drift(self) -> float:
         run = self._run
         return resolving_step(self._walker.system, run.p, run.grid.end, self._few.states, run.grid.span)
 
+    @cached_property
+    def folding_step(self) -> float:
+        """The step that resolves the folds at the end, unless adaptive steps do, or a stiff drift holds paths back."""
+        run, walker = self._run, self._walker
+        if walker.tuning_at is not None:
+            return run.grid.span
+        states = np.where(np.isfinite(self._few.states), self._few.states, run.x0[0])
+        step = folding_step(walker.system, run.p, run.grid.end, states, run.grid.span)
+        return run.grid.span if walker.method._is_implicit and step > _STEEPEST * self._step_for_drift else step
+
+    @property
+    def is_folded(self) -> bool:
+        """Whether the steps pass over a fold."""
+        return self._run.grid.h >= FAR_FOR_FOLDS * self.folding_step
+
     @property
     def is_reached(self) -> bool:
-        """Whether the steps pass over a noisy mode."""
-        return self._run.grid.h >= _FAR * self.resolving_step
+        """Whether the steps pass over a mode that is fast by its drift, and are stable all the same."""
+        return may_plateau(self._walker.method) and self._run.grid.h >= _FAR * self._step_for_drift
 
     @cached_property
     def is_felt(self) -> bool:
@@ -130,7 +153,7 @@ class Plateau:
     def _sample(self, run: Run, paths: int) -> Sample:
         starts = self._pilots.starts(paths)
         return self._pilots.simulate(
-            replace(run, x0=starts, seed=FIRST_SEED, paths=range(_FIRST_PATH, _FIRST_PATH + paths))
+            replace(run, x0=starts, seed=FIRST_SEED, paths=range(FIRST_PATH, FIRST_PATH + paths))
         )
 
     def _ends(self, run: Run, method: Method | None = None, halvings: int = 0) -> Sample:
@@ -146,7 +169,7 @@ class Plateau:
         """The run as it is, and with its last steps resolved. A hint that they differ buys more paths."""
         own, resolved = self._ends(self._run), self._ends(self._resolved_run)
         pairs = [(own.values[:, -1], resolved.values[:, -1]), (self._fast_parts(own), self._fast_parts(resolved))]
-        if self._paths < _MOST_PATHS and any((_proved(*pair, _HINT) != _proved(*pair)).any() for pair in pairs):
+        if self._paths < _MOST_PATHS and any((proved(*pair, HINT) != proved(*pair)).any() for pair in pairs):
             self._paths = min(_MOST_PATHS, _OVERRUN * self._paths)
             return self._ends(self._run), self._ends(self._resolved_run)
         return own, resolved
@@ -172,14 +195,22 @@ class Plateau:
         Trapezoid keeps the fluctuations of a fast mode and ImplicitEuler loses them, so the difference of the two is
         all that they do to the answer. Trapezoid gets that as wrong as it gets their law, which is exact if linear.
         """
+        biases = [self._from_folds(with_spread)]
         if not self.is_felt:
-            return np.zeros(self._walker.outputs)
-        biases = [self._from_noise(with_spread)]
+            return biases[0]
+        biases.append(self._from_noise(with_spread))
         if not self._walker.method._rings:
-            return np.asarray(np.maximum(biases[0], self._lasting_difference(methods["Trapezoid"], with_spread)))
+            return np.asarray(np.max([*biases, self._lasting_difference(methods["Trapezoid"], with_spread)], axis=0))
         if error := self._error_in_law():
             biases.append(error * self._lasting_difference(methods["ImplicitEuler"], False))
         return np.asarray(np.max([*biases, self._from_freezing()], axis=0))
+
+    def _from_folds(self, with_spread: bool) -> np.ndarray:
+        if not self.is_folded:
+            return np.zeros(self._walker.outputs)
+        ends = self._sample(self._resolved_run, _LEAST_PATHS)
+        gathering = Gathering(self._pilots, ends, self.folding_step, self.resolving_step, self._seconds)
+        return np.asarray(gathering.bias(with_spread=with_spread).max(axis=0))
 
     def _from_noise(self, with_spread: bool) -> np.ndarray:
         """
@@ -197,7 +228,7 @@ class Plateau:
         jacobian = system.linearized_at(t)(list(true.T))[1]
         rates = np.array([max(0.0, -np.nanmean(jacobian.get((r, r), 0.0))) for r in range(true.shape[1])])
         variances = self._variances(true)
-        lacking = abs(_proved(variances, self._variances(own)))
+        lacking = abs(proved(variances, self._variances(own)))
         lacking[(rates * h > 1) | (lacking < _LACKING * np.nanmean(variances, axis=0))] = 0.0
         kicks = np.sqrt(lacking / (1 / grid.span + 2 * rates)) * np.random.default_rng(0).standard_normal(true.shape)
 
@@ -217,7 +248,7 @@ class Plateau:
 
     def _error_in_law(self) -> float:
         own, resolved = map(self._fast_parts, self._pair)
-        return float(min(1.0, np.nan_to_num(abs(_proved(own, resolved)) / np.nanmean(resolved, axis=0)).max()))
+        return float(min(1.0, np.nan_to_num(abs(proved(own, resolved)) / np.nanmean(resolved, axis=0)).max()))
 
     def _from_freezing(self) -> np.ndarray:
         """A mode that rings keeps its amplitude for long, so its effects do not average out as they should."""
@@ -227,7 +258,7 @@ class Plateau:
             return np.zeros(self._walker.outputs)
         times = np.linspace(grid.start, grid.end, _FRESH_STARTS + 1)[1:-1]
         fresh = replace(run, grid=graded(run.grid, times, self.resolving_step, per_halving=2))
-        return abs(_proved(self._pair[1].values[:, -1], self._ends(fresh).values[:, -1]))
+        return abs(proved(self._pair[1].values[:, -1], self._ends(fresh).values[:, -1]))
 
     def _lasting_difference(self, other: Method, with_spread: bool) -> np.ndarray:
         """A difference that falls with the step is an ordinary error of one of the methods."""
@@ -244,27 +275,20 @@ class Plateau:
         return np.asarray(np.where(fine * coarse > _LASTING * coarse**2, abs(fine), 0.0).max(axis=0))
 
 
-def felt_plateau(run: Run, seconds: float) -> Plateau | None:
+def felt_plateau(run: Run, seconds: float, *, seems_folded: bool) -> Plateau | None:
     """Return the plateau of a walker's run, if it passes over fluctuations that may matter and pilots can tell."""
     assert isinstance(run.process, Walker)
-    if not may_plateau(run.process.method) or run.given:
+    if not (seems_folded or may_plateau(run.process.method)) or run.given:
         return None
     plateau = Plateau(run, seconds)
-    return plateau if plateau.is_affordable and plateau.is_felt else None
+    return plateau if plateau.is_affordable and (plateau.is_felt or plateau.is_folded) else None
 
 
 def _moves(one: Sample, other: Sample, with_spread: bool) -> np.ndarray:
     """Return a row for the means at the end, and perhaps one for the spreads."""
     a, b = one.values[:, -1], other.values[:, -1]
-    return np.array([_proved(a, b), *[_SPREAD_WEIGHT * _proved(_deviations(a), _deviations(b))] * with_spread])
+    return np.array([proved(a, b), *[_SPREAD_WEIGHT * proved(_deviations(a), _deviations(b))] * with_spread])
 
 
 def _deviations(values: np.ndarray) -> np.ndarray:
     return np.asarray(abs(values - np.nanmean(values, axis=0)))
-
-
-def _proved(one: np.ndarray, other: np.ndarray, errors: float = _PROOF) -> np.ndarray:
-    """Return the mean difference over the paths, or 0 where chance may explain it."""
-    changes = np.where(np.isfinite(one - other), one - other, 0.0)
-    mean, error = changes.mean(axis=0), changes.std(axis=0) / np.sqrt(len(changes))
-    return np.where(abs(mean) > errors * error, mean, 0.0)

@@ -12,8 +12,10 @@ from ..engines.run import Run
 from ..ensembles.adaptation import proportional, typical_steps
 from ..stepping.walker import Walker
 from .course import Stretch
+from .crossings import missed_crossings
 from .examination import TOO_FAR, Examination, Fault
-from .pilots import Pilots
+from .gathering import PARTS
+from .pilots import PROOF, Pilots
 from .plateau import Plateau, felt_plateau
 from .trial import Trial
 
@@ -27,9 +29,6 @@ _SECONDS_A_PILOT, _SECONDS_FOR_ADAPTIVE, _SHARE_FOR_ADAPTIVE = 0.03, 0.1, 0.03
 
 #: The errors of adaptive steps may add up to a gross one from so many on.
 _ADDS_UP = 512
-
-#: In standard errors.
-_PROOF = 4.0
 
 
 class Finding(NamedTuple):
@@ -45,8 +44,9 @@ def diagnose(run: Run, *, has_failed: bool = False) -> Finding | None:
     assert isinstance(run.process, Walker)
     with np.errstate(all="ignore"):
         examination = Examination(run, is_thorough=has_failed) if run.process.tuning_at is None else None
-        is_clear = has_failed or (examination and examination.is_plainly_resolved)
-        plateau = None if is_clear else felt_plateau(run, _SECONDS_A_PILOT)
+        seems_folded = bool(examination and examination.seems_folded)
+        is_clear = has_failed or (examination and examination.is_plainly_resolved and not seems_folded)
+        plateau = None if is_clear else felt_plateau(run, _SECONDS_A_PILOT, seems_folded=seems_folded)
         if plateau and (finding := _on_plateau(run, plateau)):
             return finding
         if examination is None:
@@ -55,7 +55,14 @@ def diagnose(run: Run, *, has_failed: bool = False) -> Finding | None:
         fault = examination.fault(has_judge=plateau is None)
         if fault and fault.kind in ("ringing", "scrambled"):  # the mend is another way of stepping
             return Finding(fault, run.grid.count, False)
-        return _advice(run, fault) if fault else None
+        return _advice(run, fault) if fault else _between_steps(run, examination.visited)
+
+
+def _between_steps(run: Run, visited: np.ndarray) -> Finding | None:
+    if not (missed := missed_crossings(run, visited)):
+        return None
+    move, output, steps = missed
+    return Finding(Fault("crossings", move, output), steps, True)
 
 
 def _on_plateau(run: Run, plateau: Plateau) -> Finding | None:
@@ -65,8 +72,9 @@ def _on_plateau(run: Run, plateau: Plateau) -> Finding | None:
     for bias in (plateau.at_end, plateau.on_the_way):
         moves = np.nan_to_num(bias(with_spread=is_shown) / plateau.sizes)
         if moves.max() > TOO_FAR:
-            steps = math.ceil(run.grid.span / plateau.resolving_step)
-            return Finding(Fault("plateau", float(moves.max()), int(moves.argmax())), steps, True)
+            steps = math.ceil(run.grid.span / plateau.resolving_step) * (PARTS if plateau.is_folded else 1)
+            fault = Fault("fold" if plateau.is_folded else "plateau", float(moves.max()), int(moves.argmax()))
+            return Finding(fault, steps, True)
     return None
 
 
@@ -80,7 +88,7 @@ def _in_adaptive_steps(run: Run) -> Finding | None:
     if seconds > max(_SECONDS_FOR_ADAPTIVE, _SHARE_FOR_ADAPTIVE * seconds * len(run.paths) / paths):
         return None
     moves = trial.moves(trial.sample(paths, 1), trial.sample(paths, 2), is_doubted=False, is_last=True)
-    if moves is None or not (proved := moves.beyond(TOO_FAR, _PROOF)).any() or trial.is_chaotic:
+    if moves is None or not (proved := moves.beyond(TOO_FAR, PROOF)).any() or trial.is_chaotic:
         return None
     halvings = math.ceil(math.log2(min(proved.max(), 0.5) / _NEAR_ENOUGH))
     return Finding(Fault("inaccurate", float(proved.max()), int(proved.argmax())), round(steps) << halvings, True)
