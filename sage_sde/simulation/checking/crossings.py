@@ -32,17 +32,18 @@ _UNSTEADY, _OFTEN = 0.5, 0.2
 #: Fewer paths could prove only what the other tests find, and have a sampling error that hides the rest.
 _LEAST_PATHS, _MOST_PATHS = 2**11, 2**16
 
-#: In nominal seconds.
-_SECONDS = 0.5
+#: Pilots are not run if these limits leave them fewer than so many paths, which could prove no error of such steps.
+_MOST_PATH_STEPS, _MOST_NOMINAL_SECONDS, _TELLING_PATHS = 10**7, 3.0, 2**13
 
 
 def missed_crossings(run: Run, states: np.ndarray) -> tuple[float, int, int] | None:
     """Return the move against the spread, the value that makes it, and the steps that mend it; if it is too large."""
     if len(run.paths) < _LEAST_PATHS or not _is_watched(run) or not _is_unsteady(pilots := Pilots(run), states):
         return None
-    affordable = _SECONDS / ((1 + _PARTS) * pilots.steps * pilots.pilot_seconds(_LEAST_PATHS)) * _LEAST_PATHS
-    if (paths := int(min(affordable, 2 * len(run.paths), _MOST_PATHS))) < _LEAST_PATHS:
+    path_steps = min(_MOST_PATH_STEPS, _MOST_NOMINAL_SECONDS * _LEAST_PATHS / pilots.pilot_seconds(_LEAST_PATHS))
+    if (affordable := int(path_steps / ((1 + _PARTS) * pilots.steps))) < _TELLING_PATHS:
         return None
+    paths = min(affordable, 2 * len(run.paths), _MOST_PATHS)
     whole, starts = Stretch(0, pilots.steps), pilots.starts(paths)
     coarse, fine = (pilots.sample(whole, starts, paths, parts=parts).values[:, -1] for parts in (1, _PARTS))
     spreads = np.nanmean(abs(fine - np.nanmean(fine, axis=0)), axis=0)
