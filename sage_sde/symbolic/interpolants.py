@@ -44,7 +44,7 @@ def interpolant(points: Any, values: Any = None, kind: Any = "linear", *, name: 
 
 class Interpolant(Stored):
     r"""
-    A function given by a table, as :func:`interpolant` returns it.
+    A function given by a table, as :func:`~sage_sde.interpolant` returns it.
 
     Call it on expressions for an expression, on numbers for a number, and on arrays for an array.
 
