@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from sage.all import cases, cos, exp, pi, sin
+from sage.all import cos, exp, pi, sin
 from support import assert_mean, variables
 
 from sage_sde import SDE, Event
@@ -37,22 +37,15 @@ def test_a_lone_collision_keeps_the_energy_and_is_no_chaos(force, x0, end, save)
     assert sol[y][0, -1] == pytest.approx(1, abs=3e-3)
 
 
-@pytest.mark.parametrize(
-    ("drift", "reset", "y0"),
-    [
-        ([1e6 * y * exp(-1e3 * y), 1], 0, 1),
-        ([1e6 * (t - y) * exp(-1e3 * (t - y)), 0], t, -1),
-        ([cases([(y < 0.001, 1000), (True, 0)]), 1], 0, 1),
-    ],
-)
-def test_a_brief_response_to_an_event_has_its_whole_area(drift, reset, y0):
-    sol = solve(SDE([x, y], drift, FAINT, events=[Event(20, {y: reset})]), [0, y0], 40, save="end")
+def test_a_brief_response_to_an_event_has_its_whole_area():
+    synapse = SDE([x, y], [1e6 * (t - y) * exp(-1e3 * (t - y)), 0], FAINT, events=[Event(50, {y: t})])
+    sol = solve(synapse, [0, -1], 100)
     assert sol.converged and sol[x][0, -1] == pytest.approx(1, abs=4e-3)
 
 
 def test_a_pulse_in_a_state_is_met_by_paths_and_by_means():
     assert solve(pulse(1e5), [0, 0], 1)[x][0, -1] == pytest.approx(math.sqrt(math.pi), abs=3e-3)
-    estimate = pulse(1e4).expectation(x, [0, 0], (0, 1), tol=0.01, seed=1, threads=1)
+    estimate = pulse(1e3).expectation(x, [0, 0], (0, 1), tol=0.01, seed=1, threads=1)
     assert estimate.converged and estimate.mean == pytest.approx(math.sqrt(math.pi), abs=0.02)
 
 

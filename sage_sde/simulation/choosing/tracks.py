@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import lru_cache
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,8 @@ def signals_of(system: System) -> Signals | None:
     """Return ``None`` for a model of polynomials and roots."""
     system, graph = system.untamed or system, Graph()
     both = system.drift, system.diffusion.program
-    program = Program.of(v for each in both for v in each.replay(lambda line: graph.input(*line.data, line.kind)))
+    outputs = (each.replay(lambda line: graph.input(line.data[0], line.data[1], line.kind)) for each in both)
+    program = Program.of(chain.from_iterable(outputs))
     kept = np.flatnonzero(_are_sharp(program))
     rows = np.array([*range(system.d), *(place[0] for place in system.diffusion.places)])
     return Signals(program.select(kept), rows[kept], kept >= system.d) if len(kept) else None
