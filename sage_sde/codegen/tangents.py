@@ -16,7 +16,7 @@ from operator import or_
 from typing import Any, NamedTuple
 
 from .arithmetic import multiply_add, ratio, sqrt, where
-from .graph import Graph, Value, apply
+from .graph import Graph, Node, Value, apply
 from .loops import Loop
 from .operations import BOOL, REAL, WORD, result_kind
 from .program import Instruction, Program
@@ -112,8 +112,17 @@ def differentiated(op: str, *operands: Dual | Value) -> Dual:
     for position, arg in enumerate(args):
         partial = _partial(op, position, result, values) if arg.slopes else None
         for key, slope in arg.slopes.items():
+            if isinstance(slope, Node) and _levels_off(op, position, values):
+                slope = where(apply("eq", partial, 0.0), 0.0, slope)
             slopes[key] = multiply_add(partial, slope, slopes[key]) if key in slopes else partial * slope
     return Dual(result, slopes)
+
+
+def _levels_off(op: str, position: int, values: Sequence[Value]) -> bool:
+    """Tell whether the result stays finite if an argument overflows, as in a logistic function. Its slope is then 0."""
+    if op == "power":
+        return position == 0 and isinstance(values[1], (int, float)) and values[1] < 0
+    return op in ("exp", "tanh", "arctan", "erf", "erfc") or (op, position) == ("truediv", 1)
 
 
 def reach(program: Program, read: Callable[[str, int], int]) -> list[int]:

@@ -18,14 +18,19 @@ from ..symbolic.expressions.relations import as_typed
 from ..symbolic.tree import Expr, same, symbols
 from .derivatives import Derivatives, operator_tex, operator_text
 
+#: An error below this share of a mean comes from the rounding of equal samples.
+_ROUNDING = 1e-14
+
 
 def with_error(mean: float, stderr: float) -> tuple[str, str]:
     """Return both as text, down to the second digit of the error."""
     if not (math.isfinite(mean) and 1e-12 * abs(mean) < stderr < math.inf):
-        return f"{mean:.12g}", f"{stderr:.2g}"
+        return f"{mean:.12g}", "0" if stderr < _ROUNDING * abs(mean) else f"{stderr:.2g}"
     decimals = 1 - math.floor(math.log10(stderr))
     if 0 <= decimals <= 8:
         return f"{mean:.{decimals}f}", f"{stderr:.{decimals}f}"
+    if decimals > 0 and abs(mean) >= 1e-3:
+        return f"{mean:.{decimals}f}", f"{stderr:.1e}"
     digits = decimals + math.floor(math.log10(max(abs(mean), stderr)))
     return f"{mean:.{digits}e}", f"{stderr:.1e}"
 

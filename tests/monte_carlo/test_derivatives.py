@@ -235,11 +235,12 @@ def test_a_switch_without_noise_is_not_taken_for_one_of_its_stairs(level):
 
 
 @pytest.mark.parametrize(
-    ("model", "expr"), [(SDE(x, abs(a - 1), 1), x), (SDE(x, 0, jumps=[Jump(1, {x: x + 1})]), max_symbolic(x - a, 0))]
+    ("model", "expr", "slope"),
+    [(SDE(x, abs(a - 1), 1), x, 1), (SDE(x, 0, jumps=[Jump(1, {x: x + 1})]), max_symbolic(x - a, 0), 2 / exp(1) - 1)],
 )
-def test_a_kink_of_the_mean_is_named(model, expr):
-    with pytest.warns(RuntimeWarning, match="d/da did not settle"):
-        assert found(model, expr, 0, [a], params={a: 1}, paths=2000).derivatives[a].bias > 0.04
+def test_a_kink_of_the_mean_is_named(model, expr, slope):
+    with pytest.warns(RuntimeWarning, match="d/da has no single value here: the mean has a kink.* that on the right"):
+        assert_derivatives(model, expr, 0, {a: slope}, params={a: 1}, paths=2000)
 
 
 def test_a_run_that_goes_on():

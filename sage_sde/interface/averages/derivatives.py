@@ -12,20 +12,22 @@ import numpy as np
 
 from ...alerts import warn
 from ...results.derivatives import operator_text
+from ...simulation.derivatives.dependence import is_polynomial
 from ...simulation.derivatives.stencils import Estimator, Names, Stencil
 from ...simulation.engines.run import Run
 from ...simulation.ensembles.progress import Progress
 from ...simulation.ensembles.workers import Workers
 from ...simulation.levels.evidence import Foresight
-from ...simulation.levels.ladder import Ladder
+from ...simulation.levels.ladder import BATCH, Ladder
 from ...simulation.levels.multilevel import Multilevel, Outcome
+from ...simulation.levels.stability import Strained
 from ...simulation.sampling.moments import Moments
 from ...simulation.sampling.monte_carlo import MonteCarlo, running_estimate
 from ...simulation.sampling.summary import Summary, Wanted
 from ..plans.planning import plan
 from ..reading.request import Request
 from .estimators import Estimators
-from .shifts import Planner
+from .shifts import Planner, Shifts
 
 #: The fields of the ``Estimate`` of each derivative, where they are not those of the mean.
 Found = Mapping[Names, dict[str, Any]]
@@ -87,21 +89,34 @@ class _Columns:
         (_, *checks), (own, *errors) = self.of(names, mean), self.of(names, error)
         return float(np.max((np.abs(checks) - 3 * np.array(errors)) / (2 * own + 10 * floor + 1e-300)))
 
+    def kink(self, names: Names, mean: np.ndarray, error: np.ndarray, floor: np.ndarray) -> np.ndarray:
+        """Return the size of the even check where it stands out from its noise, and else 0."""
+        check, noise = abs(self.of(names, mean)[2:]), self.of(names, error)[2:]
+        return np.where(check > 3 * noise + 10 * floor, check, 0.0).sum(axis=0)
+
 
 def _settled(
     estimators: Estimators, width: int, attempt: Callable[[_Columns], tuple[_Result, np.ndarray, np.ndarray]]
 ) -> tuple[_Columns, _Result]:
     """The whole run sees an error that its pilot could not. ``attempt`` also returns the means and their errors."""
-    chosen = dict(estimators.chosen)
+    chosen, narrowed, kinks = dict(estimators.chosen), dict[Names, None](), dict[Names, np.ndarray]()
     for repeats in range(_REPEATS + 1):
         columns = _Columns(dict(chosen), width)
         result, mean, error = attempt(columns)
         floors = {names: floor for names, floor in estimators.floors.items() if estimators.can_narrow(chosen[names])}
         too_wide = [names for names, floor in floors.items() if columns.excess(names, mean, error, floor) > 1]
+        # A kink stays as it is, while the noise of narrower differences grows until it is borne.
+        before, kinks = kinks, {names: columns.kink(names, mean, error, floor) for names, floor in floors.items()}
+        kinked = [n for n in narrowed if n in kinks and np.any((before[n] > 0) & (kinks[n] > before[n] / 2))]
         if not too_wide or repeats == _REPEATS:
             break
+        narrowed |= dict.fromkeys(too_wide)
+        kinks |= {names: before[names] for names in narrowed if names not in too_wide}
         chosen |= {names: chosen[names].scaled(0.5) for names in too_wide}
-    for names in too_wide:
+    for names in chosen:
+        if flaw := estimators.flaws.get(names):
+            warn(f"{operator_text(names)} has no single value here: {flaw}")
+    for names in dict.fromkeys(too_wide + kinked):
         warn(
             f"the differences for {operator_text(names)} did not settle as they were narrowed: the mean may have a "
             "kink or an infinite slope at this value, or the step may be too long. The estimate is a slope over the "
@@ -130,6 +145,8 @@ def on_grid(request: Request, sampler: MonteCarlo, runs: Sequence[Run], planner:
 
     width = runs[0].process.outputs
     columns, summary = _settled(estimators, width, attempt)
+    if request.execution.check and not request.prepared.model.is_stepless:
+        _check_step(estimators, columns.chosen)
     found = {
         names: columns.fields(names, summary.mean, summary.stderr, estimators.floors.get(names))
         for names in columns.chosen
@@ -139,6 +156,37 @@ def on_grid(request: Request, sampler: MonteCarlo, runs: Sequence[Run], planner:
     moments, pairs = _first(summary.moments, width), summary.pairs and _first(summary.pairs, width)
     cost = summary.steps or summary.paths * runs[0].grid.steps * columns.copies
     return (conditional or summary._replace(moments=moments, pairs=pairs))._replace(steps=cost), found
+
+
+def _check_step(estimators: Estimators, chosen: Mapping[Names, Estimator]) -> None:
+    moves = {names: estimators.step_move(names, own) for names, own in chosen.items()}
+    if moved := [operator_text(names) for names, move in moves.items() if move]:
+        warn(
+            f"the step is too long for {' and '.join(moved)}: halving it changes that by at least "
+            f"{min(1, *filter(None, moves.values())):.0%}. A derivative can need shorter steps than its mean, as "
+            "where a path rests at a stiff equilibrium. Take more steps, or give tol= in place of them"
+        )
+
+
+def allows_lattice(request: Request) -> bool:
+    """Paths on a lattice keep coming back to their start, where the slope of a steep coefficient may be far off."""
+    if not (request.averaging and request.averaging.derivatives):
+        return True
+    system = request.prepared.translation.system
+    return is_polynomial(system.drift) and is_polynomial(system.diffusion.program)
+
+
+def nudging(request: Request, run: Run) -> Callable[[Run], Run] | None:
+    """Return what shifts the variables in a test of the stability of ``run``, if derivatives are asked for."""
+    if not (request.averaging and request.averaging.derivatives) or request.prepared.model.is_stepless:
+        return None
+    shifts = Shifts(request, run, partial(plan, purpose="levels"))
+
+    def nudged(test: Run) -> Run:
+        copy: Any = shifts.nudged(test)
+        return replace(copy, process=Strained(copy.process))
+
+    return nudged
 
 
 def on_levels(
@@ -159,13 +207,15 @@ def on_levels(
     if not request.prepared.model.is_stepless:
         run = replace(run, grid=run.grid.halved(max(1, ((_PILOT_STEPS - 1) // run.grid.count).bit_length())))
     estimators = Estimators(request, request.start.resumed(run), partial(plan, purpose="levels"), _pilots(request))
-    units = {names: _unit(estimators, own, averaging.tol) for names, own in estimators.chosen.items()}
+    units = {names: _unit(estimators, names, averaging.tol) for names in estimators.chosen}
 
     def attempt(columns: _Columns) -> tuple[Outcome, np.ndarray, np.ndarray]:
         rows = columns.spread(units)
         stencils = [{place: w / row for place, w in own.items()} for own, row in zip(columns.stencils, rows)]
         widened = ladder.widened(rows.size, partial(estimators.bundled, stencils=stencils), columns.part(rows.tolist()))
-        outcome = multilevel(widened, _foresight(ahead, rows.size, estimators.is_smooth)).estimate()
+        if not estimators.is_random:
+            widened.most_first_paths = 2 * BATCH
+        outcome = multilevel(widened, _foresight(ahead, rows.size, estimators)).estimate()
         outcome = outcome._replace(**{n: getattr(outcome, n) * rows.ravel() for n in ("mean", "stderr", "bias")})
         return outcome, outcome.mean, np.hypot(outcome.stderr, outcome.bias)
 
@@ -189,20 +239,23 @@ def _pilots(request: Request) -> Workers:
     return Workers(request.execution.threads, None, Progress(False), request.execution.backend)
 
 
-def _unit(estimators: Estimators, estimator: Estimator, tol: float) -> np.ndarray:
+def _unit(estimators: Estimators, names: Names, tol: float) -> np.ndarray:
     """Return the ratio of a derivative's tolerance to that of the mean, as a power of 2 that rounding cannot move."""
+    estimator = estimators.chosen[names]
     values, samples = estimators.samples(Estimator(())), estimators.samples(estimator)
     spread, size = np.maximum(values.std(axis=0), tol), np.sqrt(np.mean(samples**2, axis=0))
     ratio = np.maximum(samples.std(axis=0) / spread, size / np.hypot(values.mean(axis=0), spread))
     ratio = np.minimum(ratio * (2 if estimator.differences else 1), _COARSEST_SHARE * size / tol)
+    ratio = np.maximum(ratio, estimators.floors.get(names, 0.0) / tol)  # finer levels would not lower that bias
     return 2.0 ** np.rint(np.log2(np.where(np.isfinite(ratio) & (ratio > 0), ratio, 1.0)))
 
 
-def _foresight(ahead: Foresight, columns: int, is_smooth: bool) -> Foresight:
+def _foresight(ahead: Foresight, columns: int, estimators: Estimators) -> Foresight:
     """The search for rare values is left to the mean, which has them if its derivatives do."""
     width = len(ahead.ranges)
     return ahead._replace(
-        has_jumps=ahead.has_jumps or not is_smooth,
+        has_jumps=ahead.has_jumps or not estimators.is_smooth,
+        has_stairs=estimators.spans_stairs and not estimators.is_random,
         ranges=np.r_[ahead.ranges, np.full(columns - width, np.inf)],
         switches=np.r_[ahead.switches, np.zeros(columns - width)],
         is_constant=lambda column, is_noisy: column >= width or ahead.is_constant(column, is_noisy),

@@ -22,6 +22,7 @@ from ...simulation.stepping.walker import Walker
 from ..plans.choosing import quietly, stiff_ways
 from ..plans.planning import plan
 from ..reading.request import Request
+from .derivatives import nudging
 from .fast_modes import has_fast_noise, with_fast_modes_resolved
 
 _BRISK_STEPS = 2**15
@@ -54,6 +55,7 @@ def ladder_from(request: Request, sampler: MonteCarlo, run: Run, spent: int = 0)
         unit=averaging.tol,
         family=_family(walker.method.name + " adaptive" * is_adaptive),
         steps=adaptive_steps(run, request.execution.backend) if is_adaptive else None,
+        nudged=nudging(request, run),
     )
     ladder.spent = spent
     return ladder

@@ -24,7 +24,7 @@ from ..checks.step_check import checked_step
 from ..plans.planning import plan
 from ..reading.derivative_names import read_derivatives
 from ..reading.request import Averaging, Request
-from .derivatives import Found, on_grid
+from .derivatives import Found, allows_lattice, on_grid
 from .samplers import open_sampler
 from .tolerance import to_tolerance
 
@@ -124,7 +124,7 @@ def _on_given_grid(request: Request, averaging: Averaging) -> dict[str, Any]:
 def _sample(request: Request, averaging: Averaging) -> _Sample:
     assert request.observed
     is_polynomial = request.observed.is_polynomial and not averaging.probabilities
-    planned = partial(plan, purpose="means", allow_lattice=is_polynomial)
+    planned = partial(plan, purpose="means", allow_lattice=is_polynomial and allows_lattice(request))
     run, walker = planned(request)
     if len(run.paths) < 2:
         raise ValueError("a standard error needs at least 2 paths: give paths=, such as paths=10^5")

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import zip_longest
 from typing import Any
 
@@ -13,10 +15,13 @@ import numpy as np
 
 from ...arguments import real_array
 from ...codegen.arithmetic import Lazy
+from ...codegen.numpy_source import evaluate
 from ...labels import is_series
 from ...simulation.derivatives.pathwise import Place
 from ...simulation.derivatives.stencils import Shift
+from ...simulation.derivatives.steps import slopes_in_time, slopes_of
 from ...simulation.engines.run import Run
+from ...simulation.grids.fitting import with_pulses_resolved
 from ...simulation.grids.grid import Grid
 from ...simulation.stepping.system import BoundSystem
 from ...simulation.stepping.walker import Walker
@@ -35,6 +40,9 @@ Planner = Callable[..., tuple[Run, Walker]]
 #: Another library's distribution is shifted as a formula in a parameter, whose name begins so.
 _UNSHIFTED = "sage_sde_unshifted_"
 
+#: The share of a value by which it is shifted to wake a path that rests. A value of 0 is shifted by its square.
+_NUDGE = 2.0**-8
+
 
 class Shifts:
     """The shifted copies of ``run``, which was planned for ``request``. Each is planned when it is first needed."""
@@ -49,6 +57,7 @@ class Shifts:
         for name in sum(request.averaging.derivatives.names, ()):
             self._require_variable(name)
         self._read(self._note_formulas)
+        self._names = request.averaging.derivatives.names
 
     def _require_variable(self, name: str) -> None:
         known = [*(own for own in self._request.inputs.names if not own.startswith("sage_sde_")), *self._model.index]
@@ -113,6 +122,49 @@ class Shifts:
         """Tell whether the rate of a jump holds a variable."""
         return any(self.place(name) in jump.rate.inputs for jump in self._walker.system.firings.jumps)
 
+    def is_in_schedule(self, name: str) -> bool:
+        """Tell whether the times of an event hold a variable."""
+        firings = self._walker.system.firings
+        times = (getattr(getattr(firings.rule(n), "when", None), "values", None) for n in range(len(firings)))
+        return any(self.place(name) in getattr(own, "inputs", ()) for own in times)
+
+    def rate_per_unit(self, name: str) -> float:
+        """Return the least change that a unit of a variable makes to the expected number of any kind of jump."""
+        inputs, grid, place = self._request.inputs, self._run.grid, self.place(name)
+        run = inputs.cases.typical if inputs.differ else self._run
+        banks = {"t": [np.float64(grid.start + grid.span / 2)], "x": run.x0[0], "p": run.p}
+        rates = slopes_of([jump.rate for jump in self._walker.system.firings.jumps], place)
+        with np.errstate(all="ignore"):
+            slopes = [abs(float(evaluate(rate, **banks)[0])) * grid.span for rate in rates]
+        return min((slope for slope in slopes if 0 < slope < math.inf), default=math.inf)
+
+    def nudged(self, run: Run) -> Run:
+        """Return a run of the walker with all variables shifted a little, by unlike shares, where they can be."""
+        return self.copies(run, [self._nudge])[self._nudge]
+
+    @cached_property
+    def _nudge(self) -> Shift:
+        shift: Shift = ()
+        for n, name in enumerate(sorted(set(sum(self._names, ())))):
+            offset = 0.0 if self.is_count(name) else _NUDGE * (self.size(name) or _NUDGE) / math.sqrt(n + 2)
+            for wider in ((*shift, (name, sign * offset)) for sign in (1, -1) if offset):
+                with suppress(ValueError):
+                    self._plans[wider]
+                    shift = wider
+                    break
+        return shift
+
+    @cached_property
+    def _pulsed(self) -> Grid:
+        """The grid with breaks around the pulses in the derivatives of the coefficients."""
+        request, grid = self._request, self._run.grid
+        if self._model.is_stepless:
+            return grid
+        programs = [*request.prepared.translation.as_typed, *(each.program for each in self._walker.functionals)]
+        slopes = tuple(slopes_in_time(programs, [tuple(map(self.place, names)) for names in self._names]))
+        run = request.inputs.cases.typical if request.inputs.differ else self._run
+        return with_pulses_resolved(grid, slopes, run.p, grid.h)
+
     def _planned(self, shift: Shift) -> Run:
         offsets = dict(shift)
         if any(
@@ -146,7 +198,8 @@ class Shifts:
         They share one grid, with the breaks of all, so that they also share their noise.
         """
         plans = {shift: self._plans[shift] for shift in shifts if shift}
-        grid, rest = _with_breaks(run.grid, [own.grid for own in plans.values()]), run.p[len(self._request.p) :]
+        grid = _with_breaks(run.grid, [self._pulsed, *(own.grid for own in plans.values())])
+        rest = run.p[len(self._request.p) :]
         copies: dict[Shift, Run] = {(): replace(run, process=self._walker, grid=grid)}
         for shift, own in plans.items():
             p = np.r_[own.p[: getattr(own.process, "tuning_at", None)], rest]

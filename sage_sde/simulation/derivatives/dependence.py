@@ -10,10 +10,12 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterable
 
+import numpy as np
+
 from ...codegen.graph import Graph
 from ...codegen.intervals import Interval
 from ...codegen.operations import REAL, WORD
-from ...codegen.program import Program
+from ...codegen.program import Instruction, Program
 from ...codegen.tangents import Dual, tangents
 from ..engines.run import Run
 from ..stepping.rules import Condition, EventRule, JumpRule
@@ -23,6 +25,7 @@ from .pathwise import Place
 from .smoothness import ANYTHING, JUMP, KINKED, MOVED, ROUGH, SINGULAR, STILL, Mark, judge, worst
 
 _DRIFT, _NOISE, _FOLLOWED = "the drift", "the noise", "an expression along the path"
+_KINKS = ("abs", "maximum", "minimum")
 
 #: A parameter must be this share of its value away from a switch, which may be a guard against rounding.
 _ROOM = 1e-8
@@ -38,7 +41,7 @@ class Dependence:
     def __init__(self, run: Run, walker: Walker, written: System, places: Collection[Place]) -> None:
         self._walker, self._written, self._system = walker, written, walker.system
         self._marks: dict[Place, Mark] = dict.fromkeys(places, MOVED)
-        self._ranges = _ranges(run, walker.system, places)
+        self._run, self._ranges = run, _ranges(run, walker.system, places)
         before = None
         while before != self._marks:
             before = dict(self._marks)
@@ -63,21 +66,52 @@ class Dependence:
         return is_rough and any(mark.flaw == JUMP for mark in marks)
 
     @property
+    def has_extremes(self) -> bool:
+        """Whether a running extreme moves. Its slope jumps a little each time that it passes to another step."""
+        return any(each.side and self._mark("y", n).moves for n, each in enumerate(self._walker.functionals))
+
+    @property
     def has_roots(self) -> bool:
         """Whether the change passes through a root or a pole of the model."""
         return any(mark.flaw == SINGULAR for mark in self._marks.values())
 
     @property
     def is_plain(self) -> bool:
-        """Whether the derivatives obey a linear equation that none of the changed states enter, in explicit steps."""
+        """
+        Whether the derivatives along paths need no trial.
+
+        They then obey a linear equation that none of the changed states enter, in explicit steps, and meet nothing
+        that could be steep. Two kinks can make a steep ramp, and paths without noise can rest on a single one.
+        """
         walker, system = self._walker, self._system
         moved = {r for r in range(system.d) if self._mark("x", r).moves}
-        has_extremes = any(each.side and self._mark("y", n).moves for n, each in enumerate(walker.functionals))
         is_walled = any(wall.state in moved for wall in system.walls)
-        if walker.halves or system.form or has_extremes or is_walled or not system.diffusion.places:
+        if walker.halves or system.form or self.has_extremes or is_walled or not system.diffusion.places:
             return False
         updates = [system.firings.rule(n).update.program for n in range(len(system.firings))]
-        return all(_is_linear(own, moved) for own in (self._written.drift, self._written.diffusion.program, *updates))
+        dynamics = [self._written.drift, self._written.diffusion.program, *updates]
+        if not all(_is_linear(own, moved) for own in dynamics):
+            return False
+        assert walker.observables
+        shared = [op for own in (*dynamics, *(each.program for each in walker.functionals)) for op in self._bends(own)]
+        bends = [shared + self._bends(walker.observables.select([n])) for n in range(walker.outputs)]
+        return all(not own or (len(own) == 1 and own[0] in _KINKS and self._is_all_noisy) for own in bends)
+
+    @property
+    def _is_all_noisy(self) -> bool:
+        run, system = self._run, self._system
+        with np.errstate(all="ignore"):
+            noise = BoundSystem(system, run.p).diffusion(np.float64(run.grid.start), run.x0[0])
+        return all(any(abs(noise[r, k]) > 0 for k in system.rows[r]) for r in range(system.d))
+
+    def _bends(self, program: Program) -> list[str]:
+        """Return the operations that no polynomial has, on values that both move and differ from path to path."""
+        moves, found = list[bool](), []
+        for line, is_fixed in zip(program.instructions, program.depends_only_on(("p", "t"))):
+            moves.append(self._mark(*line.data).moves if line.op == "input" else any(moves[n] for n in line.args))
+            if moves[-1] and not is_fixed and not _is_polynomial(program, line):
+                found.append(line.op)
+        return found
 
     def _mark(self, bank: str, index: int) -> Mark:
         return self._marks.get((bank, index), STILL)
@@ -160,6 +194,21 @@ def _ranges(run: Run, system: System, moved: Collection[Place]) -> dict[Place, I
         if not math.isnan(level):
             ranges["x", wall.state] = Interval(level, known.high) if wall.side < 0 else Interval(known.low, level)
     return ranges
+
+
+def is_polynomial(program: Program) -> bool:
+    """Tell whether a program is a polynomial in all but the parameters and the time."""
+    lines = zip(program.instructions, program.depends_only_on(("p", "t")))
+    return all(is_fixed or _is_polynomial(program, line) for line, is_fixed in lines)
+
+
+def _is_polynomial(program: Program, line: Instruction) -> bool:
+    if line.op not in ("truediv", "power"):
+        return line.op in ("input", "add", "sub", "neg", "mul", "fma")
+    last = program.instructions[line.args[1]]
+    if line.op == "truediv":
+        return program.depends_only_on(("p", "t"))[line.args[1]]
+    return last.op == "const" and last.data >= 0 and not last.data % 1
 
 
 def _is_linear(program: Program, states: Collection[int]) -> bool:

@@ -26,17 +26,22 @@ _EVEN = {-2: 1 / 12, -1: -4 / 12, 0: 6 / 12, 1: -4 / 12, 2: 1 / 12}
 
 
 class Difference(NamedTuple):
-    """A difference of an ``order`` in one name. ``side`` is 0 if it is central, and else where it reaches."""
+    """
+    A difference of an ``order`` in one name. ``side`` is 0 if it is central, and else where it reaches.
+
+    It is taken at the offset ``centre``, which is 0 but beside a kink or a jump of the mean.
+    """
 
     name: str
     order: int
     width: float
     side: int = 0
+    centre: float = 0.0
 
     def weights(self, stretch: float) -> dict[float, float]:
         """Return the weights by offset, at a multiple of the width."""
         step, table = stretch * self.width * (self.side or 1), _ONE_SIDED if self.side else _CENTRAL
-        return {multiple * step: weight / step**self.order for multiple, weight in table[self.order].items()}
+        return {self.centre + n * step: weight / step**self.order for n, weight in table[self.order].items()}
 
 
 class Estimator(NamedTuple):
@@ -56,7 +61,7 @@ class Estimator(NamedTuple):
         """What the extrapolation took off, which exceeds what it leaves; and perhaps a measure of a kink."""
         if not self.differences:
             return []
-        (name, order, width, side), *others = self.differences
+        (name, order, width, side, _), *others = self.differences
         even = {(_shift({name: n * width}), self.along): weight / width for n, weight in _EVEN.items()}
         return [self._blend(1 / 3, -1 / 3), *([] if others or side or order > 1 else [even])]
 
@@ -64,6 +69,11 @@ class Estimator(NamedTuple):
     def shifts(self) -> list[Shift]:
         """The copies that it needs, the path itself first."""
         return list(dict.fromkeys([(), *(shift for shift, _ in self.value)]))
+
+    @property
+    def origin(self) -> Shift:
+        """The copy at which the derivative is taken."""
+        return _shift({each.name: each.centre for each in self.differences})
 
     def scaled(self, factor: float) -> Estimator:
         """Return it with all widths multiplied."""

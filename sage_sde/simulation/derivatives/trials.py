@@ -38,6 +38,7 @@ class Trial(NamedTuple):
     ``misfit`` is the largest ratio of bias to what is allowed, and the law of some expression has moved by ``move``.
     It ``is_coarse`` if many paths bend or jump within its reach, or if they have ceased to change. A wider one could
     then reach over what the variable does to the mean, and its error would shrink with the width, as its checks do.
+    ``proved`` is the part of each check that noise cannot explain.
     """
 
     estimator: Estimator
@@ -48,6 +49,30 @@ class Trial(NamedTuple):
     move: float
     is_coarse: bool
     is_noisy: bool
+    proved: np.ndarray
+
+    @property
+    def width(self) -> float:
+        """That of the first difference."""
+        return self.estimator.differences[0].width
+
+    @property
+    def error(self) -> np.ndarray:
+        """The standard error of the mean of the samples."""
+        return self.samples.std(axis=0) / math.sqrt(len(self.samples))
+
+    @property
+    def hints_at_kink(self) -> bool:
+        """Whether the even check stands out. For a smooth mean it is of higher order than the other."""
+        return bool(np.any(self.proved[1:] > self.proved[0]))
+
+    def refutes(self, wider: Trial) -> bool:
+        """Tell whether a wider difference has passed over something, such as whole periods of a wave."""
+        return bool(np.any(self.proved > 3 * (wider.bias + wider.error + wider.floor))) or not self.bears_out(wider)
+
+    def differs_from(self, other: Trial) -> bool:
+        """Tell whether the slope on another side is plainly another."""
+        return not self._has_mean_of(other.samples, other.bias + other.floor)
 
     def bears_out(self, wider: Trial) -> bool:
         """
@@ -55,8 +80,9 @@ class Trial(NamedTuple):
 
         The jumps that the wider one meets are rarer and larger in this one, whose samples may have missed them all.
         """
-        ratio = wider.estimator.differences[0].width / self.estimator.differences[0].width
-        unseen = (wider.samples - self.samples).std(axis=0) * math.sqrt(ratio / len(self.samples))
+        ratio = wider.width / self.width
+        spread = np.minimum((wider.samples - self.samples).std(axis=0), wider.samples.std(axis=0))
+        unseen = spread * math.sqrt(ratio / len(self.samples))
         return self._has_mean_of(wider.samples, wider.bias + wider.floor + unseen)
 
     def confirms(self, along: np.ndarray) -> bool:
@@ -74,11 +100,12 @@ class Trial(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def tried(estimator: Estimator, values: Values, paths: int) -> Trial | None:
+def tried(estimator: Estimator, values: Values, paths: int, is_rate: bool) -> Trial | None:
     """Return the trial of an estimator for a run of so many paths; nothing if its squares overflow."""
-    copies = np.array([values[shift, estimator.along] for shift in estimator.shifts])
+    shifts = dict.fromkeys([estimator.origin, *estimator.shifts[1:]])
+    copies = np.array([values[shift, estimator.along] for shift in shifts])
     samples, checks = combined(estimator.value, values), np.array([combined(c, values) for c in estimator.checks])
-    size, spread, move = abs(samples.mean(axis=0)), samples.std(axis=0), _move(copies)
+    size, spread, move = abs(samples.mean(axis=0)), samples.std(axis=0), _move(copies, is_rate)
     rounding = _ROUNDING * abs(copies).mean(axis=1).max(axis=0)
     floor = size * _PRECISION + rounding * sum(map(abs, estimator.value.values()))
     seen, error = abs(checks.mean(axis=1)), checks.std(axis=1) / math.sqrt(len(samples))
@@ -89,22 +116,28 @@ def tried(estimator: Estimator, values: Values, paths: int) -> Trial | None:
     is_bent = (bends.std(axis=0) > _BENT * spread + floor) & _rests_on(_MANY * len(samples), bends)
     is_coarse = bool(np.any(is_bent | _is_saturated(estimator, values, rounding)))
     is_noisy = any(np.ptp(values[shift, ()], axis=0).any() for shift in estimator.shifts)
-    trial = Trial(estimator, samples, bias, floor, misfit, float(move.max()), is_coarse, is_noisy)
+    proved = (seen - 4 * error - 10 * floor).clip(0)
+    trial = Trial(estimator, samples, bias, floor, misfit, float(move.max()), is_coarse, is_noisy, proved)
     return trial if math.isfinite(misfit + trial.move) else None
 
 
-def _move(copies: np.ndarray) -> np.ndarray:
-    """Return by how many standard deviations the mean of any copy, or its standard deviation, has left the first's."""
+def _move(copies: np.ndarray, is_rate: bool) -> np.ndarray:
+    """
+    Return by how many standard deviations the mean of any copy, or its standard deviation, has left the first's.
+
+    Under the shift of a rate, a few large jumps can multiply the spread while the law has hardly changed.
+    """
     means, spreads = copies.mean(axis=1), copies.std(axis=1)
     unit = np.maximum(spreads.max(axis=0), 1e-3 * abs(means).max(axis=0)) + 1e-300
-    is_known = _rests_on(_HITS, copies[0] - means[0])
+    is_known = _rests_on(_HITS, copies[0] - means[0]) & (not is_rate)
     return np.maximum(abs(means - means[0]), is_known * math.sqrt(2) * abs(spreads - spreads[0])).max(axis=0) / unit
 
 
 def _is_saturated(estimator: Estimator, values: Values, rounding: np.ndarray) -> np.ndarray:
     """Tell whether paths change hardly more under twice the shifts."""
+    origin = values[estimator.origin, estimator.along]
     near, far = (
-        np.sum([(values[shift, estimator.along] - values[(), estimator.along]) ** 2 for shift in shifts], axis=0)
+        np.sum([(values[shift, estimator.along] - origin) ** 2 for shift in shifts], axis=0)
         for shifts in map(estimator.corners, (1, 2))
     )
     is_real = _rests_on(_HITS, np.sqrt(near)) & (near.mean(axis=0) > (100 * rounding) ** 2)

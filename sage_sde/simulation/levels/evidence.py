@@ -43,6 +43,9 @@ class Foresight(NamedTuple):
     #: Whether the paths of a level may stay so far apart that the finest level is better off alone.
     may_be_uncoupled: bool = False
 
+    #: Whether the levels follow no power of the step, though they stay within a multiple of it.
+    has_stairs: bool = False
+
 
 class Evidence:
     """
@@ -75,7 +78,7 @@ class Evidence:
             self.stderr = np.sqrt(self._plain_variances[-1] / self.paths[-1])
         rows = np.stack([self.means, self.errors, self.variances], axis=1)
         self.differences = {**earlier, **{level.halvings: row for level, row in zip(levels[1:], rows[1:])}}
-        self._is_regular = foresight.is_regular
+        self._is_regular, self._has_stairs = foresight.is_regular, foresight.has_stairs
         self.is_wary = not foresight.is_regular and ladder.spent < SEARCH_SHARE * ladder.budget
         self.biases = [self.bias(n) for n in range(len(ranges))]
 
@@ -110,6 +113,8 @@ class Evidence:
         if not self.differences:  # exact paths have a single level
             return Bias(0.0, 1.0)
         means, errors, variances = np.array(list(self.differences.values()))[:, :, column].T
+        if self._has_stairs:
+            return Bias(max(abs(mean) / 2**n for n, mean in enumerate(means[:-5:-1])), 1.0)
         errors[-TELLING_LEVELS:] /= math.sqrt(growth)
         bias = remaining_bias(means, errors, self._is_regular)
         return max(bias, hidden_bias(means, errors, variances)) if self.is_wary else bias

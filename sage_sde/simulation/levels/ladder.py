@@ -109,7 +109,8 @@ class Ladder:
 
     ``prepared`` chooses the back end of a run. ``budget`` is the most path-steps to take, and ``unit`` a small
     error. Path indices start at the number ``family``, so that a checkpoint keeps different families apart.
-    ``steps`` is what a path takes on the coarsest grid, if it halves them adaptively.
+    ``steps`` is what a path takes on the coarsest grid, if it halves them adaptively. The steps must also be
+    stable for the ``nudged`` copy of a run, which shows what derivatives will meet.
     """
 
     def __init__(
@@ -123,15 +124,17 @@ class Ladder:
         unit: float,
         family: int,
         steps: int | None = None,
+        nudged: Callable[[Run], Run] | None = None,
     ) -> None:
         self._sampler, self._run, self._coupled, self._prepared = sampler, run, coupled, prepared
-        self._unit, self._family, self._stable = unit, family, 0
+        self._unit, self._family, self._stable, self._nudged = unit, family, 0, nudged
         self._strain, self._coarsest_steps = cache(self._strain_on), steps or run.grid.steps
         self.budget, self.spent, self.progress = budget, 0, sampler.workers.progress
         self.levels: list[Rung] = []
         self.scouts: list[Rung] = []
         self.is_stable, self._width = True, coupled.walker.outputs
         self.is_noisy: tuple[bool, ...] = ()
+        self.most_first_paths = _PILOT_PATHS
         scouted = max(_SCOUTED_STEPS, min(_SCOUTED_STEPS_PER_TIME * run.grid.span, _MAX_STEPS_FOR_TIME))
         coarsest = steps or max(run.grid.count, run.grid.steps / _SCOUTED_PARTS)
         self._scouted = max(0, math.ceil(math.log2(scouted / coarsest)))
@@ -190,7 +193,12 @@ class Ladder:
     def _strain_on(self, halvings: int) -> np.ndarray:
         self.spent += BATCH * self._steps(halvings)
         run = self._run_of(Strained(self._coupled.walker), halvings, self._indices(_SURVEY, halvings)[:BATCH])
-        return self._sampler.sample(run).mean[0]
+        means = self._sampler.sample(run).mean[0]
+        if self._nudged and is_stable(means):
+            self.spent += BATCH * self._steps(halvings)
+            run = self._nudged(replace(run, paths=self._indices(_SURVEY, halvings)[BATCH : 2 * BATCH]))
+            return np.r_[self._sampler.sample(self._prepared(run)).mean[0, 0], means[1:]]
+        return means
 
     def start_at(self, halvings: int) -> None:
         """Make a grid the coarsest, with at least two levels above it."""
@@ -232,7 +240,7 @@ class Ladder:
     def _pilot(self, paths: int, cost: int) -> int:
         most = _MAX_PILOT_COST // (_HALVING_PRICE if self._coupled.walker.halves else 1)
         affordable = int(min(most, _PILOT_SHARE * self.budget)) // (cost * BATCH) * BATCH
-        return min(paths, max(affordable, _MIN_PILOT_PATHS))
+        return min(paths, max(affordable, _MIN_PILOT_PATHS), self.most_first_paths)
 
     def retreat_from(self, error: NotFinite) -> None:
         """Drop the grid on which paths failed, and all coarser ones: long steps can be unstable on rare paths."""
