@@ -71,6 +71,19 @@ def test_by_a_frequency():
     assert_slope(own, phi(np.sin(1000)) * (np.cos(1000) - np.sin(1000) / 1000), share=0.25)
 
 
+def test_vega_beside_a_barrier():
+    """Few paths survive, so no shift moves their law by much. The price is that of the method of images."""
+
+    def call(spot, vol):
+        d = (np.log(spot / 100) + 0.05) / vol + vol / 2
+        return spot * np.exp(0.05) * stats.norm.cdf(d) - 100 * stats.norm.cdf(d - vol)
+
+    low, high = (call(91, vol) - (90 / 91) ** (0.1 / vol**2 - 1) * call(90**2 / 91, vol) for vol in (0.199, 0.201))
+    model = SDE(x, x / 20, a * x, params={a: 0.2}, domain={x: (90, Infinity)}, boundary="absorb")
+    for paths in (4000, 20_000):
+        assert_slope(slope(model, max_symbolic(x - 100, 0), 91, a, steps=32, paths=paths), (high - low) / 0.002, 2)
+
+
 def test_an_event_that_no_trial_path_shows():
     assert_slope(slope(WALK, x > 3.8, 0, x), phi(3.8), share=1)
 

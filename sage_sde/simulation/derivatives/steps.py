@@ -57,15 +57,15 @@ def step_move(values: list[np.ndarray], slopes: list[np.ndarray], scale: float, 
 
     Each list holds samples on the grid and on the halved one. What moves the mean as much is left to the mean's check.
     """
-    moves = _move(*slopes, _NEGLIGIBLE * _size(values[1]) / scale + 3 * floor)
-    return float(np.max(np.where(moves > TOO_FAR + 2 * _move(*values, 0.0), moves, 0.0)))
+    moves = _move(*slopes, slack=_NEGLIGIBLE * _size(values[1]) / scale + 3 * floor)
+    return float(np.max(np.where(moves > TOO_FAR + 2 * _move(*values, slack=0.0), moves, 0.0)))
 
 
 def _size(samples: np.ndarray) -> np.ndarray:
     return np.hypot.reduce(samples, axis=0) / math.sqrt(len(samples))
 
 
-def _move(coarse: np.ndarray, fine: np.ndarray, slack: np.ndarray | float) -> np.ndarray:
+def _move(coarse: np.ndarray, fine: np.ndarray, *, slack: np.ndarray | float) -> np.ndarray:
     """Unstable steps scatter the samples so widely that their means prove nothing, but their sizes do."""
     size = np.maximum(_size(coarse), _size(fine)) + 1e-300
     coarse, fine, slack = coarse / size, fine / size, slack / size

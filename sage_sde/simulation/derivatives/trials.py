@@ -30,6 +30,9 @@ _LEAST_GROWTH = 1.5
 #: A path bends if its check is this share of the spread of the estimate. The second share of all paths is many.
 _BENT, _MANY = 0.1, 0.25
 
+#: Copies have parted if their difference has this share of their variance.
+_PARTED = 0.7
+
 
 class Trial(NamedTuple):
     """
@@ -38,7 +41,8 @@ class Trial(NamedTuple):
     ``misfit`` is the largest ratio of bias to what is allowed, and the law of some expression has moved by ``move``.
     It ``is_coarse`` if many paths bend or jump within its reach, or if they have ceased to change. A wider one could
     then reach over what the variable does to the mean, and its error would shrink with the width, as its checks do.
-    ``proved`` is the part of each check that noise cannot explain.
+    ``proved`` is the part of each check that noise cannot explain. It ``has_parted`` if the copies of a path have
+    little left in common, though their law may have hardly moved.
     """
 
     estimator: Estimator
@@ -50,6 +54,7 @@ class Trial(NamedTuple):
     is_coarse: bool
     is_noisy: bool
     proved: np.ndarray
+    has_parted: bool
 
     @property
     def width(self) -> float:
@@ -117,7 +122,8 @@ def tried(estimator: Estimator, values: Values, paths: int, is_rate: bool) -> Tr
     is_coarse = bool(np.any(is_bent | _is_saturated(estimator, values, rounding)))
     is_noisy = any(np.ptp(values[shift, ()], axis=0).any() for shift in estimator.shifts)
     proved = (seen - 4 * error - 10 * floor).clip(0)
-    trial = Trial(estimator, samples, bias, floor, misfit, float(move.max()), is_coarse, is_noisy, proved)
+    parted = bool(np.any((copies - copies[0]).var(axis=1) > _PARTED * copies.var(axis=1).max(axis=0) + rounding**2))
+    trial = Trial(estimator, samples, bias, floor, misfit, float(move.max()), is_coarse, is_noisy, proved, parted)
     return trial if math.isfinite(misfit + trial.move) else None
 
 

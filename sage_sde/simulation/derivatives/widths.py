@@ -106,10 +106,12 @@ class Search:
         return trial._replace(floor=trial.floor + error) if np.any(is_bare & (height > 0)) else None
 
     def _fits(self, trial: Trial) -> bool:
-        """Beyond the safe widths, half the width must not be coarse."""
+        """Beyond the safe widths, half the width must not be coarse, and a parameter must still do little to paths."""
         if trial.misfit > 1:
             return False
         is_safe = all(each.width <= self._limits[each.name].safe for each in trial.estimator.differences)
+        if not is_safe and trial.has_parted and all(own.safe and not own.is_rate for own in self._limits.values()):
+            return False
         if is_safe or self._is_always_coarse or not trial.is_coarse:
             return True
         return not (self._tried(trial.estimator.scaled(0.5)) or trial).is_coarse
@@ -120,7 +122,7 @@ class Search:
 
     def _widened(self, first: Trial) -> Trial:
         """If only wider shifts change a trial path, the whole run may yet see what the last one does."""
-        trial, most, is_felt = first, _MAX_LEAP, first.samples.any()
+        trial, most, is_felt = first, _MAX_LEAP, bool(first.samples.any())
         for _ in range(_MAX_TRIALS):
             if trial.move >= _ENOUGH or most < 2:
                 break
