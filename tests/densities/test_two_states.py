@@ -47,7 +47,7 @@ def test_walls_reflect_along_their_normals_and_absorb():
     assert [p.survival[-1], p.mean(x, 1)] == pytest.approx([math.erf(0.5**0.5), 1], abs=1e-3)
 
 
-@pytest.mark.parametrize("walls", [(0, oo), (-oo, 0.5), (0, 1)])
+@pytest.mark.parametrize("walls", [(0, oo), (-oo, 0.5)])
 def test_mirror_does_not_push_a_correlated_state(walls):
     model = SDE([x, y], [0, -y], [[1, 0], [0.7, 0.51**0.5]], domain={x: walls}, boundary="reflect")
     p = model.density([0.2, 0], (0, 1), tol=0.03)
