@@ -17,7 +17,7 @@ from ..simulation.likelihoods.curvature import Maximum, sandwich, with_kinks
 from ..simulation.likelihoods.maximum import maximised
 from ..simulation.likelihoods.objective import Objective
 from ..simulation.likelihoods.search import approach, ascend, other_starts
-from ..simulation.likelihoods.surface import noisily_maximised, roughly_maximised
+from ..simulation.likelihoods.surface import noisily_maximised, roughly_maximised, with_ridges
 from ..symbolic.equations.model import Model
 from .choosing import Setup, by_gaussian_filter, chosen
 from .complaints import no_likelihood, reading_at, unstarted, warn_of_error, warn_of_flaws
@@ -85,7 +85,7 @@ def fit(prepared: Prepared, typed: Typed, make_model: Callable[[Model], Any]) ->
             "give more rows, or say in x0 where the state starts"
         )
     if setup.method == "particle":
-        maximum = _by_particles(question, objective, theta, covariance)
+        maximum = _by_particles(question, prepared, objective, theta, covariance)
     elif question.free:
         with np.errstate(all="ignore"):
             maximum = with_kinks(objective, maximised(objective, theta, is_near), _switching(question))
@@ -179,10 +179,14 @@ def _start_of_particles(
 
 
 def _by_particles(
-    question: Question, objective: Objective, theta: np.ndarray, covariance: np.ndarray | None
+    question: Question, prepared: Prepared, objective: Objective, theta: np.ndarray, covariance: np.ndarray | None
 ) -> Maximum:
     maximum = Maximum(theta, math.nan, np.empty((0, 0)), {})
     if question.free:
         with _exploring(objective):
             maximum = noisily_maximised(objective, theta, covariance, question.seed)
+            with suppress(NotImplementedError, ValueError), np.errstate(all="ignore"):
+                rough = by_gaussian_filter(question, prepared, is_rough=True).objective(question)
+                rough.refine(maximum.theta)
+                maximum = with_ridges(objective, rough, maximum)
     return maximum._replace(value=objective.likelihood.estimate(objective.full(maximum.theta)))  # type: ignore[attr-defined]

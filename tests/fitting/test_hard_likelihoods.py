@@ -124,6 +124,13 @@ def test_particles_settle_under_a_fast_pull(rate):
     assert found == pytest.approx(NORMAL.logpdf(WALK[:3], 0, 2**0.5).sum(), abs=0.08)
 
 
+def test_particles_name_a_product_that_is_not_identified():
+    data, seen = {"t": ROWS, "y": np.diff(WALK, prepend=0) + WALK / 2}, {"y": laws.normal(x, 1)}
+    with pytest.warns(RuntimeWarning, match="cannot identify a and b"):
+        fit = SDE(x, a * b, 1).fit(data, {a: 1, b: 1}, observed=seen, x0=0, method="particle", seed=1)
+    assert fit.flaws == {"a": "not identified", "b": "not identified"}
+
+
 def test_a_change_point_on_a_reading_has_an_interval_but_no_standard_error():
     model, start = (
         SDE(x, k * (cases([(t < q, a), (True, b)]) - x), sigma),

@@ -55,7 +55,7 @@ def examined(objective: Objective, theta: np.ndarray) -> Maximum:
         axes = np.eye(size)[:, inner] * [step for step, _, _ in found.values()]
         ends = np.array([side[1:] for side in found.values()])
         covariance[np.ix_(inner, inner)] = _inverse(
-            objective, theta, top, axes, ends, _collinearity(scores), inner, flaws
+            objective, theta, top, axes, ends, collinearity_of(scores), inner, flaws
         )
     covariance[list(flaws)] = covariance[:, list(flaws)] = np.nan
     return Maximum(theta, top, covariance, flaws)
@@ -79,7 +79,7 @@ def _with(theta: np.ndarray, n: int, value: float) -> np.ndarray:
     return np.where(np.arange(len(theta)) == n, value, theta)
 
 
-def _collinearity(scores: np.ndarray) -> np.ndarray:
+def collinearity_of(scores: np.ndarray) -> np.ndarray:
     """Return how far the others inflate each variance, by the scores. Unlike differences, they see a bent ridge."""
     scaled = np.nan_to_num(scores / np.fmax(np.linalg.norm(scores, axis=0), 1e-300))
     values, vectors = np.linalg.eigh(scaled.T @ scaled)

@@ -23,6 +23,9 @@ _CLOSE = 2e-3
 
 _MAX_ROUNDS, _MAX_CALLS = 15, {"L-BFGS-B": 150, "BFGS": 30}
 
+#: A line search that changes nothing in more calls than these is chasing the error of a difference.
+_MAX_IDLE = 2
+
 #: The far search changes no parameter by more than e to this power: if the likelihood is cheap, and if not.
 _REACH, _SHORT_REACH = 60.0, 5.0
 
@@ -43,18 +46,19 @@ def _climbed(
     """Return the best parameters that an optimiser meets, starting from the origin of the chart."""
     best = chart(np.zeros(size))[0]
     top = reference = objective.value(best)
-    calls = itertools.count()
+    calls, idle = itertools.count(), 0
     unit = 100.0 + len(objective.terms(best))
 
     def loss(u: np.ndarray) -> tuple[float, np.ndarray]:
         """Far from the maximum, a likelihood falls so steeply that only its logarithm can guide a line search."""
-        nonlocal best, top
-        if next(calls) > _MAX_CALLS[method]:
+        nonlocal best, top, idle
+        if next(calls) > _MAX_CALLS[method] or idle > _MAX_IDLE:
             raise _Spent
         wanted, jacobian = chart(u)
         value = objective.value(theta := objective.clipped(wanted))
         if value == -math.inf:
             return unit * (10 + (far := float(np.linalg.norm(u)))), unit * u / max(far, 1e-300)
+        idle = idle + 1 if method == "BFGS" and abs(value - top) < _CLOSE**2 / 20 else 0
         if value > top:
             best, top = theta, value
         slopes = objective.scores(theta, moving).sum(axis=0) * (theta == wanted)[moving]

@@ -13,8 +13,9 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, logit
 
-from .curvature import ON_BOUND, STALLED, UNIDENTIFIED, Maximum
+from .curvature import ON_BOUND, STALLED, UNIDENTIFIED, Maximum, collinearity_of
 from .objective import Objective
+from .search import ascend
 
 _MAX_ROUNDS = 14
 
@@ -26,6 +27,9 @@ _WIDEST = 1.0
 
 #: A surface is flat along an axis if it bends less than this. So many flat ones in a row end the search.
 _FLAT, _PATIENCE = 0.3, 4
+
+#: The others inflate the variance of a parameter on a ridge by more than this.
+_RIDGE = 1e6
 
 
 class Unbounded:
@@ -122,6 +126,28 @@ def noisily_maximised(objective: Objective, theta: np.ndarray, covariance: np.nd
     covariance = spread @ spread.T
     covariance[list(flaws)] = covariance[:, list(flaws)] = np.nan
     return Maximum(theta, math.nan, covariance, flaws)
+
+
+def with_ridges(objective: Objective, rough: Objective, maximum: Maximum) -> Maximum:
+    """
+    Name the parameters on a ridge, which a quadratic surface takes for a peak if it is bent.
+
+    A ``rough`` likelihood with no noise finds the ridge, and the true one must then be level along it.
+    """
+    theta, covariance, flaws = maximum.theta, maximum.covariance.copy(), dict(maximum.flaws)
+    if rough.value(theta) == -math.inf:
+        return maximum
+    scores = rough.scores(theta, np.ones(len(theta), bool))
+    for n in np.flatnonzero((collinearity_of(scores) > _RIDGE) & scores.any(axis=0)).tolist():
+        held = np.arange(len(theta)) == n
+        trials = (rough.clipped(np.where(held, theta * factor, theta)) for factor in (0.6, 1.7))
+        ends = [ascend(rough, trial, held) for trial in trials]
+        if n in flaws or not abs(rough.value(ends[0]) - rough.value(ends[1])) < 1e-3:
+            continue
+        low, high = (np.mean([_value(objective, end) for _ in range(6)]) for end in ends)
+        if abs(low - high) < 0.4 and not rough.value(theta) > rough.value(ends[0]) + 1e-3:
+            flaws[n], covariance[n], covariance[:, n] = UNIDENTIFIED, np.nan, np.nan
+    return maximum._replace(covariance=covariance, flaws=flaws)
 
 
 def _design(count: int, size: int, rng: np.random.Generator) -> np.ndarray:
