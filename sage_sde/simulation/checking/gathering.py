@@ -100,10 +100,10 @@ class Gathering:
         """Return the rates at which the drift undoes moves of these sizes. It undoes none over many wavelengths."""
         bound, t = BoundSystem(self._walker.system.untamed or self._walker.system, self._run.p), self._run.grid.end
         x, rates = self._ends.states.T, np.zeros(len(reaches))
-        for r in np.flatnonzero(reaches[: len(x)]):
+        for r in map(int, np.flatnonzero(reaches[: len(x)])):
             move = np.outer(np.arange(len(x)) == r, reaches[r] * np.linspace(0.5, 1, x.shape[1]))
             below, above = (bound.drift(np.float64(t), x + side * move)[r] / (2 * move[r]) for side in (-1, 1))
-            rates[r] = max(0.0, proved(below, above))
+            rates[r] = max(0.0, float(proved(below, above)))
         return rates
 
     def _shown(self, shifts: np.ndarray, kicks: np.ndarray) -> np.ndarray:
