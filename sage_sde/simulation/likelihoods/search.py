@@ -123,6 +123,9 @@ def _standard_axes(objective: Objective, theta: np.ndarray, moving: np.ndarray, 
     # Along a direction in which no term changes, a long step would only wander.
     axes[is_used] = vectors / np.sqrt(np.where(values > 1e-6, values, 1.0)) / norms[is_used, None]
     room = np.maximum(objective.sizes(theta)[moving], 10 / np.where(is_used, norms, np.inf))
+    # The score of a parameter that one reading alone feels vanishes at the maximum, and tells nothing of its error.
+    is_lone = abs(scores).max(axis=0, initial=0) > 0.999 * norms
+    room = np.where(is_lone, np.maximum(objective.sizes(theta), objective.sizes(objective.first))[moving], room)
     return axes if objective.is_cheap else axes / np.maximum(1, (abs(axes) / room[:, None]).max(axis=0, initial=0))
 
 
