@@ -66,12 +66,20 @@ class ImplicitSystem(BoundSystem):
         walls = [wall for wall in self.system.walls if wall.kind == "absorb" and self.system.untamed]
         has_failed = logical_not(isfinite(total(end)))
         for wall in walls:
-            r, level = wall.state, self.levels[wall]
-            on_wall = [level if row == r else value for row, value in enumerate(start)]
-            here, there = (wall.side * self._h * self._plain_drift(t, x)[r] for x in (start, on_wall))
-            falls = has_failed & (_REACH * here > gap(wall, level, start)) & (there > _POLE * here)
-            end = [where(falls, 2.0 * a - b, own) for a, b, own in zip(on_wall, start, end)]
+            is_near = _REACH * self._pull(wall, t, start) > gap(wall, self.levels[wall], start)
+            falls = has_failed & is_near & self.has_pole_ahead(wall, t, start)
+            end = [where(falls, 2.0 * a - b, own) for a, b, own in zip(self._onto(wall, start), start, end)]
         return end
+
+    def has_pole_ahead(self, wall: Wall, t: Value, x: Sequence[Value]) -> Value:
+        """Tell whether the drift is far stronger on a wall than here."""
+        return abs(self._pull(wall, t, self._onto(wall, x))) > _POLE * abs(self._pull(wall, t, x))
+
+    def _pull(self, wall: Wall, t: Value, x: Vector) -> Value:
+        return wall.side * self._h * self._plain_drift(t, x)[wall.state]
+
+    def _onto(self, wall: Wall, x: Sequence[Value]) -> list[Value]:
+        return [self.levels[wall] if r == wall.state else value for r, value in enumerate(x)]
 
     def _plain_drift(self, t: Value, x: Vector) -> list[Value]:
         return evaluate(self._plain, t=[self.time(t)], x=x, p=self.p)

@@ -56,10 +56,6 @@ def _through_layer(
     levels, r = bridge.bound.levels, wall.state
     distance = gap(wall, levels[wall], bridge.start)
     track = Track(bridge, {r: float(wall.side)}, distance)
-    is_inside = _size_times_variance(wall, distance, bridge.clock.h) <= _EDGE * track.variance
-    for other, level in levels.items():
-        if (other.state, other.side) == (r, -wall.side):
-            is_inside = is_inside & (distance < gap(other, level, bridge.start))
     share, after = _bessel_step(bridge, wall, distance, noise, exponentials)
     moved = {r: levels[wall] - wall.side * after}
     if wall.kind != "reflect":  # at a mirror the difference holds the wall's push, which acts on this state alone
@@ -68,9 +64,21 @@ def _through_layer(
     others = [math.nan, *(end[row] for row in moved)]
     # Where other states switch the noise off, the laws do not apply.
     chosen = [where(isfinite(after), new, old) for new, old in zip([share, *moved.values()], others)]
-    share, *states = rarely(is_inside, chosen, others)
+    share, *states = rarely(is_in_layer(bridge, wall), chosen, others)
     changed = dict(zip(moved, states))
     return share, [changed.get(row, value) for row, value in enumerate(end)]
+
+
+def is_in_layer(bridge: Bridge, wall: Wall) -> Value:
+    """Tell whether a step starts so near to a wall that its layer takes over."""
+    levels, r = bridge.bound.levels, wall.state
+    distance = gap(wall, levels[wall], bridge.start)
+    variance = Track(bridge, {r: float(wall.side)}, distance).variance
+    is_inside = _size_times_variance(wall, distance, bridge.clock.h) <= _EDGE * variance
+    for other, level in levels.items():
+        if (other.state, other.side) == (r, -wall.side):
+            is_inside = is_inside & (distance < gap(other, level, bridge.start))
+    return is_inside
 
 
 def _size_times_variance(wall: Wall, distance: Value, h: Value) -> Value:
