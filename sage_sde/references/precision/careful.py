@@ -23,7 +23,6 @@ from ...symbolic.calculus.derivative import derivative
 from ...symbolic.expressions import display
 from ...symbolic.expressions.zero import rationalize
 from ...symbolic.tree import Expr, name_of, replace, subexpressions, substitute
-from . import numerical  # noqa: F401 (a pickled formula finds its numerical parts only if these are loaded)
 
 _DOUBLE, _EXTREME = 53, 2000
 #: The bits that may cancel: in any formula, and in a delicate one.

@@ -27,6 +27,7 @@ from ...pickling import Stored
 from ...symbolic.expressions import display
 from ...symbolic.lowering.to_graph import Lowering
 from ...symbolic.tree import Expr, name_of, parts, replace, same, subexpressions, substitute, symbols
+from .careful import careful
 from .gaussian_means import gaussian_mean, mean_by_logarithms
 from .logarithms import in_logarithms
 from .quadrature import OutOfRange, Unsettled, from_start
@@ -182,8 +183,6 @@ def over_time(integrand: Expr, t: Expr, times: Sequence[Expr]) -> Expr:
 
 
 def _integral(function: list[Expr], times: list[Expr]) -> complex:
-    from .careful import careful  # which loads this module
-
     (integrand, variable), s = function, SR.symbol("sage_sde_time")
     formula = careful(replace(integrand, lambda node, _: s if same(node, variable) else None))
     first, *breaks, last = _reals(times)

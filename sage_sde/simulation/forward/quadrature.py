@@ -103,7 +103,7 @@ class Spread:
             lengths, inside = self._at_poles(integrand, places, nearest, cells, is_new, faint)
             has_pole = lengths.any(axis=(0, 2))
             total, gaps = total + inside, (places + _SIDES * lengths)[:, has_pole]
-            is_graded = has_pole | (len(has_pole) <= rule.most)
+            is_graded = has_pole | (np.size(has_pole) <= rule.most)
             offsets = nearest * (cells / nearest) ** np.linspace(0, 1, rule.times + 1)
             edges += [places[..., 0], *((places + sign * offsets)[:, is_graded].reshape(count, -1) for sign in _SIDES)]
         ends = np.sort(np.hstack(edges).clip(reach[0], reach[-1]))
