@@ -73,6 +73,22 @@ def test_formulas_with_numerical_parts(stored):
     assert float(stored("riccati_mean").subs(t=1)) == pytest.approx(np.exp(-ends.y[:, -1].sum()), rel=1e-5)
 
 
+def test_a_fit_and_derivatives(stored):
+    fit = stored("fit")  # Brownian motion with the increments 1, -2, 2 and -1
+    assert fit.params["a"] == pytest.approx(np.sqrt(2.5), rel=1e-4) and fit.model.parameters() == (a,)
+    assert fit.interval("a")[0] < fit.params["a"] < fit.interval("a")[1]
+    assert stored("derivatives").derivatives[x].mean == pytest.approx(np.exp(-2), rel=1e-4)
+
+
+def test_laws_and_spectra_of_an_ornstein_uhlenbeck_process(stored):
+    assert stored("density").mean(x, 1) == pytest.approx(np.exp(-2), abs=0.01)
+    assert float(stored("linear_noise").spectrum(0)[0, 0]) == pytest.approx(1 / (8 * np.pi))
+    assert stored("autocorrelation").value[0] == pytest.approx(0.25, abs=0.04)
+    assert stored("spectrum").value[3] == pytest.approx(
+        1 / (2 * np.pi * (4 + stored("spectrum").omega[3] ** 2)), rel=0.4
+    )
+
+
 def test_a_fresh_process():
     """The bare law comes first, before anything has loaded the package."""
     script = (
