@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -140,6 +140,7 @@ def _is_counted(model: Model, r: int) -> bool:
     return is_still and all(variable.law.is_discrete for variable in random_variables(*updates))
 
 
+@lru_cache(maxsize=16)
 def takes_no_steps(model: Model) -> bool:
     """Tell a model whose paths are exact at any step: one that rests between firings, or has constant coefficients."""
     varies, is_walled = (

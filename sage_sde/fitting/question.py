@@ -163,11 +163,11 @@ def read_question(model: Model, typed: Typed) -> tuple[Question, Table]:
     observed = {str(column): _read_observed(model, value, str(column)) for column, value in given.items()}
     _require_own_noises(observed)
     starts = _read_starts(model, typed.x0)
-    exprs = [*observed.values(), *(start for start in starts if not isinstance(start, str))]
+    exprs = _Same([*observed.values(), *(start for start in starts if not isinstance(start, str))])
     data = read_data(
         table, list(observed), typed.time, typed.by, typed.unit, str(model.time), _is_timeless(model, exprs)
     )
-    names = list({**model.parameters, **model.parameters_of(*exprs)})
+    names = list(_parameter_names(model, exprs))
     fixed = _read_fixed(typed.fixed, names)
     held = {name: value for name, value in fixed.items() if value is not None}
     values = parameter_values(model, read_params(typed.params, names) | held, names)
@@ -179,7 +179,13 @@ def read_question(model: Model, typed: Typed) -> tuple[Question, Table]:
     return Question(*parts), table
 
 
-def _is_timeless(model: Model, more: list[Expr]) -> bool:
+@lru_cache(maxsize=_KEPT_FORMS)
+def _parameter_names(model: Model, exprs: _Same) -> tuple[str, ...]:
+    return tuple({**model.parameters, **model.parameters_of(*exprs)})
+
+
+@lru_cache(maxsize=_KEPT_FORMS)
+def _is_timeless(model: Model, more: _Same) -> bool:
     """Tell whether the origin of time surely means nothing to a model and to some more expressions."""
     fired = (expr for firing in model.jumps for expr in firing._expressions())
     walls = (*(end for ends in model.domain for end in ends), *(expr for expr, _ in model.region))
@@ -217,7 +223,13 @@ def _read_observed(model: Model, value: Any, column: str) -> Expr:
     if is_distribution(value):
         raise TypeError(f"{label} must be an expression; for noise, use laws, as in laws.normal({model.state[0]}, sd)")
     expr = read_observable(model, value, label)
-    nodes = subexpressions(expr)
+    _require_readable(model, _Same([expr]), label)
+    return expr
+
+
+@lru_cache(maxsize=_KEPT_FORMS)
+def _require_readable(model: Model, exprs: _Same, label: str) -> None:
+    (expr,), nodes = exprs, subexpressions(*exprs)
     names = {str(node) for node in nodes if node.is_symbol()}
     if str(exit_time) in names or any(map(is_count, names)) or any(name_of(n) in PATH_FUNCTIONALS for n in nodes):
         raise NotImplementedError(
@@ -226,7 +238,6 @@ def _read_observed(model: Model, value: Any, column: str) -> Expr:
         )
     if not names & model.index.keys():
         raise ValueError(f"{label} is {expr}, which holds none of the states {', '.join(model.index)}")
-    return expr
 
 
 def _require_own_noises(observed: Mapping[str, Expr]) -> None:

@@ -58,11 +58,12 @@ def limits_of(question: Question) -> list[list[float]]:
 def out_of_range(question: Question) -> tuple[int, str] | None:
     """Return a row with a reading that no value of the parameters makes possible, and the reason."""
     model, is_free = question.model, holds(question.free)
+    has_walls = any(not end.is_infinity() for ends in model.domain for end in ends)
     for k, (expr, y) in enumerate(zip(question.observed, question.data.readings.values.T)):
         if is_random(expr) and (law := as_random(expr).law).is_discrete and not isinstance(law, Choice):
             for row in np.flatnonzero((y < 0) | (y % 1 > 0))[:1]:
                 return int(row), f"laws.{law.name} gives only whole numbers from 0"
-        is_walled = any(not end.is_infinity() for r in model.states_in(expr) for end in model.domain[r])
+        is_walled = has_walls and any(not end.is_infinity() for r in model.states_in(expr) for end in model.domain[r])
         if is_walled and not (has_laws(expr) or is_free(expr)) and (found := as_state(question, k)):
             (r, x), (low, high) = found, limits_of(question)[found[0]]
             for row in () if any(map(is_free, model.domain[r])) else np.flatnonzero((x < low) | (x > high))[:1]:
@@ -73,9 +74,10 @@ def out_of_range(question: Question) -> tuple[int, str] | None:
 def _without_real_noise(question: Question) -> tuple[int, str] | None:
     """Find the odd reading of a lone state at which its noise is the root of a negative number."""
     model, y = question.model, question.data.readings.values[:, 0]
+    if len(model.state) > 1 or has_laws(question.observed[0]):
+        return None
     roots = [entry for entry in model.diffusion.given.values() if model.states_in(entry)]
-    is_lone = len(model.state) == 1 and not has_laws(question.observed[0])
-    if roots and is_lone and (found := as_state(question, 0)):
+    if roots and (found := as_state(question, 0)):
         is_unreal = np.isnan(sum(evaluated(question, own, **{str(model.state[0]): found[1]}) for own in roots))
         if 0 < np.mean(is_unreal := is_unreal & ~np.isnan(y)) < 0.5:
             return int(is_unreal.argmax()), "the model's noise is not real there"

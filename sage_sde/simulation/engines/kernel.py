@@ -194,8 +194,14 @@ class Kernel:
             function = self._function = caller.module.function("record", pointers | {"paths": "i64", "stride": "i64"})
             values = self._reserve(len(observe.outputs))
             self._map(observe, values, registers="%registers", t="%t", hoisted="%hoisted")
-            with function.loop("%paths") as lane, function.loop(len(observe.outputs)) as index:
-                value = function.load("double", function.offset(values, index, lanes), lane)
-                function.store("double", value, function.offset("%out", lane, "%stride"), index)
+            # A full tile of lone values that lie side by side needs no transposing.
+            is_full, is_dense = function.integer("icmp eq", "%paths", lanes), function.integer("icmp eq", "%stride", 1)
+            is_vector, kind = function.let(f"and i1 {is_full}, {is_dense}"), f"<{lanes} x double>"
+            with function.when(is_vector):
+                function.store(kind, function.load(kind, values), "%out")
+            is_scalar = function.let(f"xor i1 {is_vector}, true")
+            with function.when(is_scalar), function.loop("%paths") as lane, function.loop(len(observe.outputs)) as n:
+                value = function.load("double", function.offset(values, n, lanes), lane)
+                function.store("double", value, function.offset("%out", lane, "%stride"), n)
             self._function = caller
         return "record"

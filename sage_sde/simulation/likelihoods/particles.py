@@ -55,7 +55,7 @@ class Sensors(NamedTuple):
 
 
 class _Moment(NamedTuple):
-    """The particles at one row, with their weights before and after its readings. Weights add up to 1."""
+    """The particles at one row, with their weights before and after its readings, each up to a factor."""
 
     row: int
     term: float
@@ -95,11 +95,9 @@ class ParticleFilter:
         return Swarm(replace(run, x0=x, paths=range(len(x)), seed=int(rng.integers(2**63))))
 
     def _start(self, p: np.ndarray, row: int, count: int, rng: np.random.Generator) -> np.ndarray:
-        t, y, x = self._readings.t[row], self._readings.values[row], np.empty((count, len(self._sensors.start.outputs)))
-        for r, column in enumerate(
-            evaluate(self._sensors.start, t=[t], y=y, x=self._guess, p=p, key=[_keys(count, rng)])
-        ):
-            x[:, r] = column
+        t, start = self._readings.t[row], Pointwise(self._sensors.start, count, "key")
+        start.share(1, t=[t], y=self._readings.values[row], x=self._guess, p=p)
+        x = start(_keys(count, rng)[:, None]).T.copy()
         if self._wait and np.isfinite(x).all():
             settled = list(self._sensors.settled)
             x[:, settled] = self._swarm(p, t + self._gap * np.arange(-self._wait, 1), x, rng).finish()[:, settled]
@@ -108,29 +106,29 @@ class ParticleFilter:
     def _moments(self, p: np.ndarray, count: int, rng: np.random.Generator) -> Iterator[_Moment]:
         """Yield each row. A series ends at a reading that no particle can explain."""
         (t, values, _), weights = self._readings, Weights(count)
-        densities = [Pointwise(density, count) for density in self._sensors.densities]
+        programs = enumerate(self._sensors.densities)
+        densities = [Pointwise(density, count, out=None if k else weights.room) for k, density in programs]
         is_read = ~np.isnan(values)
         is_read[np.ix_(self._readings.is_first, np.array(self._sensors.spent, int))] = False
+        for density, column, is_own in zip(densities, values.T, is_read.T):
+            density.share(int(is_own.sum()), y=[column[is_own]], t=[t[is_own]], p=p)
+        cases = np.where(is_read, is_read.cumsum(axis=0) - 1, -1)
         for series in self._readings.series:
             if series.stop - series.start == 1 and np.isnan(values[series]).all():
                 continue
             x = self._start(p, series.start, count, rng)
             weights.even_out()
             if not np.isfinite(x).all():
-                yield _Moment(series.start, math.nan, x, weights.values, weights.values)
+                yield _Moment(series.start, math.nan, x, weights.shares, weights.shares)
                 continue
             swarm = self._swarm(p, t[series], x, rng) if series.stop - series.start > 1 else None
-            for row, reads in enumerate(is_read[series].tolist(), series.start):
+            for row, own in enumerate(cases[series].tolist(), series.start):
                 if swarm and row > series.start:
                     x = swarm.advance()
-                scores = [
-                    density(x, y=values[row, k : k + 1], t=t[row : row + 1], p=p)
-                    for k, density in enumerate(densities)
-                    if reads[k]
-                ]
-                before = weights.values
+                scores = [density(x, case)[0] for density, case in zip(densities, own) if case >= 0]
+                before = weights.shares
                 term = weights.weigh(sum(scores[1:], scores[0])) if scores else 0.0
-                yield _Moment(row, term, x, before, weights.values)
+                yield _Moment(row, term, x, before, weights.shares)
                 self._has_lost |= not self._is_stepless and math.isnan(x.sum())
                 if not math.isfinite(term):
                     break
@@ -248,7 +246,8 @@ class ParticleFilter:
         bands, scores = np.full((3, len(t), len(self._sensors.start.outputs)), np.nan), np.full(values.shape, np.nan)
 
         def take(moment: _Moment) -> None:
-            row, _, x, before, after = moment
+            row, x = moment.row, moment.x
+            before, after = moment.before / moment.before.sum(), moment.after / moment.after.sum()
             for r, column in enumerate(x.T):
                 order = column.argsort()
                 ranks = np.cumsum(after[order]).searchsorted([0.025, 0.975]).clip(max=len(x) - 1)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import ctypes
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
 from ...codegen.arithmetic import Lazy
 from ...codegen.context import Context
+from ...codegen.jit import Library, compiler_lock
+from ...codegen.llvm_text import Module
 from ...codegen.seldom import MISSED
 from ...noise.fillers import PADDING
 from ...noise.xoshiro import STATE_SIZE
@@ -18,6 +22,8 @@ from ..stepping.walker import Walker
 
 #: The registers that tell where a path is. The others of a model with firings hold what it has drawn of its future.
 _PRESENT = ("x", "exit_time", "blow_up", "levels", "passed", "due", "rest", "trouble")
+
+_INHERIT = {"old": "ptr", "new": "ptr", "ancestors": "ptr", "count": "i64"}
 
 
 class KernelChanged(Exception):
@@ -38,7 +44,11 @@ class Swarm:
         memory = workspace([rows * lanes for rows in (*(-(-paths // lanes) * rows for rows in own), *shared)])
         self._registers, self._memory = tiled(memory[0], first, paths, lanes), memory[2]
         self._memory.fill(0.0)
-        self._places = np.arange(paths) // lanes * lanes * len(first) + np.arange(paths) % lanes
+        self._heirs = np.empty_like(self._registers)
+        with compiler_lock:
+            signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, ctypes.c_int64)
+            self._copier = _library(len(first), lanes)
+            self._inherit = signature(self._copier.address("inherit"))
         self.x = np.empty((paths, run.process.outputs))
         self._context = Context(kernel.trace.tables, self._require_hope)
         self._arrays = [*memory, self.x, hoisted_values(kernel, run), stream_sources(kernel, run), self._context.words]
@@ -57,7 +67,7 @@ class Swarm:
         """Go to the next saved time, and return the states there, with a row for each particle."""
         first, last, slots = self._point, next(self._stops), self._window.slots
         slots[first], slots[last], self._point = -1, 0, last
-        window = (address + 8 * first for address in self._addresses)
+        window = [address + 8 * first for address in self._addresses]
         self._kernel.call(*self._pointers, *window, 0, len(self.x), first, last - first, self.x.shape[1], self._terms)
         self._context.raise_if_stopped()
         if rows := self._kernel.trace.memories.get(MISSED):
@@ -77,12 +87,9 @@ class Swarm:
 
     def resample(self, ancestors: np.ndarray) -> None:
         """Let each particle take the place of its ancestor, with a future of its own."""
-        registers, walker, lanes = self._registers, self._walker, self._registers.shape[2]
-        sources = np.empty(len(registers) * lanes, np.int64)
-        self._places.take(ancestors, out=sources[: len(ancestors)], mode="clip")
-        sources[len(ancestors) :] = sources[0]
-        for place in range(registers.shape[1]):
-            registers[:, place] = registers.ravel()[place * lanes :].take(sources, mode="clip").reshape(-1, lanes)
+        registers, walker = self._registers, self._walker
+        self._inherit(self._pointers[0], self._heirs.ctypes.data, ancestors.ctypes.data, len(self.x))
+        registers[:] = self._heirs
         if walker.system.firings:
             with np.errstate(all="ignore"):
                 x = [registers[:, place] for place in walker.layout.places["x"]]
@@ -91,3 +98,22 @@ class Swarm:
                 for place in () if name in _PRESENT else places:
                     registers[:, place] = fresh[place]
             self._memory.fill(0.0)
+
+
+@lru_cache(maxsize=64)
+def _library(rows: int, lanes: int) -> Library:
+    """Compile the copying of each ancestor's registers. ``lanes`` is a power of 2; spare ones repeat the last."""
+    function = Module().function("inherit", _INHERIT)
+    last = function.integer("sub", "%count", 1)
+    size = function.integer("and", function.integer("add", last, lanes), -lanes)
+
+    def place(registers: str, particle: str) -> str:
+        first = function.integer("and", particle, -lanes)
+        return function.offset(function.offset(registers, particle), first, rows - 1)
+
+    with function.loop(size) as n:
+        ancestor = function.load("i64", "%ancestors", function.integer("min", n, last))
+        old, new = place("%old", ancestor), place("%new", n)
+        for row in range(rows):
+            function.store("double", function.load("double", old, row * lanes), new, row * lanes)
+    return Library(function.module)
