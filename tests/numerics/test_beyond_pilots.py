@@ -1,6 +1,7 @@
 """What the pilots of a run to a tolerance cannot see: rare paths that err much, and the noise between grid points."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,9 @@ from sage.all import exp, matrix
 from support import variables
 
 from sage_sde import SDE
+from sage_sde.interface import solving
+from sage_sde.simulation.choosing import outliers
+from sage_sde.simulation.choosing.doubling import doubled
 
 x, y, z = variables("x y z")
 
@@ -50,6 +54,22 @@ def test_a_run_that_meets_no_such_path_is_left_alone(name):
         warnings.simplefilter("error")
         sol, error, _ = solved(name, seed=3)
     assert sol.converged and error < 1e-3
+
+
+def test_screening_clears_a_sound_run_but_none_with_one_wrong_path(monkeypatch):
+    runs, simulate = [], solving.simulate
+    monkeypatch.setattr(solving, "simulate", lambda run, *rest: runs.append(run) or simulate(run, *rest))
+    sol = SDE(x, x / 2, x).solve(1, (0, 1), steps=100, paths=20_001, save=[0.3, 1], seed=1, threads=1, check=False)
+    truth = np.exp(sol.W)
+    error = np.linalg.norm(sol.x - truth) / np.linalg.norm(truth)
+    check, (run,), values = outliers.Outliers(2 * error, np.zeros(1)), runs, sol.x.copy()
+    finer = outliers.ready(outliers._retraced(run), run.backend)
+    coarser = outliers.ready(doubled(run), run.backend)
+    assert doubled(replace(run, grid=run.grid.with_steps(50))) is None  # t = 0.3 is 15 steps away
+    assert check._is_cleared(coarser, finer, values, None)
+    assert not check._replace(limit=error)._is_cleared(coarser, finer, values, None)
+    values[-1, -1] += 2 * error * np.linalg.norm(truth)
+    assert not check._is_cleared(coarser, finer, values, None)
 
 
 def test_an_exact_solution_follows_adaptive_steps_between_the_grid_points():

@@ -11,17 +11,20 @@ import numpy as np
 from ..ensembles.adaptation import Hopeless
 from .accuracy import Accuracy
 from .narrows import Narrow
-from .outliers import Outliers
+from .outliers import Outliers, is_worth_screening
 from .pairs import PAIR_COST
 from .search import FIRST, RESOLVED, Outlook, Search
 from .trials import LEAST_PATHS, Trial
-from .ways import COUNTED_PATHS, Plans, Way
+from .ways import COUNTED_PATHS, Plans, Way, has_levy_areas
 
 #: Nominal seconds of a run from which on other ways are worth compiling; and those for each operation of a step.
 _DEAR, _COMPILING = 0.25, 3e-3
 
 #: Those from which on adaptive steps are tried, though nothing points to them.
 _VERY_DEAR = 1.5
+
+#: With areas, adaptive steps take so many times as long to compile and try.
+_TRYING_AREAS = 4
 
 #: A search costs about so many of its last trial.
 _TRIALS = 2.7
@@ -168,8 +171,14 @@ class Contest:
         is_stiff = self._decays / steps > _STIFF or self._searches[0].steps_for_noise > 0
         # A sudden move can fall between all the points, so a very dear run is given the benefit of the doubt.
         smooth = [search.outlook().seconds for search in self._searches if not search.is_slow]
-        is_very_dear = min(smooth, default=0.0) * self._worked > _VERY_DEAR
+        is_very_dear = min(smooth, default=0.0) * self._worked > self._very_dear
         return is_stiff, is_very_dear or trial.modes.speeds.max() * trial.run.grid.span > _UNEVEN * (self._decays + 1)
+
+    @property
+    def _very_dear(self) -> float:
+        """A dearer try needs a dearer run to pay for it, unless nothing else reaches the tolerance."""
+        has_areas = has_levy_areas(self._searches[0].finest.trial.run)
+        return _VERY_DEAR * (_TRYING_AREAS if has_areas and any(map(self._is_hopeful, self._searches)) else 1)
 
     def _is_affordable(self, outlook: Outlook) -> bool:
         return outlook.steps * self._goal.paths <= self._goal.budget
@@ -243,4 +252,12 @@ class Contest:
         error = outlook.error if math.isfinite(outlook.error) else math.inf
         accuracy = Accuracy(tol, error, trial.window, error <= tol or trial.law_error <= tol)
         outliers = Outliers.feared(trial, error, tol, self._goal.paths)
-        return Choice(search.way, outlook.fineness, accuracy, outliers=outliers)
+        fineness = self._evened(search, outlook) if outliers else outlook.fineness
+        return Choice(search.way, fineness, accuracy, outliers=outliers)
+
+    def _evened(self, search: Search, outlook: Outlook) -> int:
+        """A run can be screened only if it takes an even number of steps to each saved time. That is worth a third."""
+        even = search.at(outlook.fineness + outlook.fineness % (2 * self._plans.unit))
+        is_cheap = even.fineness <= 4 / 3 * outlook.fineness and self._is_affordable(even)
+        is_useful = is_worth_screening(outlook.trial.run, self._goal.paths, outlook.steps)
+        return even.fineness if is_cheap and is_useful else outlook.fineness

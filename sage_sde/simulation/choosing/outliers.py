@@ -2,7 +2,8 @@
 Errors with a heavy tail, where one path of a run can err by more than all the pilots together.
 
 The pilots tell whether that is to be feared. If so, every path of the run is taken again on its own noise, in steps
-half as long. A run that fails is not drawn afresh, since that would weed the rare paths out of the law.
+half as long. A large run is first screened with steps twice as long, which mostly spares it that.
+A run that fails is not drawn afresh, since that would weed the rare paths out of the law.
 """
 
 from __future__ import annotations
@@ -25,15 +26,26 @@ from ..ensembles.driver import ready, simulate
 from ..ensembles.workers import Workers
 from ..stepping.move import Exponentials
 from ..stepping.walker import Walker
+from .doubling import Retracing, doubled, is_cheaper_doubled
 from .errors import path_error
 from .pairs import Pair, with_halved_tuning
 from .trials import LEAST_PATHS, Trial
+from .ways import step_seconds
 
 #: The error of a run may be so many times the tolerance. It is measured if the chance of more is above the second.
-_LEEWAY, _CHANCE = 2.0, 0.003
+_LEEWAY, _CHANCE = 2.0, 0.0005
 
 #: The values that are held at a time.
 _BLOCK = 2**23
+
+#: Paths are screened in groups of so many, and so many of the worst groups are taken again.
+_GROUP, _SUSPECTS = 32, 64
+
+#: Screening clears a run below this share of the limit. Halving is trusted to shrink gaps to the second share at best.
+_CLEAR, _LEAST_SHRINKING = 0.7, 0.25
+
+#: The nominal seconds of a run from which on screening pays for its kernel.
+_WORTH_COMPILING = 0.2
 
 
 class Overrun(NamedTuple):
@@ -61,23 +73,68 @@ class Outliers(NamedTuple):
 
     def overrun(self, run: Run, values: np.ndarray, workers: Workers) -> Overrun | None:
         """Return how far the ``values`` of a run are off, if that is too far."""
-        paths, times, _ = values.shape
-        finer, block = ready(_retraced(run), run.backend), max(1, _BLOCK // values[0].size)
+        finer = ready(_retraced(run), run.backend)
+        coarser = doubled(run) if is_worth_screening(run, len(values), run.grid.steps) else None
+        if coarser and self._is_cleared(ready(coarser, run.backend), finer, values, workers):
+            return None
         squares, by_path = np.zeros((2, *values.shape[1:])), []
-        for first in range(0, paths, block):
-            own = values[first : first + block]
-            fine = simulate(finer.part(first, first + block), "the check of the error", "", workers).values
+        for block in _blocks(values):
+            fine, own = _retaken(finer, block, workers), values[block]
             # A path that has blown up has its own warning.
             both = np.where(np.isfinite(own) & np.isfinite(fine), [fine, own - fine], 0.0) ** 2
             squares += both.sum(axis=1)
             by_path.append(both[1].sum(axis=1))
-        fine, gaps = np.sqrt(squares / paths)[:, None]
-        sizes = np.maximum(self.sizes, np.sqrt(np.mean(fine**2, axis=(0, 1))))
-        error = path_error(Pair(fine, gaps, np.ones((1, times), bool), 0.0), np.full(times, 1 / times), sizes)
+        error, sizes = self._error(squares / len(values))
         if not error > self.limit:
             return None
-        shares = (np.concatenate(by_path) / np.where(sizes > 0, sizes, 1.0) ** 2).sum(axis=1)
+        shares = (np.concatenate(by_path) / sizes**2).sum(axis=1)
         return Overrun(error, int(shares.argmax()), float(shares.max() / shares.sum()))
+
+    def _error(self, mean_squares: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the error and its units, given the mean squares of the values and the gaps by (time, state)."""
+        (fine, gaps), times = np.sqrt(mean_squares)[:, None], mean_squares.shape[1]
+        sizes = np.maximum(self.sizes, np.sqrt(np.mean(fine**2, axis=(0, 1))))
+        error = path_error(Pair(fine, gaps, np.ones((1, times), bool), 0.0), np.full(times, 1 / times), sizes)
+        return error, np.where(sizes > 0, sizes, 1.0)
+
+    def _is_cleared(self, coarser: Run, finer: Run, values: np.ndarray, workers: Workers) -> bool:
+        """
+        Tell whether the error is well within the limit, from double steps and from half steps for the worst groups.
+
+        Those groups also show how the gaps of the others would shrink. A gap that is not finite clears nothing.
+        """
+        gaps = np.concatenate([_grouped_gaps(coarser, block, values, workers) for block in _blocks(values)])
+        scores = (gaps.sum(axis=1) / np.where(self.sizes > 0, self.sizes, 1.0) ** 2).sum(axis=1)
+        worst = np.argsort(scores)[-_SUSPECTS:]  # NaN is sorted last
+        blocks = [slice(_GROUP * int(group), _GROUP * (int(group) + 1)) for group in worst]
+        exact = np.concatenate([_grouped_gaps(finer, block, values, workers) for block in blocks])
+        # These groups were picked for their large gaps, so most of them shrink more than the rest would.
+        ratios = exact.sum(axis=1) / np.maximum(gaps[worst].sum(axis=1), np.finfo(float).tiny)
+        gaps *= np.maximum(np.quantile(ratios, 0.75, axis=0), _LEAST_SHRINKING**2)
+        gaps[worst] = exact
+        squares = np.array([np.einsum("ptr,ptr->tr", values, values), gaps.sum(axis=0)])
+        return bool(np.isfinite(squares).all()) and self._error(squares / len(values))[0] <= _CLEAR * self.limit
+
+
+def is_worth_screening(run: Run, paths: int, steps: float) -> bool:
+    """Tell whether double steps make the check cheaper, for so many ``paths`` and ``steps`` of the kind of ``run``."""
+    is_large = paths > 8 * _SUSPECTS * _GROUP and paths * steps * step_seconds(run) > _WORTH_COMPILING
+    return is_large and is_cheaper_doubled(run)
+
+
+def _blocks(values: np.ndarray) -> list[slice]:
+    size = _GROUP * (_BLOCK // (_GROUP * values[0].size)) or _GROUP
+    return [slice(first, first + size) for first in range(0, len(values), size)]
+
+
+def _retaken(other: Run, block: slice, workers: Workers) -> np.ndarray:
+    return simulate(other.part(block.start, block.stop), "the check of the error", "", workers).values
+
+
+def _grouped_gaps(other: Run, block: slice, values: np.ndarray, workers: Workers) -> np.ndarray:
+    """Return the squared gaps between the ``values`` of a block and those of another run, by (group, time, state)."""
+    squares = (values[block] - _retaken(other, block, workers)) ** 2
+    return np.add.reduceat(squares, np.arange(0, len(squares), _GROUP), axis=0)
 
 
 def _chance_above(samples: np.ndarray, level: float) -> float:
@@ -107,21 +164,12 @@ def _retraced(run: Run) -> Run:
 
 
 @dataclass(frozen=True)
-class _InHalves:
+class _InHalves(Retracing):
     """A ``Process`` that takes the steps of a walker in two halves, which add up to its own noise and areas."""
-
-    walker: Walker
-
-    @property
-    def outputs(self) -> int:
-        return self.walker.outputs
 
     @property
     def cost(self) -> int:
         return 2 * self.walker.cost
-
-    def start(self, t: Value, x: Vector, p: Vector) -> list[Value]:
-        return self.walker.start(t, x, p)
 
     def step(self, registers: Sequence[Value], clock: Clock, draws: Draws, p: Vector) -> list[Value]:
         sampler, after = self.walker.sampler, list(registers)
@@ -132,9 +180,3 @@ class _InHalves:
         for own, half in zip(clock.halves(), halves):
             after = self.walker.advance(after, own, half._replace(area=area), Exponentials(lambda _: ()), p)
         return after
-
-    def observe(self, registers: Sequence[Value], t: Value, p: Vector) -> list[Value]:
-        return self.walker.observe(registers, t, p)
-
-    def fate(self, registers: Vector) -> tuple[Value, Value]:
-        return self.walker.fate(registers)

@@ -96,6 +96,12 @@ def _halvings_for_start(run: Run) -> int:
     return math.ceil(math.log2(1 + 4 * run.grid.h * modes.speeds.max()))
 
 
+def has_levy_areas(run: Run) -> bool:
+    """Tell whether the steps of ``run`` draw areas."""
+    assert isinstance(run.process, Walker)
+    return isinstance(run.process.sampler, BrownianSampler) and bool(run.process.sampler.pairs)
+
+
 def step_seconds(run: Run, parts: float = 1.0) -> float:
     """Return the nominal time of one step of one path, if the steps of ``run`` are cut into ``parts``."""
     walker = run.process
