@@ -53,8 +53,15 @@ class Loop(Opaque):
         for _ in range(self.limit):
             if not np.any(banks["carried"][0]):
                 break
-            banks["carried"] = self.body.replay(lambda line: np.asarray(banks[line.data[0]][line.data[1]])[()])
+            banks["carried"] = self.body.replay(
+                lambda line: np.asarray(banks[line.data[0]][line.data[1]])[()], _apply_with_typed_words
+            )
         return banks["carried"]
+
+
+def _apply_with_typed_words(op: str, *args: Value) -> Value:
+    """Give constant words their type, since NumPy 1 takes a single word and a Python integer to a double."""
+    return apply(op, *[np.uint64(arg) if type(arg) is int else arg for arg in args])
 
 
 @contextmanager

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from .graph import Node, Value
-from .operations import HELPERS, INFIX, NUMPY, OPAQUE, SPECIAL
+from .operations import HELPERS, INFIX, NUMPY, OPAQUE, SPECIAL, WORD
 from .program import Instruction, Program
 
 _LINE_WIDTH = 60
@@ -58,7 +58,8 @@ def opaque_constants(program: Program) -> dict[str, Any]:
 
 def _expression(line: Instruction, args: list[tuple[str, int]]) -> tuple[str, int]:
     if line.op == "const":
-        return literal(line.data), _ATOM
+        # NumPy 1 takes a single word and a Python integer to a double.
+        return f"np.uint64({line.data})" if line.kind == WORD else literal(line.data), _ATOM
     if line.op == "input":
         return "{}{}".format(*line.data), _ATOM
     precedence = _PRECEDENCE.get(line.op, 0)

@@ -5,6 +5,7 @@ import os
 import signal
 import threading
 from dataclasses import dataclass
+from functools import reduce
 from unittest.mock import patch
 
 import numpy as np
@@ -19,6 +20,7 @@ from sage_sde.codegen.arithmetic import equal, floor, rarely, sqrt, where
 from sage_sde.codegen.graph import Graph
 from sage_sde.codegen.loops import repeat
 from sage_sde.codegen.numpy_source import evaluate
+from sage_sde.codegen.operations import WORD
 from sage_sde.codegen.program import Program
 from sage_sde.codegen.tables import Table, lookup
 from sage_sde.noise import keyed
@@ -157,9 +159,23 @@ def test_keyed_variables_have_their_law_whatever_their_neighbours():
     np.testing.assert_allclose(applied(normal_above_one, np.zeros(100), "numpy"), values[:100], rtol=1e-13)
 
 
+def test_a_word_that_all_lanes_share_keeps_its_bits_in_a_program():
+    def hashed(key, counter):
+        def body(values):
+            return values[0] < 3.0, [values[0] + 1.0, keyed.subkey(values[1], values[0])]
+
+        return repeat(body, [counter, keyed.subkey(key, counter)], limit=10)[1][1]
+
+    graph, keys = Graph(), np.array([1, 2**63 + 5], np.uint64)
+    program = Program.of([hashed(graph.input("key", kind=WORD), graph.input("counter"))])
+    with np.errstate(over="ignore"):
+        words = evaluate(program, key=[keys], counter=[1.0])[0]
+    assert words.tolist() == [reduce(keyed.subkey, [1.0, 1.0, 2.0, 3.0], key) for key in keys.tolist()]
+
+
 def test_the_keyed_normal_is_the_quantile():
     words = (2.0 ** np.linspace(0, 62.9, 500)).astype(np.uint64)
-    np.testing.assert_allclose(keyed.normal(words), -special.ndtri((2.0 * words + 0.5) / 2**65), rtol=1e-14)
+    np.testing.assert_allclose(keyed.normal(words), -special.ndtri((2.0 * words + 0.5) / 2.0**65), rtol=1e-14)
 
 
 def endless(x, draws, p):
