@@ -53,12 +53,15 @@ class _Function(BuiltinFunction):
     def __reduce__(self) -> tuple[Any, ...]:
         return self.table, ()
 
-    def _eval_(self, *args: Any) -> float | None:
+    def _value(self, *args: Any) -> float | None:
         numbers = _numbers(args)
         return None if numbers is None else float(self.table.spline(*numbers))
 
+    def _eval_(self, *args: Any) -> float | None:
+        return self._value(*args)
+
     def _evalf_(self, *args: Any, parent: Any = None, algorithm: Any = None) -> Any:
-        value = self._eval_(*args)
+        value = self._value(*args)  # Sage replaces _eval_ by a method that calls this one
         if value is None:
             raise TypeError(f"{self._print_(*args)} has no value: an interpolant takes real numbers")
         return value if parent is None else parent(value)
