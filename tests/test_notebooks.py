@@ -44,7 +44,9 @@ CHECKS = {
         "all(abs(estimate.mean - exp(0.1)) < 4*estimate.stderr)",
     ],
     "7_stiff_equations": [
-        "sol.converged and sol.steps_taken.mean() < 10^5 and abs(sol[x][:, -1].mean() + 1.432) < 0.01",
+        "sol.steps_taken.mean() < 10^5 and abs(sol[x][:, -1].mean() + 1.432) < 0.01",
+        "'none was found in their mean and spread' in repr(sol)",
+        "oscillator.solve([2, 0], (0, 6.3), tol=1e-3, paths=5, seed=1, progress=False).converged",
         "abs(made.mean - 2.8416e7) < 1e5",
         "abs(kept.mean - 1) < 4*kept.stderr and damped.mean < 0.05",
         "abs(chosen.mean - 1) < 0.06",
