@@ -32,7 +32,13 @@ _POINTERS = (
 _INTEGERS = ("first_path", "paths", "first_step", "steps", "out_stride", "terms")
 
 
-def _choose_tile(trace: Trace, one_by_one: bool) -> Tile:
+def _usual(step: Program) -> Program:
+    """Return a step without its seldom entered loops, which run in narrow vectors and look for Ctrl-C themselves."""
+    short = shortcut(step, ["registers"])
+    return short.program if short else step
+
+
+def _choose_tile(step: Program, one_by_one: bool) -> Tile:
     """
     Small steps need many independent paths to keep the processor busy, as do the long chains of exp and the like.
 
@@ -40,8 +46,7 @@ def _choose_tile(trace: Trace, one_by_one: bool) -> Tile:
     """
     if one_by_one:
         return Tile(1, 1)
-    short = shortcut(trace.step, ["registers"])  # loops that are seldom entered run in narrow vectors anyway
-    lines, width = list((short.program if short else trace.step).every_line()), host().width
+    lines, width = list(step.every_line()), host().width
     if len(lines) >= 1000:
         return Tile(LANE_UNIT, width)
     has_chains = any(line.op in VECTOR_MATH for line in lines)
@@ -59,7 +64,8 @@ class Kernel:
     has_missed = False
 
     def __init__(self, trace: Trace, one_by_one: bool, exit_time: Program | None = None) -> None:
-        self.trace, self.tile, self.exit_time = trace, _choose_tile(trace, one_by_one), exit_time
+        usual = _usual(trace.step)
+        self.trace, self.tile, self.exit_time = trace, _choose_tile(usual, one_by_one), exit_time
         self.sources = [*trace.streams, *([AREA_SERIES] if trace.series else [])]
         noise = sum(trace.streams.values())
         self.chunk = max(1, _CHUNK_SIZE // (self.tile.lanes * max(noise, 1)))
@@ -67,6 +73,7 @@ class Kernel:
             cost(trace.step) + cost(trace.observe) + 30 * noise,
             30 * cost(trace.term),
         )
+        self.usual_cost = self.step_cost - cost(trace.step) + cost(usual)
         self.needs_context = bool(trace.tables) or any(
             line.op == "loop" for program in (trace.step, trace.observe) for line in program.instructions
         )

@@ -127,7 +127,7 @@ def simulate(run: Run, out: np.ndarray, pulse: Pulse) -> Vector:
     context = Context(kernel.trace.tables, look) if kernel.needs_context else None
     arrays = [*memory, out, hoisted_values(kernel, run), stream_sources(kernel, run), context.words if context else out]
     pointers = [array.ctypes.data for array in arrays]
-    cost = (kernel.step_cost + terms * kernel.term_cost) * tiles * max(lanes, 4)
+    cost = (kernel.usual_cost + terms * kernel.term_cost) * tiles * max(lanes, 4)
     size = max(1, min(_MAX_WINDOW, _CALL_COST // cost))
 
     def call(first: int, window: Window) -> None:

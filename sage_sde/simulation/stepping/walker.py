@@ -19,7 +19,7 @@ from ...schemes.contract import Clock, Increments, Vector
 from ...schemes.method import Method
 from .boundaries import visible
 from .firing.cutting import cut_at_firings
-from .firing.schedule import Schedule, first_key
+from .firing.schedule import Schedule, seldom_first_key
 from .halving import in_halves
 from .move import Exponentials, Layout, Move, Part
 from .parts.absorption import Rest
@@ -151,7 +151,10 @@ class Walker:
     def keyed(self, registers: Sequence[Value], draws: Draws) -> list[Value]:
         """Return the registers with the key of the path's firings, which ``advance`` needs."""
         places = self.layout.places.get("key", ())
-        return [first_key(value, draws, self.antithetic) if n in places else value for n, value in enumerate(registers)]
+        return [
+            seldom_first_key(value, draws, self.antithetic) if n in places else value
+            for n, value in enumerate(registers)
+        ]
 
     def step(self, registers: Sequence[Value], clock: Clock, draws: Draws, p: Vector) -> list[Value]:
         """Return the registers after one step."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from ....codegen.arithmetic import equal, from_bits, where
 from ....codegen.graph import Value
+from ....codegen.loops import repeat
 from ....codegen.numpy_source import evaluate
 from ....noise.streams import FIRINGS, Draws
 from ....schemes.contract import Vector
@@ -79,6 +80,12 @@ def levels_at(firings: Firings, t: Value, x: Vector, p: Vector) -> Registers:
 def first_key(key: Value, draws: Draws, is_twin: bool = False) -> Value:
     """Return a path's key, which it takes in its first step. An antithetic twin gains most from jumps of its own."""
     return where(equal(key, 0.0), key_of_word(draws.take(FIRINGS, 1)[0], is_twin), key)
+
+
+def seldom_first_key(key: Value, draws: Draws, is_twin: bool) -> Value:
+    """The same behind a branch, so that the later steps of a path need not write their key again."""
+    fresh = first_key(key, draws, is_twin)
+    return repeat(lambda _: (False, [fresh]), [key], limit=1, needed=equal(key, 0.0), is_seldom=True)[1][0]
 
 
 def key_of_word(word: Value, is_twin: bool = False) -> Value:
