@@ -9,6 +9,7 @@ use_one_core()
 import math
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import QuantLib as ql
@@ -71,22 +72,27 @@ def neurons() -> None:
     warm = model.solve(0, (0, WARM_UP), dt=DT, paths=NEURONS, save="end", seed=1, threads=1)
     biases = []
 
-    def ours(dt: float) -> float:
-        return model.expectation(spike.count / SPAN, warm, (0, SPAN), dt=dt, seed=1, threads=1).mean / RATE - 1
+    def ours(method: str, dt: float) -> float:
+        rate = model.expectation(spike.count / SPAN, warm, (0, SPAN), dt=dt, method=method, seed=1, threads=1)
+        return rate.mean / RATE - 1
 
-    own, coarse = race([lambda: ours(DT), lambda: ours(10 * DT)], biases.append, runs=3)
-    require(max(map(abs, biases)) < 0.005, f"rates off by {biases[:2]}")
+    ways = [("Euler", DT), ("RI5", DT), ("RI5", 10 * DT)]
+    times = race([partial(ours, *way) for way in ways], biases.append, runs=3)
+    require(abs(biases[0]) < 0.02 and max(map(abs, biases[1:3])) < 0.005, f"rates off by {biases[:3]}")
     arguments = [OLD_PYTHON, Path(__file__).with_name("brian_neurons.py"), NEURONS, DT, WARM_UP, SPAN, DRIVE, SIGMA]
     printed = subprocess.run(list(map(str, arguments)), capture_output=True, text=True, check=True).stdout
     other, rate = map(float, printed.split())
     require(abs(rate / RATE - 1) < 0.15, f"Brian2's rate {rate}")
-    per_step, is_met = 1e9 * DT / (NEURONS * SPAN), other >= 6 * own and abs(biases[0]) < abs(rate / RATE - 1)
+    per_time = 1e9 / (NEURONS * SPAN)
     print(
-        f"{NEURONS:,} neurons, dt = {DT}: {own * per_step:.1f} ns a step, rate off by {biases[0]:+.2%}; "
-        f"Brian2 {other * per_step:.0f} ns, off by {rate / RATE - 1:+.2%}; "
-        f"{other / own:.1f} times as fast (target 6, with a smaller bias: {verdict(is_met)})"
+        f"{NEURONS:,} neurons; Brian2, Euler, dt = {DT}: {other * per_time * DT:.0f} ns, off by {rate / RATE - 1:+.2%}"
     )
-    print(f"The same with our dt = {10 * DT}: rate off by {biases[1]:+.2%}; {other / coarse:.1f} times as fast in all")
+    for (method, dt), own, bias in zip(ways, times, biases):
+        is_met = other >= 6 * own and abs(bias) < abs(rate / RATE - 1)
+        print(
+            f"  {method}, dt = {dt}: {own * per_time * dt:.1f} ns a step, rate off by {bias:+.2%}; "
+            f"{other / own:.1f} times as fast (target 6, with a smaller bias: {verdict(is_met)})"
+        )
 
 
 if __name__ == "__main__":
