@@ -71,3 +71,11 @@ def test_a_dose_that_is_long_absorbed_does_not_count_as_an_error():
     sol = solve(model, [0, 0], 48, paths=50, save="end")
     assert sol.converged
     assert_mean(sol[y], np.exp(-0.1 * (48 - doses)).sum(), allowance=0.002)
+
+
+def test_runs_of_adaptive_steps_do_not_stride_over_a_pulse_in_time():
+    model = SDE(x, 300 * x / (1 + (1000 * (t - 0.37)) ** 2), x / 4)
+    sol = solve(model, 1, 1, paths=2000, tol=1e-4, save=[0.25, 0.5, 0.75, 1], method="SRK1W1", adaptive=True)
+    exact = np.exp(0.3 * (np.arctan(630) + np.arctan(370)) - 1 / 32 + sol.W[:, -1, 0] / 4)
+    assert sol.converged and np.sqrt(np.mean((sol[x][:, -1] / exact - 1) ** 2)) < 2e-4
+    assert int(repr(sol).splitlines()[-1].split()[0].replace(",", "")) < 1000

@@ -19,7 +19,7 @@ from ...simulation.choosing.contest import Choice, Contest, Goal
 from ...simulation.choosing.narrows import passed_over
 from ...simulation.choosing.search import FIRST, is_resolved
 from ...simulation.choosing.shaping import graded, stops_early, with_tails
-from ...simulation.choosing.thresholds import first_tuning, tuning_for
+from ...simulation.choosing.thresholds import first_tuning, strides_over, tuning_for
 from ...simulation.choosing.ways import Plans, Way, eased_in, step_seconds
 from ...simulation.engines.absorption import exit_program
 from ...simulation.engines.run import Run
@@ -84,6 +84,7 @@ class Chooser:
         least = unit if self._is_divided else max(_LEAST_STEPS, grid.saved_count - 1)
         most = int(min(_MOST_STEPS, grid.span / (2**10 * math.ulp(max(abs(grid.start), abs(grid.end))))))
         self._tunings: dict[Way, Tuning] = {}
+        self._suits_runs: dict[Way, bool] = {}
         self._is_graded = False
         self._plans = Plans(self.run_of, unit, least, max(most, least))
 
@@ -166,7 +167,10 @@ class Chooser:
         steps = self._plans.rounded(run.grid.count / length)
         if length == 1 or run.grid.steps > run.grid.count or steps * length > _ADAPTIVE_PARTS / 2 * run.grid.count:
             return run
-        return tuned(self._planned(way, steps), tuning._replace(longest=1 / length))
+        coarser = tuned(self._planned(way, steps), tuning._replace(longest=1 / length))
+        if way not in self._suits_runs:
+            self._suits_runs[way] = not strides_over(coarser, run)
+        return coarser if self._suits_runs[way] else run
 
     @property
     def _usual_method(self) -> Method:
