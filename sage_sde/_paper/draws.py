@@ -15,7 +15,7 @@ from ..codegen.graph import Value
 from ..noise.areas import AreaSeries
 from ..noise.fillers import first_path_numbers
 from ..noise.samplers import BrownianSampler, WeakSampler
-from ..noise.streams import AREA_SERIES, GIVEN, Series, Stream
+from ..noise.streams import AREA_SERIES, GIVEN, Series, Stream, sum_of_terms
 from ..schemes.contract import Clock, Increments, Vector
 from ..simulation.ensembles.memory import require_memory
 
@@ -112,11 +112,7 @@ class _Draws:
 
     def summed(self, series: Series) -> Sequence[Value]:
         terms = self.noise.terms or series.terms(self.noise.h, self.noise.h * self.noise.steps)
-        normals = self._rows(AREA_SERIES, terms * series.normals).reshape(terms, series.normals, -1)
-        sums: Sequence[Value] = [0.0] * series.size
-        for k, own in enumerate(normals, start=1):
-            sums = series.add_term(sums, list(own), 1 / k)
-        return sums
+        return sum_of_terms(series, self._rows(AREA_SERIES, terms * series.normals), terms)
 
     def _rows(self, stream: Stream, count: int) -> np.ndarray:
         for name, array in self.noise.given.items():

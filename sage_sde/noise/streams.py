@@ -64,6 +64,15 @@ class Series(Hashable, Protocol):
         """Return the sums with one more term. The weight of term k is 1/k."""
 
 
+def sum_of_terms(series: Series, normals: Any, terms: int) -> Sequence[Value]:
+    """Return the sums of so many ``terms``, which take their ``normals`` one term after another."""
+    sums: Sequence[Value] = [0.0] * series.size
+    for term in range(terms):
+        own = [normals[term * series.normals + index] for index in range(series.normals)]
+        sums = series.add_term(sums, own, 1 / (term + 1))
+    return sums
+
+
 class Draws(Protocol):
     """The random numbers of one step. Numbers that are never read cost nothing."""
 

@@ -13,7 +13,7 @@ from ..codegen.memory import Memory
 from ..schemes.contract import Clock, Increments, Vector
 from . import keyed
 from .samplers import BrownianSampler, WeakSampler
-from .streams import AREA_SERIES, Draws, Series, Stream
+from .streams import AREA_SERIES, Draws, Series, Stream, sum_of_terms
 
 _LAWS: dict[str, Callable[[Value], Value]] = {
     "normal": keyed.normal,
@@ -41,12 +41,7 @@ class KeyedDraws(NamedTuple):
 
     def summed(self, series: Series) -> Sequence[Value]:
         """Return the sums of a short series."""
-        normals = self.take(AREA_SERIES, _TERMS * series.normals)
-        sums: Sequence[Value] = [0.0] * series.size
-        for term in range(_TERMS):
-            own = [normals[term * series.normals + n] for n in range(series.normals)]
-            sums = series.add_term(sums, own, 1 / (term + 1))
-        return sums
+        return sum_of_terms(series, self.take(AREA_SERIES, _TERMS * series.normals), _TERMS)
 
     def memory(self, name: str, size: int) -> Memory:
         """Return an array that lasts for the run."""

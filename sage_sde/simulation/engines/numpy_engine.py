@@ -10,7 +10,7 @@ from ...codegen.arithmetic import Lazy
 from ...codegen.graph import Value
 from ...codegen.loops import each_round
 from ...codegen.memory import ArrayMemory
-from ...noise.streams import AREA_SERIES, Numbers, Series, Stream
+from ...noise.streams import AREA_SERIES, Numbers, Series, Stream, sum_of_terms
 from ...schemes.contract import Clock, Piece, Vector
 from .absorption import are_all_absorbed, saved_after
 from .carrying import carrier
@@ -40,12 +40,7 @@ class _ArrayDraws:
 
     def summed(self, series: Series) -> Sequence[Value]:
         terms = series.terms(self._run.grid.h, self._run.grid.span)
-        normals = self.take(AREA_SERIES, terms * series.normals)
-        sums: Sequence[Value] = [0.0] * series.size
-        for term in range(terms):
-            own = [normals[term * series.normals + index] for index in range(series.normals)]
-            sums = series.add_term(sums, own, 1 / (term + 1))
-        return sums
+        return sum_of_terms(series, self.take(AREA_SERIES, terms * series.normals), terms)
 
     def memory(self, name: str, size: int) -> ArrayMemory:
         if name not in self.memories:
