@@ -9,23 +9,14 @@ from ...codegen.arithmetic import Lazy
 from ...codegen.graph import Value
 from ...noise.streams import Draws
 from ...schemes.contract import Clock, Vector
-from .run import Process, Run
+from .run import Process, Run, Wrapper
 
 
 @dataclass(frozen=True)
-class _Carrying:
+class _Carrying(Wrapper):
     """Any process, with the parameters at ``places`` read from the last registers."""
 
-    process: Process
     places: tuple[int, ...]
-
-    @property
-    def outputs(self) -> int:
-        return self.process.outputs
-
-    @property
-    def cost(self) -> int:
-        return self.process.cost
 
     def _split(self, registers: Sequence[Value], p: Vector) -> tuple[Sequence[Value], Vector]:
         own = dict(zip(self.places, registers[-len(self.places) :]))
@@ -41,9 +32,6 @@ class _Carrying:
     def observe(self, registers: Sequence[Value], t: Value, p: Vector) -> list[Value]:
         inner, p = self._split(registers, p)
         return self.process.observe(inner, t, p)
-
-    def fate(self, registers: Vector) -> tuple[Value, Value]:
-        return self.process.fate(registers)
 
 
 def carrier(run: Run) -> Process:

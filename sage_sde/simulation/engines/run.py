@@ -53,6 +53,30 @@ def require_hope(process: Any, registers: Vector) -> None:
         process.require_hope(registers)
 
 
+@dataclass(frozen=True)
+class Wrapper:
+    """The base of a ``Process`` that has a step of its own, and leaves the rest to an inner one."""
+
+    process: Process
+
+    @property
+    def outputs(self) -> int:
+        return self.process.outputs
+
+    @property
+    def cost(self) -> int:
+        return self.process.cost
+
+    def start(self, t: Value, x: Vector, p: Vector) -> list[Value]:
+        return self.process.start(t, x, p)
+
+    def observe(self, registers: Sequence[Value], t: Value, p: Vector) -> list[Value]:
+        return self.process.observe(registers, t, p)
+
+    def fate(self, registers: Vector) -> tuple[Value, Value]:
+        return self.process.fate(registers)
+
+
 @dataclass(frozen=True, eq=False)
 class Run:
     """

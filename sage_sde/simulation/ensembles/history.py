@@ -18,7 +18,7 @@ from ...codegen.graph import Value
 from ...noise.streams import Draws
 from ...schemes.contract import Clock, Vector
 from ..engines import llvm_engine, numpy_engine
-from ..engines.run import Run
+from ..engines.run import Run, Wrapper
 from ..stepping.firing.instant import witnessed
 from .memory import require_memory
 
@@ -64,23 +64,11 @@ class Log(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Logging:
+class _Logging(Wrapper):
     """A ``Process`` that writes the number of its firings, and then a row for each of the first ``room``."""
 
-    process: Any
     room: int
     states: tuple[int, ...]
-
-    @property
-    def outputs(self) -> int:
-        return self.process.outputs
-
-    @property
-    def cost(self) -> int:
-        return self.process.cost
-
-    def start(self, t: Value, x: Vector, p: Vector) -> list[Value]:
-        return self.process.start(t, x, p)
 
     def step(self, registers: Sequence[Value], clock: Clock, draws: Draws, p: Vector) -> list[Value]:
         width = 2 + 2 * len(self.states)
@@ -95,12 +83,6 @@ class _Logging:
 
         with witnessed(note):
             return self.process.step(registers, clock, draws, p)
-
-    def observe(self, registers: Sequence[Value], t: Value, p: Vector) -> list[Value]:
-        return self.process.observe(registers, t, p)
-
-    def fate(self, registers: Vector) -> tuple[Value, Value]:
-        return self.process.fate(registers)
 
 
 def _logged_block(run: Run, room: int, states: tuple[int, ...] = ()) -> tuple[np.ndarray, np.ndarray]:
