@@ -7,11 +7,15 @@ program is first run without those loops, and in full only if some lane turns ou
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import NamedTuple
 
 from .arithmetic import packed, unpacked
 from .graph import Graph, Value, apply
+from .llvm_printer import Register
+from .llvm_text import Function
 from .loops import loop_of
 from .operations import BOOL
 from .program import Instruction, Program
@@ -25,6 +29,12 @@ class Shortcut(NamedTuple):
 
     program: Program
     rows: list[int]
+
+    @property
+    def unpacked(self) -> Program:
+        """The same program, but that its first output may be a truth value."""
+        flag, *others = self.program.outputs
+        return replace(self.program, outputs=(_unpacked_flag(self.program.instructions, flag), *others))
 
 
 def shortcut(program: Program, in_place: Collection[str]) -> Shortcut | None:
@@ -59,3 +69,40 @@ def _replayed(graph: Graph, line: Instruction, values: list[Value]) -> Value:
     return (
         graph.node(line.data, line.kind) if line.op == "const" else graph.input(line.data[0], line.data[1], line.kind)
     )
+
+
+@contextmanager
+def groups_in_need(
+    function: Function, flag: Register, values: Sequence[Register], places: Sequence[str], width: int
+) -> Iterator[str]:
+    """
+    Write the code that follows a shortcut, whose outputs are ``flag`` and ``values``.
+
+    The lanes go in groups of ``width``. The body is run on the first lane of each group that needs a loop, and finds
+    its ``places`` untouched. The other groups get their values stored there.
+    """
+    lanes = flag.width
+    mask = flag if flag.kind == BOOL else Register(function.let(f"fcmp ogt {flag}, zeroinitializer"), BOOL, lanes)
+    bits = function.let(f"zext i{lanes} {function.let(f'bitcast {mask} to i{lanes}')} to i64")
+    with function.when(function.integer("icmp eq", bits, 0)):
+        for value, place in zip(values, places):
+            function.store(value.type, value.name, place)
+    with function.when(function.integer("icmp ne", bits, 0), rarely=True):
+        firsts = _firsts_of_groups(function, bits, lanes, width)
+        members = function.let(f"trunc i64 {function.integer('mul', firsts, 2**width - 1)} to i{lanes}")
+        waits = mask._replace(name=function.let(f"bitcast i{lanes} {members} to {mask.type}"))
+        for value, place in zip(values, places):
+            kept = function.let(f"select {waits}, {value.type} {function.load(value.type, place)}, {value}")
+            function.store(value.type, kept, place)
+        with function.repeat(firsts) as turn:
+            yield function.call("llvm.cttz.i64", f"i64 {turn.value}", "i1 true", result="i64")
+            turn.value = function.integer("and", turn.value, function.integer("sub", turn.value, 1))
+            turn.is_last = function.integer("icmp eq", turn.value, 0)
+
+
+def _firsts_of_groups(function: Function, bits: str, lanes: int, width: int) -> str:
+    """Return an integer with the first bit of each group set in which any of ``bits`` is."""
+    found = bits
+    for shift in range(1, width):
+        found = function.integer("or", found, function.integer("lshr", bits, shift))
+    return function.integer("and", found, sum(1 << lane for lane in range(0, lanes, width)))

@@ -20,7 +20,7 @@ from .operations import BOOL, LIBM, REAL, SPECIAL
 from .partition import Part, by_length, partition
 from .program import Instruction, Program
 from .sections import Section, Sections
-from .shortcut import Shortcut, shortcut
+from .shortcut import Shortcut, groups_in_need, shortcut
 from .stages import stages
 
 #: Long programs are cut into functions of this length: LLVM's time for one grows faster than its length.
@@ -102,22 +102,28 @@ def _map_with_shortcut(
     out: str,
 ) -> int:
     """Only the lanes around one that needs a loop are run in full, in a narrow vector, which is quicker."""
-    found, size, width = banks["scratch"], 1 + len(short.rows), min(tile.width, _NARROW)
-    beyond, narrow = {**banks, "scratch": function.offset(found, size * tile.lanes)}, Tile(tile.lanes, width, width)
+    width = min(tile.width, _NARROW)
+    rows, (flag, *values) = _outputs(function, short, tile, banks, uniform)
+    places = [function.offset(out, row * tile.lanes) for row in short.rows]
+    with groups_in_need(function, flag, values, places, width) as lane:
+        shared = {*uniform, "context", "scratch"}  # all groups work in one place, which then stays in the cache
+        own = {bank: at if bank in shared else function.offset(at, lane) for bank, at in banks.items()}
+        narrow, target = Tile(tile.lanes, width, width), function.offset(out, lane)
+        return max(rows, _map_sections(function, program, narrow, own, uniform, target))
+
+
+def _outputs(
+    function: Function, short: Shortcut, tile: Tile, banks: Mapping[str, str], uniform: Collection[str]
+) -> tuple[int, list[Register]]:
+    """Return the rows of ``scratch`` used, and each output as one vector. A tile of one vector needs no memory."""
+    if tile.used == tile.width and all(line.op != "loop" for line in short.program.instructions):
+        program = expanded(short.unpacked)
+        printer = _loop(function, program, tile, banks, uniform, "", [], in_place=True)
+        return 0, [printer.value(position, tile.width) for position in program.outputs]
+    found, size, row = banks["scratch"], 1 + len(short.rows), Register("", REAL, tile.used)
+    beyond = {**banks, "scratch": function.offset(found, size * tile.lanes)}
     rows = size + map_tile(function, short.program, tile, beyond, uniform, found)
-
-    def keep_unless_needed(part: Tile, source: str, target: str) -> str:
-        kind, is_needed = Register("", REAL, part.used).type, _any_lane(function, part, source)
-        with function.when(function.let(f"xor i1 {is_needed}, true")):
-            for n, row in enumerate(short.rows, 1):
-                function.store(kind, function.load(kind, source, n * tile.lanes), target, row * tile.lanes)
-        return is_needed
-
-    with function.when(keep_unless_needed(tile, found, out), rarely=True), function.loop(tile.used, width) as lane:
-        own = {bank: at if bank in {*uniform, "context"} else function.offset(at, lane) for bank, at in banks.items()}
-        target = function.offset(out, lane)
-        with function.when(keep_unless_needed(narrow, own["scratch"], target)):
-            return max(rows, _map_sections(function, program, narrow, own, uniform, target))
+    return rows, [row._replace(name=function.load(row.type, found, n * tile.lanes)) for n in range(size)]
 
 
 def _any_lane(function: Function, tile: Tile, flags: str) -> str:
@@ -220,7 +226,7 @@ def _loop(
     out: str,
     rows: Sequence[int],
     in_place: bool,
-) -> None:
+) -> Printer:
     kind = Register("", REAL, tile.width).type
 
     def read(line: Instruction) -> Register:
@@ -255,3 +261,4 @@ def _loop(
             printer.compute(range(done, position + 1))
             done = position
             store(position, row)
+    return printer

@@ -193,3 +193,13 @@ def test_an_endless_loop_can_be_stopped(backend):
     with pytest.raises(KeyboardInterrupt):
         threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
         applied(endless, np.ones(40), backend)
+
+
+@pytest.mark.parametrize("has_plain_loop", [False, True])
+def test_a_shortcut_steps_each_lane_once_whatever_its_neighbours_need(has_plain_loop):
+    def rule(x, draws, p):
+        x = repeat(lambda v: (False, [v[0] + 1.0]), [x], limit=1, needed=x >= 0.0)[1][0] if has_plain_loop else x + 1.0
+        return repeat(lambda v: (v[0] >= 200.0, [v[0] - 100.0]), [x], limit=9, needed=x >= 100.0, is_seldom=True)[1][0]
+
+    starts = np.random.default_rng(1).integers(1, 100, 150) + 300 * (np.arange(150) % 37 == 0)
+    assert list(applied(rule, starts, "llvm", steps=7)) == [(start + 7) % 100 for start in starts]

@@ -22,12 +22,13 @@ from ..move import Exponentials, Registers
 from ..system import BoundSystem
 from . import arrivals
 from .crossing import Crossing, crossing_of
-from .edges import View
+from .edges import View, is_noisy
 from .foresight import is_too_long, longest_leg
 from .instant import CUTS, Instant, drawn_if, is_going, key_for, rounding
 from .leftover import Leftover, glued, normals_of, with_area
 from .leg_ends import end_of_leg
 from .legs import Glider, Leg
+from .schedule import has_plans
 from .troubles import Trouble
 
 _MOST_LEGS, _MOST_SHORTENED = 2**23, 2.0**10
@@ -57,7 +58,10 @@ def cut_at_firings(
 
 
 def _is_quiet(leg: Leg, horizon: Value) -> Value:
-    is_quiet = (leg.old["wake"][0] > horizon) & leg.is_calm() & logical_not(is_too_long(leg, leg.clock, leg.clock.h))
+    # With no plans, a path is woken only by a cut at the very end of a step, where noise does not put one.
+    may_wake = has_plans(leg.bound.system.firings) or not all(is_noisy(edge, leg.bound) for edge in leg.edges.values())
+    is_asleep = leg.old["wake"][0] > horizon if may_wake else True
+    is_quiet = is_asleep & leg.is_calm() & logical_not(is_too_long(leg, leg.clock, leg.clock.h))
     if not leg.bound.system.firings.varying:
         return is_quiet
     return is_quiet & arrivals.does_cap_last(leg.bound, leg.clock, leg.old["x"], leg.new["x"], leg.old["candidate"][2])

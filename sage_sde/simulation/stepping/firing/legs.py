@@ -6,7 +6,18 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
-from ....codegen.arithmetic import Lazy, at_least, at_most, equal, isfinite, logical_not, sqrt, total, where
+from ....codegen.arithmetic import (
+    Lazy,
+    at_least,
+    at_most,
+    equal,
+    isfinite,
+    logical_not,
+    multiply_add,
+    sqrt,
+    total,
+    where,
+)
 from ....codegen.graph import Value
 from ....noise.samplers import BrownianSampler, WeakSampler
 from ....schemes.contract import Clock, Increments, Vector
@@ -148,16 +159,21 @@ class Leg(View):
         is_touched = first * last < self.tracks[number].reach(self.exponentials[number])
         return (first < 0.0) & ((is_touched & is_in_reach(self, number, self.clock.h)) | (last >= 0.0))
 
-    def _may_be_bridged(self, number: int) -> Value:
-        """As (1 + y/8)^8 < exp(y), a uniform variable can rule a crossing out with no logarithm. Few more pass."""
-        if self._uniforms is None or not self.edges[number].is_flat:
-            return self.is_bridged(number)
-        first, tracks = self.firsts[number], list(self.tracks.values())
-        uniform = dict(zip(self.tracks, shared_exponentials(tracks, self._uniforms)))[number]
-        odds = 1.0 + first * self.lasts[number] * (1.0 / at_least(self.tracks[number].reach(8.0), 1e-300))
-        for _ in range(3):
+    def _is_screened(self, number: int) -> bool:
+        return self._uniforms is not None and self.edges[number].is_flat and is_noisy(self.edges[number], self.bound)
+
+    def _surely_stays_away(self, number: int) -> Value:
+        """
+        Tell whether a path surely keeps to its side of a flat edge with noise.
+
+        As (1 + y/8)^8 < exp(y), a uniform variable can rule a crossing out with no logarithm. Few more pass.
+        """
+        uniform = dict(zip(self.tracks, shared_exponentials(list(self.tracks.values()), self._uniforms)))[number]
+        slope = self.firsts[number] * (1.0 / at_least(self.tracks[number].reach(8.0), 1e-300))
+        odds = at_least(multiply_add(slope, self.lasts[number], 1.0), 0.0)
+        for _ in range(2):
             odds = odds * odds
-        return (first < 0.0) & ((uniform * odds <= 1.0) | (self.ends[number].level >= 0.0))
+        return (uniform * odds) * odds > 1.0
 
     def cubic(self, number: int) -> Cubic:
         """Return the course of a condition with no noise."""
@@ -188,18 +204,35 @@ class Leg(View):
     def is_calm(self) -> Value:
         """Tell whether surely no condition has turned true, or lost its value."""
         firings, lasts, is_calm = self.bound.system.firings, self.last_levels(), logical_not(self.crosses_seam())
-        for number, edge in self.edges.items():
-            is_smooth = not is_noisy(edge, self.bound)
-            is_calm = is_calm & (
-                self.cubic(number).keeps_its_side if is_smooth else logical_not(self._may_be_bridged(number))
-            )
         for place, (number, condition) in enumerate(firings.conditions.items()):
-            last, held = lasts["levels"][place], holds_by(firings, self.old, number)
-            fails = (
-                logical_not(holds_by(firings, lasts, number)) & equal(last, last) if condition.pieces else last < 0.0
-            )
-            if self.bound.system.is_switched and condition.level.reads("t"):
-                firsts = levels_at(firings, self.bound.time(self.t), self.old["x"], self.bound.p)
-                fails = fails & logical_not(holds_by(firings, firsts, number))
-            is_calm = is_calm & (fails | (held & equal(last, last)))
+            last, edges = lasts["levels"][place], [n for n, owner in enumerate(firings.owners) if owner == number]
+            still_holds = holds_by(firings, self.old, number) & equal(last, last)
+            if len(edges) == 1 and self._speaks_for(edges[0], self.old["levels"][place], last):
+                is_calm = is_calm & (self._surely_stays_away(edges[0]) | still_holds)
+            else:
+                fails = self._fails(number, lasts) & equal(last, last) if condition.pieces else last < 0.0
+                is_calm = is_calm & logical_not(any_of(map(self._may_be_met, edges)))
+                is_calm = is_calm & ((fails & self._fails_after_switch(number)) | still_holds)
         return is_calm
+
+    def _speaks_for(self, number: int, first: Value, last: Value) -> bool:
+        """Tell whether the levels of a screened edge are those of its condition, which then needs no more tests."""
+        is_plain = not self.bound.system.firings.conditions[self.bound.system.firings.owners[number]].pieces
+        return is_plain and self._is_screened(number) and self.firsts[number] is first and self.lasts[number] is last
+
+    def _may_be_met(self, number: int) -> Value:
+        if self._is_screened(number):
+            return (self.firsts[number] < 0.0) & logical_not(self._surely_stays_away(number))
+        if is_noisy(self.edges[number], self.bound):
+            return self.is_bridged(number)
+        return logical_not(self.cubic(number).keeps_its_side)
+
+    def _fails(self, number: int, levels: Registers) -> Value:
+        return logical_not(holds_by(self.bound.system.firings, levels, number))
+
+    def _fails_after_switch(self, number: int) -> Value:
+        """Tell whether a condition is false at the start, if a switch may have changed it there; else true."""
+        bound, firings = self.bound, self.bound.system.firings
+        if not (bound.system.is_switched and firings.conditions[number].level.reads("t")):
+            return True
+        return self._fails(number, levels_at(firings, bound.time(self.t), self.old["x"], bound.p))

@@ -55,7 +55,7 @@ class Schedule(Part):
         firings, p = self._firings, bound.p
         firsts = {"wake": -math.inf, "rest": -math.inf, "arrivals": math.nan, "candidate": math.nan}
         registers: Registers = {name: [np.float64(firsts.get(name, 0))] * size for name, size in self.sizes.items()}
-        if not (firings.steady or firings.varying or firings.timed or firings.holds):
+        if not has_plans(firings):
             registers["wake"] = [np.float64(math.inf)]
         registers |= levels_at(firings, t, x, p)
         for place, (number, times) in enumerate(firings.timed.items()):
@@ -66,6 +66,11 @@ class Schedule(Part):
 
     def advance(self, move: Move) -> None:
         """Do nothing."""
+
+
+def has_plans(firings: Firings) -> bool:
+    """Tell whether anything happens at a time that is known ahead."""
+    return bool(firings.jumps or firings.timed or firings.holds)
 
 
 def levels_at(firings: Firings, t: Value, x: Vector, p: Vector) -> Registers:
