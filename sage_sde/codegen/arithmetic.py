@@ -53,9 +53,11 @@ def total(terms: Iterable[Value]) -> Value:
 
 def multiply_add(a: Value, b: Value, c: Value) -> Value:
     """Return ``c + a*b``: in a graph as one instruction, unless the product is trivial or can leave the time loop."""
-    varies = any(isinstance(factor, Node) and factor.rank > 0 for factor in (a, b))
-    if varies and all(isinstance(factor, Node) or abs(factor) not in (0, 1) for factor in (a, b)):
-        return fma(a, b, c)
+    if type(a) is Node:
+        if (a.rank or b.rank) if type(b) is Node else (a.rank and abs(b) not in (0, 1)):
+            return a.graph.fused(a, b, c)
+    elif type(b) is Node and b.rank and abs(a) not in (0, 1):
+        return b.graph.fused(a, b, c)
     return c + a * b
 
 

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import zlib
+from collections import defaultdict
 from collections.abc import Callable
+from operator import attrgetter
 from typing import Any
 
-from .operations import BOOL, OPAQUE, REAL, WORD, numpy_function, result_kind
+import numpy as np
+
+from .operations import BOOL, OPAQUE, REAL, RESULT_KINDS, WORD, numpy_function
 
 #: A number, an array of numbers, or a :class:`Node`. Schemes are written for all three at once.
 Value = Any
@@ -18,12 +22,28 @@ ALL_BITS = 2**64 - 1
 
 _COMMUTATIVE = frozenset({"add", "mul", "eq", "ne", "and_", "or_", "xor"})
 _INVERSES = {"neg": "neg", "to_bits": "from_bits", "from_bits": "to_bits"}
+_SIMPLIFIED = frozenset({"where", *_INVERSES})
+_PLAIN = frozenset({float, int, np.float64})
+_TYPES = {REAL: float, WORD: int, BOOL: bool}
+_rank_of, _digest_of = attrgetter("rank"), attrgetter("digest")
 
 
 def _binary(op: str, reflected: bool = False) -> Callable[[Node, Value], Value]:
     if reflected:
-        return lambda self, other: self.graph.apply(op, other, self)
-    return lambda self, other: self.graph.apply(op, self, other)
+        return lambda self, other: self.graph.binary(op, other, self)
+    return lambda self, other: self.graph.binary(op, self, other)
+
+
+def _label(text: str) -> int:
+    return zlib.crc32(text.encode())
+
+
+class _Labels(dict[str, int]):
+    def __missing__(self, op: str) -> int:
+        return self.setdefault(op, _label(op))
+
+
+_LABELS = _Labels()
 
 
 class Opaque:
@@ -50,10 +70,19 @@ class Node:
     __slots__ = ("args", "data", "digest", "graph", "kind", "op", "rank")
     __array_ufunc__ = None  # makes NumPy scalars defer to the reflected operators
 
-    def __init__(self, graph: Graph, op: str, args: tuple[Node, ...], kind: str, data: Any, rank: int) -> None:
-        self.graph, self.op, self.args, self.kind, self.data, self.rank = graph, op, args, kind, data, rank
-        label = op if data is None or kind == OPAQUE else repr(data)
-        self.digest: int = hash((zlib.crc32(label.encode()), *[arg.digest for arg in args]))
+    def __init__(
+        self, graph: Graph, op: str, args: tuple[Node, ...], kind: str, data: Any, rank: int, digest: int
+    ) -> None:
+        self.graph = graph
+        self.op = op
+        self.args = args
+        self.kind = kind
+        self.data = data
+        self.rank = rank
+        self.digest = digest
+        graph.size += 1
+        if graph.size > MAX_NODES:
+            require_room(graph.size)
 
     __add__, __radd__ = _binary("add"), _binary("add", True)
     __sub__, __rsub__ = _binary("sub"), _binary("sub", True)
@@ -85,14 +114,23 @@ class Graph:
     """
 
     def __init__(self) -> None:
-        self._nodes: dict[tuple[Any, ...], Node] = {}
-        self.loops = self.depth = 0
+        self._leaves: dict[Any, Node] = {}
+        self._operations: defaultdict[str, dict[tuple[Node, ...], Node]] = defaultdict(dict)
+        self.size = self.loops = self.depth = 0
         self.running: Value = True
         self.token = self.input("memory", rank=2)
 
+    def __enter__(self) -> Graph:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        """Let go of the nodes. They point back at the graph, so only the garbage collector could free them else."""
+        self._leaves.clear()
+        self._operations.clear()
+
     def input(self, bank: str, index: int = 0, kind: str = REAL, rank: int = 0) -> Node:
         """Return the node for entry ``index`` of the group of inputs called ``bank``."""
-        return self._intern(("input", bank, index), "input", (), kind, (bank, index), rank)
+        return self._leaf((bank, index), "input", kind, (bank, index), rank)
 
     def inputs(self, bank: str, count: int, kind: str = REAL, rank: int = 0) -> list[Node]:
         """Return the first ``count`` inputs of a bank."""
@@ -100,37 +138,74 @@ class Graph:
 
     def node(self, value: Value, kind: str = REAL) -> Node:
         """Return ``value`` itself if it is a node, else a constant of the given kind."""
-        if isinstance(value, Node):
+        if type(value) is Node:
             return value
         if isinstance(value, Opaque):
-            return self._intern(("const", value), "const", (), OPAQUE, value, 0)
-        number = {REAL: float, WORD: int, BOOL: bool}[kind](value)
-        # Keyed by repr, which tells 0.0 from -0.0 and finds NaN again.
-        return self._intern(("const", repr(number)), "const", (), kind, number, 0)
+            return self._leaf(value, "const", OPAQUE, value, 0)
+        number = _TYPES[kind](value)
+        # Unlike ==, repr tells 0.0 from -0.0 and 1 from 1.0, and finds NaN again. But it is slow.
+        is_plain = kind == REAL and (number > 0 or number < 0)
+        return self._leaf(number if is_plain else repr(number), "const", kind, number, 0)
+
+    def _leaf(self, key: Any, op: str, kind: str, data: Any, rank: int) -> Node:
+        node = self._leaves.get(key)
+        if node is None:
+            digest = hash((_label(op if kind == OPAQUE else repr(data)),))
+            node = self._leaves[key] = Node(self, op, (), kind, data, rank, digest)
+        return node
 
     def apply(self, op: str, *args: Value) -> Value:
         """Record ``op``. The result is a plain number where the arguments decide it, as in ``0*x``."""
-        simpler = _simplify(op, args)
-        if simpler is not None:
+        if len(args) == 2:
+            return self.binary(op, *args)
+        if op == "fma":
+            return self.fused(*args)
+        if op in _SIMPLIFIED and (simpler := _simplify(op, args)) is not None:
             return simpler
-        nodes = self._as_nodes(op, args)
-        if op in _COMMUTATIVE and (nodes[0].rank, nodes[0].digest) > (nodes[1].rank, nodes[1].digest):
-            nodes = nodes[::-1]
-        kind = result_kind(op, [node.kind for node in nodes])
-        return self._intern((op, *nodes), op, nodes, kind, None, max([node.rank for node in nodes]))
+        nodes, known = self._as_nodes(op, args), self._operations[op]
+        node = known.get(nodes)
+        if node is None:
+            kind, rank = RESULT_KINDS.get(op) or nodes[-1].kind, max(map(_rank_of, nodes))
+            node = known[nodes] = Node(self, op, nodes, kind, None, rank, hash((_LABELS[op], *map(_digest_of, nodes))))
+        return node
+
+    def binary(self, op: str, a: Value, b: Value) -> Value:
+        """Do as :meth:`apply`, for two arguments. Most of the time of tracing goes here, so it avoids all loops."""
+        if type(a) in _PLAIN and type(b) is Node and b.kind == REAL and b.op != "neg" and abs(a) != 1:
+            a = self._leaves.get(a, a)  # zero is not among these keys, so nothing can be simplified
+        elif type(b) in _PLAIN and type(a) is Node and a.kind == REAL and a.op != "neg" and abs(b) != 1:
+            b = self._leaves.get(b, b)
+        if type(a) is not Node or type(b) is not Node or a.op == "neg" or b.op == "neg":
+            if (simpler := _simplify(op, (a, b))) is not None:
+                return simpler
+            a, b = self._as_nodes(op, (a, b))
+        if op in _COMMUTATIVE and (a.digest > b.digest if a.rank == b.rank else a.rank > b.rank):
+            a, b = b, a
+        nodes, known = (a, b), self._operations[op]
+        node = known.get(nodes)
+        if node is None:
+            kind, rank = RESULT_KINDS.get(op) or b.kind, a.rank if a.rank > b.rank else b.rank
+            node = known[nodes] = Node(self, op, nodes, kind, None, rank, hash((_LABELS[op], a.digest, b.digest)))
+        return node
+
+    def fused(self, a: Value, b: Value, c: Value) -> Node:
+        """Record ``a*b + c`` as one operation. The sums of a scheme consist of these."""
+        if type(a) is not Node or type(b) is not Node or type(c) is not Node:
+            a, b, c = self.node(a), self.node(b), self.node(c)
+        nodes, known = (a, b, c), self._operations["fma"]
+        node = known.get(nodes)
+        if node is None:
+            digest = hash((_LABELS["fma"], a.digest, b.digest, c.digest))
+            node = known[nodes] = Node(self, "fma", nodes, REAL, None, max(a.rank, b.rank, c.rank), digest)
+        return node
 
     def _as_nodes(self, op: str, args: tuple[Value, ...]) -> tuple[Node, ...]:
         # Constants take the kind of the nodes beside them; a condition says nothing about its branches.
-        values = args[1:] if op == "where" else args
-        kind = next((v.kind for v in reversed(values) if isinstance(v, Node) and v.kind != OPAQUE), REAL)
-        return tuple([self.node(arg, kind) for arg in args])
-
-    def _intern(self, key: tuple[Any, ...], op: str, args: tuple[Node, ...], kind: str, data: Any, rank: int) -> Node:
-        node = self._nodes.get(key)
-        if node is None:
-            require_room(len(self._nodes))
-            node = self._nodes[key] = Node(self, op, args, kind, data, rank)
-        return node
+        kind = REAL
+        for value in args[1:] if op == "where" else args:
+            if type(value) is Node and value.kind != OPAQUE:
+                kind = value.kind
+        return tuple([arg if type(arg) is Node else self.node(arg, kind) for arg in args])
 
 
 def require_room(operations: int) -> None:
@@ -145,8 +220,8 @@ def require_room(operations: int) -> None:
 def apply(op: str, *args: Value) -> Value:
     """Record ``op`` if an argument is a node; else compute it with NumPy."""
     for arg in args:
-        if isinstance(arg, Node):
-            return arg.graph.apply(op, *args)
+        if type(arg) is Node:
+            return arg.graph.binary(op, *args) if len(args) == 2 else arg.graph.apply(op, *args)
     return numpy_function(op)(*args)
 
 
@@ -178,16 +253,14 @@ def _simplify(op: str, args: tuple[Value, ...]) -> Value | None:
 
 
 def _simplify_commutative(op: str, a: Value, b: Value) -> Value | None:
-    if op == "add" and _is_negation(b):
-        return a - b.args[0]
-    if op == "mul" and _is_negation(b) and b.rank > 0:  # the sign then cancels, or turns a sum into a difference
-        return -(a * b.args[0])
-    if op in ("add", "or_", "xor") and _equals(b, 0):
-        return a
-    if op == "mul" and not isinstance(b, Node):
+    if type(b) is Node:
+        if b.op != "neg":
+            return None
+        if op == "mul" and b.rank > 0:  # the sign then cancels, or turns a sum into a difference
+            return -(a * b.args[0])
+        return a - b.args[0] if op == "add" else None
+    if op == "mul":
         return 0.0 if b == 0 else a if b == 1 else -a if b == -1 else None
-    if op == "and_" and not isinstance(b, Node) and a.kind == BOOL:
-        return a if b else False
-    if op == "and_" and _equals(b, ALL_BITS):
-        return a
-    return None
+    if op == "and_":
+        return (a if b else False) if a.kind == BOOL else a if b == ALL_BITS else None
+    return a if op in ("add", "or_", "xor") and b == 0 else None

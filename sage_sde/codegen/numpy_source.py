@@ -12,13 +12,17 @@ import numpy as np
 from scipy import special
 
 from .graph import Node, Value
-from .operations import HELPERS, INFIX, NUMPY, OPAQUE, SPECIAL, WORD
+from .operations import HELPERS, INFIX, NUMPY, OPAQUE, SPECIAL, WORD, numpy_function
 from .program import Instruction, Program
 
 _LINE_WIDTH = 60
 _PRECEDENCE = {"add": 1, "sub": 1, "mul": 2, "truediv": 2, "neg": 3}
 _ATOM = 4
 
+#: To print and compile a program costs as much as to interpret it some ten times, and many are run only once.
+_LONG, _INTERPRETED_CALLS = 200, 6
+
+_calls: WeakKeyDictionary[Program, int] = WeakKeyDictionary()
 _functions: WeakKeyDictionary[Program, Callable[..., list[Value]]] = WeakKeyDictionary()
 
 
@@ -106,9 +110,29 @@ def _function(program: Program) -> Callable[..., list[Value]]:
     return _functions[program]
 
 
+def _interpreted(program: Program, arguments: list[Value]) -> list[Value]:
+    """Return what :func:`_function` would. Each array is let go after its last use."""
+    last_use = {arg: position for position, line in enumerate(program.instructions) for arg in line.args}
+    last_use |= dict.fromkeys(program.outputs, -1)
+    values: list[Value] = []
+    value_of, given = values.__getitem__, iter(arguments)
+    for position, (op, args, kind, data) in enumerate(program.instructions):
+        if not args:
+            values.append(next(given) if op == "input" else np.uint64(data) if kind == WORD else data)
+            continue
+        values.append(numpy_function(op)(*map(value_of, args)))
+        for arg in args:
+            if last_use[arg] == position:
+                values[arg] = None
+    return list(map(value_of, program.outputs))
+
+
 def evaluate(program: Program, **banks: Sequence[Value] | Any) -> list[Value]:
     """Return the outputs: from the generated NumPy function, or inlined if the inputs are graph nodes."""
     arguments = [banks[bank][index] for bank, index in program.inputs]
-    if any(isinstance(argument, Node) for argument in arguments):
+    if Node in map(type, arguments):
         return program.replay(lambda line: banks[line.data[0]][line.data[1]])
+    if len(program.instructions) >= _LONG and (calls := _calls.get(program, 0)) < _INTERPRETED_CALLS:
+        _calls[program] = calls + 1
+        return _interpreted(program, arguments)
     return _function(program)(*arguments)

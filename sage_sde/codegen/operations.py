@@ -59,16 +59,12 @@ SPECIAL = {
     for index, name in enumerate(names)
 }  # fmt: skip
 
-_RESULT_KINDS = {
+#: Any other operation gives the kind of its last argument.
+RESULT_KINDS = {
     **dict.fromkeys(("lt", "le", "eq", "ne", "isnan", "isfinite", "logical_not", "top_bit", "gate"), BOOL),
     "to_bits": WORD,
     **dict.fromkeys(("from_bits", "lookup", "loop", "result"), REAL),
 }
-
-
-def result_kind(op: str, kinds: list[str]) -> str:
-    """Return the kind of ``op``'s result, given those of its arguments."""
-    return _RESULT_KINDS.get(op) or kinds[-1]
 
 
 def lambert_w(branch: float, x: Any) -> Any:

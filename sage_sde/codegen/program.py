@@ -5,12 +5,13 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from operator import attrgetter
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .graph import Graph, Node, Value, apply
+from .graph import Graph, Node, Opaque, Value, apply
 from .operations import OPAQUE, REAL
 
 _Item = TypeVar("_Item")
@@ -25,6 +26,10 @@ class Instruction(NamedTuple):
     data: Any
 
 
+#: An instruction from the tuple of its fields, at half the cost of the class's own call.
+_line = partial(tuple.__new__, Instruction)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Program:
     """A function from banks of inputs to a list of outputs. It holds no text of the user's."""
@@ -37,17 +42,18 @@ class Program:
         """Return the program that computes the given nodes and numbers."""
         constants = Graph()
         roots = [constants.node(value) for value in outputs]
-        index = post_order(roots, lambda node: node.args)
-        instructions = [Instruction(n.op, tuple([index[a] for a in n.args]), n.kind, n.data) for n in index]
-        return cls(tuple(instructions), tuple(index[root] for root in roots))
+        index = post_order(roots, attrgetter("args"))
+        place = index.__getitem__
+        lines = [_line((node.op, tuple(map(place, node.args)), node.kind, node.data)) for node in index]
+        return cls(tuple(lines), tuple(map(place, roots)))
 
     def select(self, outputs: Iterable[int]) -> Program:
         """Return the program for some of the outputs, given by position."""
         roots = [self.outputs[position] for position in outputs]
         index = post_order(roots, lambda line: self.instructions[line].args)
-        kept = [self.instructions[line] for line in index]
-        renumbered = [line._replace(args=tuple(index[arg] for arg in line.args)) for line in kept]
-        return Program(tuple(renumbered), tuple(index[root] for root in roots))
+        place, kept = index.__getitem__, map(self.instructions.__getitem__, index)
+        lines = [_line((op, tuple(map(place, args)), kind, data)) for op, args, kind, data in kept]
+        return Program(tuple(lines), tuple(map(place, roots)))
 
     @cached_property
     def inputs(self) -> tuple[tuple[str, int], ...]:
@@ -65,6 +71,12 @@ class Program:
             yield line
             for inner in line.data.programs if line.kind == OPAQUE else ():
                 yield from inner.every_line()
+
+    @property
+    def opaque(self) -> list[Opaque]:
+        """The constants that are no numbers, those in the bodies of loops too."""
+        own = [line.data for line in self.instructions if line.kind == OPAQUE]
+        return [each for data in own for each in (data, *(deep for inner in data.programs for deep in inner.opaque))]
 
     def with_numbers(self, numbers: Mapping[Any, float]) -> Program:
         """Return the program with some of its opaque constants replaced by numbers, in the bodies of loops too."""
@@ -84,18 +96,22 @@ class Program:
     def depends_only_on(self, banks: Collection[str]) -> list[bool]:
         """Tell for each instruction whether all its inputs lie in ``banks``."""
         flags: list[bool] = []
-        for line in self.instructions:
-            flags.append(line.data[0] in banks if line.op == "input" else all(flags[a] for a in line.args))
+        flag = flags.__getitem__
+        for op, args, _, data in self.instructions:
+            flags.append(data[0] in banks if op == "input" else all(map(flag, args)))
         return flags
 
     def replay(self, read: Callable[[Instruction], Value], operate: Callable[..., Value] = apply) -> list[Value]:
         """Run the instructions one by one, with inputs from ``read``; on nodes, this inlines the program."""
         values: list[Value] = []
         for line in self.instructions:
-            if line.args:
-                values.append(operate(line.op, *[values[arg] for arg in line.args]))
+            op, args, _, data = line
+            if len(args) == 2:
+                values.append(operate(op, values[args[0]], values[args[1]]))
+            elif args:
+                values.append(operate(op, *map(values.__getitem__, args)))
             else:
-                values.append(line.data if line.op == "const" else read(line))
+                values.append(data if op == "const" else read(line))
         return [values[output] for output in self.outputs]
 
     def rewrite(self, rules: Mapping[str, Callable[..., Value]]) -> Program:
@@ -106,8 +122,8 @@ class Program:
         def operate(op: str, *args: Value) -> Value:
             return rules[op](*args) if op in rules else apply(op, *args)
 
-        graph = Graph()
-        return Program.of(self.replay(lambda line: graph.input(line.data[0], line.data[1], line.kind), operate))
+        with Graph() as graph:
+            return Program.of(self.replay(lambda line: graph.input(line.data[0], line.data[1], line.kind), operate))
 
     @cached_property
     def digest(self) -> str:
@@ -138,36 +154,62 @@ def hoist(programs: Sequence[Program], fixed: Collection[str], bank: str) -> tup
 
     Return the program for those values, and the remainders, which read them from ``bank``.
     """
-    outer, inner = Graph(), Graph()
     slots: dict[Node, int] = {}
+    with Graph() as outer:
+        remainders = [_remainder(program, fixed, bank, outer, slots) for program in programs]
+        return Program.of(slots), remainders
 
-    def bring_in(value: Value) -> Value:
-        if not isinstance(value, Node) or value.graph is inner:
-            return value
-        if value.kind != REAL:  # the bank holds doubles, so a comparison is made again from its sides
-            return inner.apply(value.op, *[bring_in(arg) for arg in value.args])
-        return value.data if value.op == "const" else inner.input(bank, slots.setdefault(value, len(slots)))
 
-    def read(line: Instruction) -> Node:
-        return (outer if line.data[0] in fixed else inner).input(line.data[0], line.data[1], line.kind)
+def _remainder(program: Program, fixed: Collection[str], bank: str, outer: Graph, slots: dict[Node, int]) -> Program:
+    """Record what is fixed in ``outer``, and copy the other instructions, which is far cheaper than to record them."""
+    lines: list[Instruction] = []
+    places: list[int | None] = []
+    values: dict[int, Value] = {}
+    brought: dict[Node, int] = {}
 
-    def operate(op: str, *args: Value) -> Value:
-        varies = any(isinstance(arg, Node) and arg.graph is inner for arg in args)
-        return apply(op, *(map(bring_in, args) if varies else args))
+    def bring_in(node: Node) -> int:
+        if node not in brought:
+            if node.kind == REAL and node.op != "const":
+                lines.append(Instruction("input", (), REAL, (bank, slots.setdefault(node, len(slots)))))
+            else:  # the bank holds doubles, so a comparison is made again from its sides
+                lines.append(Instruction(node.op, tuple(map(bring_in, node.args)), node.kind, node.data))
+            brought[node] = len(lines) - 1
+        return brought[node]
 
-    remainders = [Program.of(map(bring_in, program.replay(read, operate))) for program in programs]
-    return Program.of(slots), remainders
+    def place_of(position: int) -> int:
+        if (place := places[position]) is None:
+            place = places[position] = bring_in(outer.node(values[position], program.instructions[position].kind))
+        return place
+
+    known, is_fixed = places.__getitem__, values.__contains__
+    for position, (op, args, kind, data) in enumerate(program.instructions):
+        if data[0] not in fixed if op == "input" else not all(map(is_fixed, args)):
+            own = tuple(map(known, args))
+            lines.append(_line((op, tuple(map(place_of, args)) if None in own else own, kind, data)))
+            places.append(len(lines) - 1)
+            continue
+        places.append(None)
+        if args:
+            values[position] = apply(op, *[values[arg] for arg in args])
+        else:
+            values[position] = data if op == "const" else outer.input(data[0], data[1], kind)
+    outputs = tuple(map(place_of, program.outputs))
+    return Program(tuple(lines), outputs)
 
 
 def post_order(roots: Sequence[_Item], children: Callable[[_Item], Sequence[_Item]]) -> dict[_Item, int]:
     """Number what is reachable, children first. A stack replaces recursion, since long sums are deep."""
     index: dict[_Item, int] = {}
-    stack = list(reversed(roots))
-    while stack:
-        item = stack[-1]
-        waiting = [child for child in children(item) if child not in index]
-        if waiting:
-            stack.extend(reversed(waiting))
+    stack: list[tuple[Any, Iterator[_Item]]] = []
+    item, waiting = None, iter(roots)
+    while True:
+        for child in waiting:
+            if child not in index:
+                stack.append((item, waiting))
+                item, waiting = child, iter(children(child))
+                break
         else:
-            index.setdefault(stack.pop(), len(index))
-    return index
+            if not stack:
+                return index
+            index[item] = len(index)  # type: ignore[index]
+            item, waiting = stack.pop()

@@ -177,7 +177,7 @@ def _fitted(values: np.ndarray, knots: np.ndarray, kind: str, order: int) -> np.
 
 def with_tables(program: Program) -> Program:
     """Return the program with its splines written out, also in its loops."""
-    if not any(line.op == "interpolate" for line in program.every_line()):
+    if not any(isinstance(data, Spline) for data in program.opaque):
         return program
 
     def inner(data: Any) -> Any:

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 from .arithmetic import multiply_add, ratio, sqrt, where
 from .graph import Graph, Node, Value, apply
 from .loops import Loop
-from .operations import BOOL, REAL, WORD, result_kind
+from .operations import BOOL, RESULT_KINDS, WORD
 from .program import Instruction, Program
 
 
@@ -102,7 +102,7 @@ def differentiated(op: str, *operands: Dual | Value) -> Dual:
     if op == "result":
         places = args[0].slopes.items()
         return Dual(result, {key: apply(op, values[0], place) for (n, key), place in places if n == values[1]})
-    if op in _FLAT or op == "put" or result_kind(op, [REAL]) in (BOOL, WORD) or not any(arg.slopes for arg in args):
+    if op in _FLAT or op == "put" or RESULT_KINDS.get(op) in (BOOL, WORD) or not any(arg.slopes for arg in args):
         return Dual(result)
     if op == "where":
         return Dual(result, _chosen(values[0], args[1], args[2]))

@@ -20,8 +20,16 @@ Terms = list[tuple[Value, Value]]
 
 def mix(weights: Sequence[Any], stages: Sequence[Vector], key: Any, scale: Value = 1) -> Terms:
     """Return the sum of weights[j] scale stages[j][key]. Equal and opposite weights share one product."""
+    joined: dict[Node | float | tuple[int], tuple[Any, Value]] = {}
+    for j, stage in enumerate(stages):  # _distinct for one vector of weights: every entry of every stage comes here
+        if weight := weights[j]:
+            value = stage[key]
+            name = value if type(value) is Node or type(value) is float else (j,)
+            joined[name] = joined[name][0] + weight if name in joined else weight, value
     groups: dict[Any, Value] = {}
-    for [weight], value in _distinct([weights], stages, key):
+    for weight, value in joined.values():
+        if not weight:
+            continue
         if weight in groups:
             groups[weight] = groups[weight] + value
         elif -weight in groups:

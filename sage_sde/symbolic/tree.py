@@ -6,7 +6,7 @@ Sage's own ``subs`` and ``diff`` do not look inside ``cases``, and revisit share
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Generic, TypeVar
 
 from sage.functions.other import cases
@@ -36,19 +36,26 @@ def name_of(expr: Expr) -> str:
         return "add" if op is add_vararg else "mul"
     if not hasattr(op, "name"):
         return getattr(op, "__name__", str(op))
+    name = op.name()
     # A user's undefined function must not pass for the built-in one of the same name. Ours come back as undefined
     # ones from a pickle that is loaded before this package.
-    is_ours = op.name() in PATH_FUNCTIONALS or op.name().startswith(LAW_PREFIX)
-    is_undefined = type(op).__name__ == "NewSymbolicFunction" and not is_ours
-    return f"{op.name()} (undefined)" if is_undefined else op.name()
+    is_undefined = type(op).__name__ == "NewSymbolicFunction"
+    return (
+        f"{name} (undefined)"
+        if is_undefined and not (name in PATH_FUNCTIONALS or name.startswith(LAW_PREFIX))
+        else name
+    )
 
 
 def parts(expr: Expr) -> list[Expr]:
     """Return the operands. Those of ``cases`` are its conditions and values, alternating."""
+    operands = expr.operands()
+    if not operands or len(operands) > 2:
+        return operands
     name = name_of(expr)
     if name == "cases":
-        return [part for branch in expr.operands()[0].operands() for part in branch.operands()]
-    return [] if name == "piecewise" else expr.operands()
+        return [part for branch in operands[0].operands() for part in branch.operands()]
+    return [] if name == "piecewise" else operands
 
 
 def rebuild(expr: Expr, new_parts: Sequence[Expr]) -> Expr:
@@ -90,27 +97,28 @@ class Fold(Generic[_Result]):
         self._known: dict[int, list[tuple[Expr, _Result]]] = {}
 
     def __call__(self, expr: Expr) -> _Result:
-        results: list[_Result] = []
-        stack: list[tuple[Expr, list[Expr], list[_Result]]] = [(None, [expr], results)]
-        while not results:
-            current, children, done = stack[-1]
-            if len(done) == len(children):
-                stack.pop()
-                stack[-1][2].append(self._remember(current, self._visit(current, done)))
-                continue
-            child = children[len(done)]
-            known = [result for other, result in self._known.get(hash(child), ()) if same(child, other)]
-            if known:
-                done.append(known[0])
-            elif len(stack) > MAX_DEPTH:
-                raise ValueError(f"an expression is nested more than {MAX_DEPTH} deep; write it flatter")
+        known, visit = self._known, self._visit
+        stack: list[tuple[Expr, Iterator[Expr], list[_Result]]] = []
+        current, waiting, done = None, iter([expr]), list[_Result]()
+        while True:
+            for child in waiting:
+                for other, result in known.get(hash(child), ()):
+                    if same(child, other):
+                        done.append(result)
+                        break
+                else:
+                    if len(stack) >= MAX_DEPTH:
+                        raise ValueError(f"an expression is nested more than {MAX_DEPTH} deep; write it flatter")
+                    stack.append((current, waiting, done))
+                    current, waiting, done = child, iter(parts(child)), []
+                    break
             else:
-                stack.append((child, parts(child), []))
-        return results[0]
-
-    def _remember(self, expr: Expr, result: _Result) -> _Result:
-        self._known.setdefault(hash(expr), []).append((expr, result))
-        return result
+                if not stack:
+                    return done[0]
+                result = visit(current, done)
+                known.setdefault(hash(current), []).append((current, result))
+                current, waiting, done = stack.pop()
+                done.append(result)
 
 
 def subexpressions(*exprs: Expr) -> list[Expr]:

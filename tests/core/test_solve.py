@@ -110,7 +110,7 @@ def test_no_step_within_the_limit_is_refused_on_its_estimate(monkeypatch, name, 
     states, sizes = variables(" ".join(f"u{n}" for n in range(20))), []
     power *= methods[name].family != "SRA"  # that family fits additive noise alone
     model = SDE(states, [-u for u in states], diagonal_matrix([u**power for u in states]))
-    monkeypatch.setattr(graph, "require_room", sizes.append)
+    monkeypatch.setattr(graph.Graph, "__exit__", lambda self, *_: sizes.append(self.size))
     llvm_engine._compile.cache_clear()
     model.solve([1] * 20, (0, 1), steps=1, method=name, check=False)
     assert model._prepared.least_operations[methods[name]] <= max(sizes)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ...codegen.arithmetic import Lazy, sqrt, to_bits
+from ...codegen.collector import collector_paused
 from ...codegen.graph import Graph, Value, apply
 from ...codegen.memory import TracedMemory
 from ...codegen.program import Program, hoist
@@ -79,23 +80,26 @@ class _TracedDraws:
         return TracedMemory(self._graph, self.memories.setdefault(name, range(first, first + size)))
 
 
+def _recorded(process: Process, register_count: int) -> tuple[Program, Program, _TracedDraws]:
+    with Graph() as graph:
+        registers = graph.inputs("registers", register_count, rank=2)
+        p, (h, *piece) = Lazy(lambda index: graph.input("p", index)), graph.inputs("h", 1 + len(Piece()))
+        t, end = graph.inputs("t", 2, rank=1)
+        draws = _TracedDraws(graph)
+        first, *others = process.step(registers, Clock(t, end, h, sqrt(h), Piece(*piece)), draws, p)
+        step = Program.of([apply("after", first, graph.token) if draws.memories else first, *others])
+        return step, Program.of(process.observe(registers, t, p)), draws
+
+
+@collector_paused()
 def trace(process: Process, register_count: int) -> Trace:
     """Return the programs of a process. Streams and series that it does not read are left out."""
-    graph = Graph()
-    registers = graph.inputs("registers", register_count, rank=2)
-    p, (h, *piece) = Lazy(lambda index: graph.input("p", index)), graph.inputs("h", 1 + len(Piece()))
-    t, end = graph.inputs("t", 2, rank=1)
-    draws = _TracedDraws(graph)
-    first, *others = process.step(registers, Clock(t, end, h, sqrt(h), Piece(*piece)), draws, p)
-    step = Program.of([apply("after", first, graph.token) if draws.memories else first, *others])
-    observe = Program.of(process.observe(registers, t, p))
+    step, observe, draws = _recorded(process, register_count)
     prepare, (step, observe) = hoist([with_tables(step), with_tables(observe)], ("p", "h"), "hoisted")
     banks = {bank for bank, _ in step.inputs}
     streams = {stream: count for stream, count in draws.streams.items() if bank_of(stream) in banks}
     series = draws.series if "sums" in banks else None
-    tables = tuple(
-        dict.fromkeys(line.data for own in (step, observe) for line in own.every_line() if isinstance(line.data, Table))
-    )
+    tables = tuple(dict.fromkeys(data for own in (step, observe) for data in own.opaque if isinstance(data, Table)))
     if tables:
         step, observe = (
             own.with_numbers({table: float(n) for n, table in enumerate(tables)}) for own in (step, observe)
