@@ -7,45 +7,37 @@ for each entry, shared by all paths.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
-from typing import NamedTuple
 
-from . import indexing
 from .context import may_go_on, spend
 from .jit import Library
+from .lane_loop import Tile, lane_loop
 from .llvm_printer import Printer, Register, expanded
 from .llvm_text import Function, Module
 from .operations import BOOL, LIBM, REAL, SPECIAL
 from .partition import Part, by_length, partition
 from .program import Instruction, Program
+from .rolling.schedule import Schedule
+from .rolling.shapes import Forest
+from .rolling.writing import write_rolled
 from .sections import Section, Sections
 from .shortcut import Shortcut, groups_in_need, shortcut
 from .stages import stages
 
+__all__ = ["Tile", "cost", "map_tile"]
+
 #: Long programs are cut into functions of this length: LLVM's time for one grows faster than its length.
 _PART_SIZE = 1200
+
+#: Between these lengths, a program is rolled up (:mod:`.rolling`) if its loops then do so much work in each call.
+_MIN_ROLLED, _MAX_STRAIGHT, _MIN_CALL = 2400, 20_000, 20
 
 #: The lanes that go together into a loop that is seldom entered.
 _NARROW = 4
 
 #: The rounds that a single path takes between two looks at whether to stop.
 _ROUNDS = 256
-
-
-class Tile(NamedTuple):
-    """The number of paths that advance together, and how many of them one instruction handles."""
-
-    lanes: int
-    width: int
-
-    #: If it is not 0, only so many lanes at the start of each row are worked on.
-    part: int = 0
-
-    @property
-    def used(self) -> int:
-        """The lanes that are worked on."""
-        return self.part or self.lanes
 
 
 def cost(program: Program | None) -> int:
@@ -73,11 +65,13 @@ def map_tile(
         if short:
             return _map_with_shortcut(function, program, short, tile, banks, uniform, out)
         return _map_sections(function, program, tile, banks, uniform, out)
+    if schedule := _rolled(program, tile):
+        return write_rolled(function, schedule, tile, banks, uniform, out)
     program = expanded(program)
     is_long = len(program.instructions) > 2 * _PART_SIZE
     pieces = by_length(program, _PART_SIZE) if is_long else stages(program, uniform) if tile.lanes > 1 else []
     if len(pieces) <= 1:
-        _loop(function, program, tile, banks, uniform, out, range(len(program.outputs)), in_place=True)
+        lane_loop(function, program, tile, banks, uniform, out, range(len(program.outputs)), in_place=True)
         return 0
     parts = partition(program, pieces)
     *early, last = parts
@@ -85,11 +79,20 @@ def map_tile(
     for part in early:
         write(function, part, tile, banks, uniform)
     if not is_long and len(last.destinations) == len(program.outputs):  # it makes them all, so none needs a copy
-        _loop(function, last.program, tile, banks, uniform, out, last.destinations, in_place=True)
+        lane_loop(function, last.program, tile, banks, uniform, out, last.destinations, in_place=True)
     else:
         write(function, last, tile, banks, uniform)
         _copy_rows(function, tile, banks["scratch"], out, len(program.outputs))
     return 1 + max(slot for part in parts for slot in part.destinations)
+
+
+def _rolled(program: Program, tile: Tile) -> Schedule | None:
+    """Return the program as loops over tables, unless straight code serves it better."""
+    size = len(program.instructions) + 2 * len(program.outputs)
+    if size <= _MIN_ROLLED:
+        return None
+    schedule = Schedule(Forest(program), tile.lanes == 1)
+    return schedule if size > _MAX_STRAIGHT or size >= _MIN_CALL * len(schedule.starts) else None
 
 
 def _map_with_shortcut(
@@ -118,7 +121,7 @@ def _outputs(
     """Return the rows of ``scratch`` used, and each output as one vector. A tile of one vector needs no memory."""
     if tile.used == tile.width and all(line.op != "loop" for line in short.program.instructions):
         program = expanded(short.unpacked)
-        printer = _loop(function, program, tile, banks, uniform, "", [], in_place=True)
+        printer = lane_loop(function, program, tile, banks, uniform, "", [], in_place=True)
         return 0, [printer.value(position, tile.width) for position in program.outputs]
     found, size, row = banks["scratch"], 1 + len(short.rows), Register("", REAL, tile.used)
     beyond = {**banks, "scratch": function.offset(found, size * tile.lanes)}
@@ -204,7 +207,7 @@ def _copy_rows(function: Function, tile: Tile, source: str, target: str, rows: i
 def _inline_part(
     function: Function, part: Part, tile: Tile, banks: Mapping[str, str], uniform: Collection[str]
 ) -> None:
-    _loop(function, part.program, tile, banks, uniform, banks["scratch"], part.destinations, in_place=False)
+    lane_loop(function, part.program, tile, banks, uniform, banks["scratch"], part.destinations, in_place=False)
 
 
 def _call_part(function: Function, part: Part, tile: Tile, banks: Mapping[str, str], uniform: Collection[str]) -> None:
@@ -215,50 +218,3 @@ def _call_part(function: Function, part: Part, tile: Tile, banks: Mapping[str, s
     library = Library(callee.module)
     function.module.dependencies.append(library)
     function.call(library.address("part"), *(f"ptr {banks[bank]}" for bank in used))
-
-
-def _loop(
-    function: Function,
-    program: Program,
-    tile: Tile,
-    banks: Mapping[str, str],
-    uniform: Collection[str],
-    out: str,
-    rows: Sequence[int],
-    in_place: bool,
-) -> Printer:
-    kind = Register("", REAL, tile.width).type
-
-    def read(line: Instruction) -> Register:
-        bank, index = line.data
-        if bank in uniform:
-            return Register(function.load("double", banks[bank], index), REAL, 1)
-        return Register(function.load(kind, function.offset(banks[bank], lane), index * tile.lanes), REAL, tile.width)
-
-    def store(position: int, row: int) -> None:
-        function.store(kind, printer.value(position, tile.width).name, function.offset(out, lane), row * tile.lanes)
-
-    def indexed(line: Instruction, args: list[Register]) -> str:
-        if line.op == "lookup":
-            return indexing.look_up(function, banks["context"], int(program.instructions[line.args[0]].data), args[1])
-        memory = function.offset(banks["memory"], lane)
-        if (row := program.instructions[line.args[1]]).op == "const":
-            return indexing.in_one_row(function, function.offset(memory, int(row.data) * tile.lanes), tile.width, args)
-        if line.op == "fetch":
-            return indexing.fetch(function, memory, tile.lanes, args[1])
-        indexing.put(function, memory, tile.lanes, *args[1:])
-        return args[0].name
-
-    printer = Printer(function, program, read, tile.width, indexed)
-    printer.compute(position for position, shared in enumerate(program.depends_only_on(uniform)) if shared)
-    with function.loop(tile.used, tile.width) as lane:
-        if in_place:  # every input is read before the first output is written
-            printer.compute(range(len(program.instructions)))
-            for position in program.outputs:
-                printer.value(position)
-        done = 0
-        for position, row in sorted(zip(program.outputs, rows)):
-            printer.compute(range(done, position + 1))
-            done = position
-            store(position, row)
-    return printer

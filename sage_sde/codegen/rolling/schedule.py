@@ -1,0 +1,159 @@
+"""
+Put the trees of a program into groups, and give each value a row of the bank ``scratch``.
+
+The trees of a group have one shape and do not depend on each other, and their values lie side by side.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections import defaultdict
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from ..operations import BOOL, REAL
+from .shapes import NUMBERS, Forest, Shape
+
+#: With a single path, so many trees of a group share an instruction.
+ABREAST = 8
+
+#: The lines of a program that are sorted into groups together, so that their values stay in cache: for a tile of
+#: paths, and for a single one.
+_WINDOW, _SINGLE_WINDOW = 2000, 2**16
+
+
+class Batch(NamedTuple):
+    """
+    All trees of a shape, in the order in which they run: the group, the root and the operands of each.
+
+    If they run ``is_abreast``, copies of its last tree fill each group up to a whole number of vectors.
+    """
+
+    shape: Shape
+    is_abreast: bool
+    groups: np.ndarray
+    roots: np.ndarray
+    operands: np.ndarray
+
+
+class Schedule:
+    """
+    ``places`` has for each position the row of a value in its bank, or the bits of a constant.
+
+    The groups are numbered in the order in which they run. Their values begin at ``starts``, and ``rows`` rows hold
+    them all. A single path first has its inputs ``copied`` to ``scratch``: by bank, which entries, and to which row.
+    """
+
+    def __init__(self, forest: Forest, is_single: bool) -> None:
+        self.copied: dict[str, tuple[range, int]] = {}
+        self.rows = 0
+        self.places = self._places_of_operands(forest, is_single)
+        self.batches, self._sizes = _batches(forest, is_single)
+        self.starts = self._allotted(self._last_readers(forest))
+        for batch in self.batches:
+            ranks = np.arange(len(batch.groups)) - np.searchsorted(batch.groups, batch.groups)
+            self.places[batch.roots] = self.starts[batch.groups] + ranks
+        wide = [(group, batch) for batch in self.batches if batch.is_abreast for group in np.unique(batch.groups)]
+        for group, batch in sorted(wide, key=lambda pair: pair[0]):
+            self._line_up(batch, group)
+        self.outputs = self.places[forest.outputs]
+
+    def _places_of_operands(self, forest: Forest, is_single: bool) -> np.ndarray:
+        places, banks = np.zeros(len(forest.lines), np.int64), defaultdict(list)
+        for position, line in enumerate(forest.lines):
+            if line.op == "input":
+                places[position] = line.data[1]
+                banks[line.data[0]].append(position)
+            elif line.op == "const":
+                layout = "d" if line.kind in (REAL, BOOL) else "Q"
+                (places[position],) = struct.unpack("q", struct.pack(layout, line.data))
+        for bank, positions in banks.items() if is_single else ():
+            entries = range(places[positions].min(), places[positions].max() + 1)
+            self.copied[bank] = entries, self.rows
+            places[positions] += self.rows - entries.start
+            self.rows += whole_vectors(len(entries))
+        return places
+
+    def _last_readers(self, forest: Forest) -> list[int]:
+        """Return for each group the last one that needs its values."""
+        count = len(self._sizes)
+        group_of, last = np.full(len(forest.lines), count), np.arange(count + 1)
+        for batch in self.batches:
+            group_of[batch.roots] = batch.groups
+        for batch in self.batches:
+            np.maximum.at(last, group_of[batch.operands], batch.groups[:, None])
+        last[group_of[forest.outputs]] = count
+        return last[:count].tolist()
+
+    def _allotted(self, last_readers: list[int]) -> np.ndarray:
+        """Return the first row of each group. It takes the rows that were freed last, which are still in cache."""
+        free, ending, starts = defaultdict[int, list[int]](list), defaultdict(list), []
+        for group, size in enumerate(self._sizes.tolist()):
+            room = 1 << (size - 1).bit_length()
+            if not free[room]:
+                # The gap keeps blocks of one size from competing for the same lines of the cache.
+                start = self.rows if room < ABREAST else whole_vectors(self.rows + 1)
+                free[room].append(start)
+                self.rows = start + room
+            starts.append(free[room].pop())
+            ending[last_readers[group]].append((room, starts[-1]))
+            for room, start in ending.pop(group, ()):
+                free[room].append(start)
+        return np.array(starts)
+
+    def _line_up(self, batch: Batch, group: int) -> None:
+        """Sort a group by the places of its operands. In a lattice, those of a vector then lie side by side."""
+        first, end = np.searchsorted(batch.groups, [group, group + 1])
+        size = self._sizes[group]
+        roots, operands = batch.roots[first : first + size], batch.operands[first : first + size]
+        is_stored = np.array([operand.bank != NUMBERS for operand in batch.shape.operands])
+        for left, right in batch.shape.twins:
+            lead = (self.places[operands[:, left]] - self.places[operands[:, right]]) @ is_stored[left]
+            swap = np.flatnonzero(lead > 0)
+            operands[swap, left], operands[swap, right] = operands[swap, right], operands[swap, left]
+        places = self.places[operands] * is_stored
+        variety = np.count_nonzero(np.diff(np.sort(places, axis=0), axis=0) == 1, axis=0)
+        order = np.lexsort(places.T[np.argsort(variety, kind="stable")])
+        self.places[roots[order]] = self.starts[group] + np.arange(size)
+        batch.operands[first:end] = operands[order[np.minimum(np.arange(end - first), size - 1)]]
+
+
+def whole_vectors(size: int) -> int:
+    """Round up to a multiple of ``ABREAST``."""
+    return size + -size % ABREAST
+
+
+def _levels(forest: Forest, roots: list[int], window: int) -> np.ndarray:
+    """Return for each tree a number above those of its operands, and above all in earlier windows."""
+    levels = [0] * len(forest.lines)
+    level_of, trees = levels.__getitem__, forest.trees
+    for root in roots:
+        levels[root] = 1 + max(root - root % window, *map(level_of, trees[root].operands))
+    return np.array(levels)[roots]
+
+
+def _batches(forest: Forest, is_single: bool) -> tuple[list[Batch], np.ndarray]:
+    """Return the batches, and the number of trees in each group."""
+    roots = sorted(forest.trees)
+    shapes = np.array([forest.trees[root].shape for root in roots])
+    keys = _levels(forest, roots, _SINGLE_WINDOW if is_single else _WINDOW) * len(forest.shapes) + shapes
+    _, groups, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+    order = np.argsort(groups, kind="stable")
+    in_order, shapes, groups = np.array(roots)[order], shapes[order], groups[order]
+    is_last = np.append(np.diff(groups) > 0, True)
+    batches = []
+    for number in np.unique(shapes):
+        shape = forest.shapes[number]
+        may_widen = is_single and all(part.op not in ("fetch", "put") for part in shape.walk())
+        is_wide = may_widen & (sizes[groups] >= ABREAST)
+        for is_abreast in (False, True):
+            own = np.flatnonzero((shapes == number) & (is_wide == is_abreast))
+            if is_abreast:
+                own = np.repeat(own, 1 + is_last[own] * (-sizes[groups[own]] % ABREAST))
+            if len(own):
+                operands = chain.from_iterable([forest.trees[root].operands for root in in_order[own].tolist()])
+                table = np.fromiter(operands, np.int64).reshape(len(own), -1)
+                batches.append(Batch(shape, is_abreast, groups[own], in_order[own], table))
+    return batches, sizes

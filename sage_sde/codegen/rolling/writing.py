@@ -1,0 +1,111 @@
+"""Compile the routines of a long program, and write the loop that calls them in turn."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+
+from ..foreign import vector_type
+from ..jit import Library, host
+from ..lane_loop import Tile, lane_loop
+from ..llvm_printer import expanded
+from ..llvm_text import Function, Module, Operand
+from .routines import Routine, Routines
+from .schedule import ABREAST, Schedule
+from .shapes import NUMBERS, SCRATCH
+
+_OWN_PARAMETERS = {"table": "ptr", "turns": "i64", "results": "ptr"}
+_VECTOR = vector_type("double", ABREAST)
+
+
+def write_rolled(
+    function: Function, schedule: Schedule, tile: Tile, banks: Mapping[str, str], uniform: Collection[str], out: str
+) -> int:
+    """Write code that carries out a schedule. The arguments and the result are those of ``map_tile``."""
+    plan = Routines(schedule, tile.lanes, uniform)
+    banks = {**banks, NUMBERS: _pointer(function, plan.numbers)}
+    read = {source.bank for routine in plan.routines for source in routine.sources.values()}
+    passed = sorted({SCRATCH, *read, *banks.keys() & {"context", "memory"}})
+    calls = _calls(function.module, plan.routines, tile, passed)
+    for bank, (entries, row) in schedule.copied.items():
+        _copy(function, function.offset(banks[bank], entries.start), function.offset(banks[SCRATCH], row), len(entries))
+    with function.loop(calls.size, calls.shape[1]) as index:
+        call = function.offset(_pointer(function, calls), index)
+        callee, table, turns, row = (function.load(kind, call, n) for n, kind in enumerate(("ptr", "ptr", "i64", "i64")))
+        pointers = function.offset(banks[SCRATCH], row, tile.lanes), *(banks[bank] for bank in passed)
+        function.do(f"call void {callee}(ptr {table}, i64 {turns}, {', '.join(f'ptr {at}' for at in pointers)})")
+    kind, places = vector_type("double", tile.used), _pointer(function, _indices(schedule.outputs * tile.lanes))
+    with function.loop(len(schedule.outputs)) as row:
+        value = function.load(kind, banks[SCRATCH], _entry(function, places, row))
+        function.store(kind, value, function.offset(out, row, tile.lanes))
+    return plan.rows
+
+
+def _calls(owner: Module, routines: Sequence[Routine], tile: Tile, banks: list[str]) -> np.ndarray:
+    """Return a line for each call: the addresses of its code and its table, its turns, and the row of its results."""
+    module, lines = Module(), []
+    parameters = _OWN_PARAMETERS | dict.fromkeys(banks, "ptr")
+    names = [f"shape{n}" if routine.program else "collect" for n, routine in enumerate(routines)]
+    for name, routine in dict(zip(names, routines)).items():
+        _write_routine(module.function(name, parameters), routine, tile)
+    library = Library(module)
+    owner.dependencies.append(library)
+    for name, routine in zip(names, routines):
+        table, (order, first, turns, rows) = _indices(routine.table), routine.calls.T
+        owner.dependencies.append(table)
+        starts = table.ctypes.data + first * table.shape[1] * table.itemsize
+        lines.append(np.column_stack([order, np.full(len(order), library.address(name)), starts, turns, rows]))
+    calls = np.concatenate(lines)
+    return np.ascontiguousarray(calls[np.argsort(calls[:, 0]), 1:])
+
+
+def _write_routine(function: Function, routine: Routine, tile: Tile) -> None:
+    if routine.is_abreast:
+        tile = Tile(ABREAST, ABREAST)
+    else:  # two vectors at a time hide each other's waits
+        tile = tile._replace(width=min(tile.used, 2 * host().width))
+    with function.loop("%turns") as turn:
+        first = function.integer("mul", turn, routine.table.shape[1])
+        line = function.let(f"getelementptr i32, ptr %table, i64 {first}")
+        result = function.offset("%results", turn, tile.lanes)
+        if routine.program is None:
+            function.store(_VECTOR, _collected(function, line), result)
+            return
+        banks = {"context": "%context", "memory": "%memory"}
+        for name, (bank, _, column, offset) in routine.sources.items():
+            banks[name] = function.offset(f"%{bank}", offset if column is None else _entry(function, line, column))
+        uniform = [name for name, source in routine.sources.items() if source.is_uniform]
+        lane_loop(function, expanded(routine.program), tile, banks, uniform, result, [0], in_place=False)
+
+
+def _collected(function: Function, line: str) -> str:
+    """Plain loads are quicker than the instruction for gathering, and every processor has them."""
+    vector = "poison"
+    for lane in range(ABREAST):
+        value = function.load("double", f"%{SCRATCH}", _entry(function, line, lane))
+        vector = function.let(f"insertelement {_VECTOR} {vector}, double {value}, i64 {lane}")
+    return vector
+
+
+def _copy(function: Function, source: str, target: str, size: int) -> None:
+    """Copy whole vectors, of which the last may overlap the one before."""
+    width = min(size, ABREAST)
+    with function.loop(size, width) as index:
+        start, kind = function.integer("min", index, size - width), vector_type("double", width)
+        function.store(kind, function.load(kind, source, start), target, start)
+
+
+def _indices(offsets: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(offsets, np.uint32)
+
+
+def _entry(function: Function, table: str, index: Operand) -> str:
+    place = function.let(f"getelementptr i32, ptr {table}, i64 {index}")
+    return function.let(f"zext i32 {function.let(f'load i32, ptr {place}')} to i64")
+
+
+def _pointer(function: Function, array: np.ndarray) -> str:
+    """Return the address of an array, which then lives as long as the code. As text it would be slow to compile."""
+    function.module.dependencies.append(array)
+    return function.let(f"inttoptr i64 {array.ctypes.data} to ptr")
