@@ -32,7 +32,9 @@ def write_rolled(
         _copy(function, function.offset(banks[bank], entries.start), function.offset(banks[SCRATCH], row), len(entries))
     with function.loop(calls.size, calls.shape[1]) as index:
         call = function.offset(_pointer(function, calls), index)
-        callee, table, turns, row = (function.load(kind, call, n) for n, kind in enumerate(("ptr", "ptr", "i64", "i64")))
+        callee, table, turns, row = (
+            function.load(kind, call, n) for n, kind in enumerate(("ptr", "ptr", "i64", "i64"))
+        )
         pointers = function.offset(banks[SCRATCH], row, tile.lanes), *(banks[bank] for bank in passed)
         function.do(f"call void {callee}(ptr {table}, i64 {turns}, {', '.join(f'ptr {at}' for at in pointers)})")
     kind, places = vector_type("double", tile.used), _pointer(function, _indices(schedule.outputs * tile.lanes))
