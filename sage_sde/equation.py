@@ -465,6 +465,7 @@ class SDE(Typeset, Stored):
         sweep: Any = None,
         derivatives: Any = None,
         seed: Any = None,
+        sampling: str = "random",
         antithetic: bool = False,
         survivors_only: bool = False,
         backend: str = "auto",
@@ -492,6 +493,8 @@ class SDE(Typeset, Stored):
           combination is run on the same noise, and the result has a leading axis for each key
         - ``derivatives`` -- a list of parameters, of states (for their initial values), and of pairs of these (for
           second derivatives). ``estimate.derivatives[a]`` is then an ``Estimate`` of the mean's derivative by ``a``
+        - ``sampling`` -- ``'random'`` (default), or ``'sobol'`` for quasi-random Brownian paths, which are far more
+          accurate for smooth expressions. ``paths`` is then best a power of 2
         - ``antithetic`` -- whether to pair each path with the one driven by the opposite noise
         - ``survivors_only`` -- whether to condition on not having been absorbed
         - ``checkpoint`` -- a file that keeps the progress; the same call goes on from it
@@ -512,6 +515,8 @@ class SDE(Typeset, Stored):
             10.4506
             sage: stock.expectation(S > 100, 100, (0, 1), steps=8, paths=10^5, seed=1).mean  # abs tol 0.006
             0.5596
+            sage: stock.expectation(call, 100, (0, 1), steps=64, paths=2^16, sampling='sobol').mean  # abs tol 0.005
+            10.4506
         """
         end = End.read(Times(interval, steps, dt), budget, tol)
         times, execution = end.times, Execution(backend, threads, executor, progress, check)
@@ -520,7 +525,8 @@ class SDE(Typeset, Stored):
         read = partial(
             Request.read, self._prepared, x0, grid, paths, method, params, seed, execution, adaptive=adaptive
         )
-        return sweeps.carry_out(end.of(means.expectation), read, means.asking(averaging, derivatives, params), sweep)
+        averaging = means.asking(averaging, sampling, derivatives, params)
+        return sweeps.carry_out(end.of(means.expectation), read, averaging, sweep)
 
     def statistics(
         self,
@@ -539,6 +545,7 @@ class SDE(Typeset, Stored):
         params: Any = None,
         sweep: Any = None,
         seed: Any = None,
+        sampling: str = "random",
         antithetic: bool = False,
         survivors_only: bool = False,
         backend: str = "auto",
@@ -578,7 +585,7 @@ class SDE(Typeset, Stored):
         read = partial(
             Request.read, self._prepared, x0, grid, paths, method, params, seed, execution, adaptive=adaptive
         )
-        return sweeps.carry_out(end.of(means.statistics), read, averaging, sweep)
+        return sweeps.carry_out(end.of(means.statistics), read, means.asking(averaging, sampling), sweep)
 
     def convergence(
         self,

@@ -20,6 +20,7 @@ from ..codegen.llvm_printer import Register, print_formula, spread
 from ..codegen.llvm_text import Function, Module
 from ..codegen.operations import WORD
 from .compiled_laws import WIDTH, convert
+from .sobol_stream import write_filler
 from .streams import Numbers, Stream
 from .xoshiro import STATE_SIZE, first_state, next_word
 
@@ -40,6 +41,9 @@ def filler(law: str, single_path: bool) -> Library:
     if law == "given":
         _point_at_rows(start)
         _copy_rows(fill)
+        return Library(module)
+    if law == "sobol":
+        write_filler(start, fill, single_path)
         return Library(module)
     _seed(start, 1 if single_path else host().width)
     _make_words(fill, 1 if single_path else 2 * host().width)  # two vectors hide each other's waits

@@ -24,7 +24,7 @@ _MIN_PATHS_FOR_ARRAYS = 12
 
 
 class Stream(NamedTuple):
-    """``law`` is ``"normal"``, a key of ``LAWS``, or ``"given"`` for numbers that the user supplies."""
+    """``law`` is ``"normal"``, a key of ``LAWS``, ``"sobol"``, or ``"given"`` for numbers that the user supplies."""
 
     number: int
     law: str
@@ -44,6 +44,7 @@ SPLITS = Stream(11, "normal")
 HALVES, MIDPOINTS = Stream(12, "word"), Stream(13, "normal")
 FIRINGS = Stream(14, "word")
 INPUT_KEYS, INPUT_RANKS = Stream(17, "word"), Stream(18, "word")
+SOBOL = Stream(27, "sobol")
 
 
 class Series(Hashable, Protocol):

@@ -8,7 +8,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy import special
 
+from ..arguments import real
 from ..pickling import Stored
 from ..simulation.levels.multilevel import LevelReport
 from ..symbolic.equations.printing import Typeset
@@ -51,11 +53,38 @@ def operator_of(expr: Expr) -> str:
     return "P" if expr.is_relational() else "E"
 
 
+def paths_text(paths: int, scrambles: int | None) -> str:
+    """Return the number of paths, and their kind."""
+    return f"{paths:,} {'quasi-random (Sobol) ' * bool(scrambles)}paths"
+
+
 class _Means(Typeset, Stored):
     """Prints a line for each expression, and a last line about the run."""
 
     expressions: Sequence[Expr]
     survivors_only: bool
+    mean: Any
+    stderr: Any
+    scrambles: int | None
+
+    def confidence_interval(self, level: Any = 0.95) -> tuple[Any, Any]:
+        r"""
+        Return the lower and the upper ends of an interval for each mean. It allows for the sampling error alone.
+
+        With ``sampling='sobol'`` it takes Student's t, as ``stderr`` then rests on a few scrambles.
+
+        EXAMPLES::
+
+            sage: from sage_sde import SDE
+            sage: mean = SDE(x, 0, 1).expectation(cos(x), 0, (0, 1), steps=1, paths=2^12, sampling='sobol', seed=1)
+            sage: mean.confidence_interval(0.99)  # abs tol 0.002
+            (0.6060, 0.6070)
+        """
+        if not 0 < (share := real(level, "level")) < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}")
+        below = (1 + share) / 2
+        width = float(special.stdtrit(self.scrambles - 1, below) if self.scrambles else special.ndtri(below))
+        return self.mean - width * self.stderr, self.mean + width * self.stderr
 
     def _last_values(self) -> tuple[np.ndarray, np.ndarray]:
         raise NotImplementedError
@@ -98,6 +127,7 @@ class Estimate(_Means):
     - ``mean``, ``stderr`` -- the estimate and its sampling error, as one standard deviation
     - ``paths``, ``cost`` -- the number of paths, and of steps summed over them
     - ``method``, ``seed``, ``expressions`` -- what was run
+    - ``scrambles`` -- with ``sampling='sobol'``: the number of independent scrambles, from which ``stderr`` comes
     - ``variance``, ``survival`` -- without ``tol``: the variance of the expression, and the share not absorbed
     - ``bias``, ``converged``, ``levels`` -- with ``tol``: the estimated size of the error due to the steps;
       whether the tolerance was met; and ``steps``, ``paths``, ``mean`` and ``variance`` of each level
@@ -135,11 +165,12 @@ class Estimate(_Means):
     estimator: str | None = None
     reason: str | None = None
     widths: Mapping[str, float] | None = None
+    scrambles: int | None = None
 
-    _version = 2
+    _version = 3
     _stored = (
         "expressions", "mean", "stderr", "paths", "cost", "method", "seed", "survivors_only", "variance", "survival",
-        "bias", "converged", "by", "estimator", "reason", "widths",
+        "bias", "converged", "by", "estimator", "reason", "widths", "scrambles",
     )  # fmt: skip
 
     def _fields_to_store(self) -> dict[str, Any]:
@@ -147,7 +178,7 @@ class Estimate(_Means):
         return super()._fields_to_store() | {"levels": levels, "derivatives": list(self.derivatives.values())}
 
     def _restore(self, fields: dict[str, Any]) -> None:
-        super()._restore({"by": (), "estimator": None, "reason": None, "widths": None} | fields)
+        super()._restore({"by": (), "estimator": None, "reason": None, "widths": None, "scrambles": None} | fields)
         vars(self)["levels"] = [LevelReport(**level) for level in fields["levels"]] or ()
         vars(self)["derivatives"] = Derivatives({each.by: each for each in fields.get("derivatives", ())})
 
@@ -186,7 +217,7 @@ class Estimate(_Means):
         return [*super()._tex_lines(), *(line for each in self.derivatives.values() for line in each._tex_lines())]
 
     def _footnote(self) -> str:
-        note = f"{self.paths:,} paths by {self.method}, seed {self.seed}"
+        note = f"{paths_text(self.paths, self.scrambles)} by {self.method}, seed {self.seed}"
         if self.converged is False and self.by:
             return f"{note}; TOLERANCE NOT REACHED"
         if self.levels:
@@ -210,6 +241,7 @@ class Statistics(_Means):
     - ``survival`` -- the share of paths not yet absorbed, of shape (n,)
     - ``paths``, ``cost`` -- the number of paths, and of steps summed over them
     - ``method``, ``seed``, ``expressions`` -- what was run
+    - ``scrambles`` -- as in an ``Estimate``
 
     EXAMPLES::
 
@@ -238,15 +270,16 @@ class Statistics(_Means):
 
     #: The names, such as ``[A]``, that the model has for some of the expressions.
     _readings: tuple[tuple[str, Expr], ...] = ()
+    scrambles: int | None = None
 
-    _version = 2
+    _version = 3
     _stored = (
         "expressions", "t", "mean", "variance", "stderr", "probabilities", "quantiles", "quantile_error", "tail_error",
-        "survival", "paths", "method", "seed", "survivors_only", "_time", "cost", "_readings",
+        "survival", "paths", "method", "seed", "survivors_only", "_time", "cost", "_readings", "scrambles",
     )  # fmt: skip
 
     def _restore(self, fields: dict[str, Any]) -> None:
-        super()._restore({"cost": None, "readings": ()} | fields)
+        super()._restore({"cost": None, "readings": (), "scrambles": None} | fields)
 
     def __getitem__(self, expr: Any) -> np.ndarray:
         r"""
@@ -327,4 +360,5 @@ class Statistics(_Means):
 
     def _footnote(self) -> str:
         survival = f"; survival {self.survival[-1]:.4g}" * bool(self.survival[-1] < 1)
-        return f"{self._times_note()}; {self.paths:,} paths by {self.method}, seed {self.seed}{survival}"
+        paths = paths_text(self.paths, self.scrambles)
+        return f"{self._times_note()}; {paths} by {self.method}, seed {self.seed}{survival}"

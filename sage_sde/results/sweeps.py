@@ -15,7 +15,7 @@ from ..symbolic.expressions.relations import as_typed
 from ..symbolic.expressions.sage_names import by_name
 from ..symbolic.expressions.typeset import Typeset
 from .derivatives import Derivatives, operator_tex, operator_text
-from .estimates import operator_of, tex_note, tex_number, with_error
+from .estimates import operator_of, paths_text, tex_note, tex_number, with_error
 
 # isort: split
 from sage.misc.latex import latex
@@ -111,7 +111,7 @@ class _Swept(Typeset, Stored):
         return [(getattr(each, "by", ()), as_typed(e)) for each in _shown(self._parts[0]) for e in self.expressions]
 
     def _footnote(self) -> str:
-        return f"{self.paths:,} paths for each value by {self.method}, seed {self.seed}"
+        return f"{paths_text(self.paths, self._parts[0].scrambles)} for each value by {self.method}, seed {self.seed}"
 
     def _survival_note(self, survival: np.ndarray) -> str:
         return f"; survival from {survival.min():.4g} to {survival.max():.4g}" * bool(survival.min() < 1)

@@ -153,9 +153,10 @@ def on_grid(request: Request, sampler: MonteCarlo, runs: Sequence[Run], planner:
     }
     for names, fields in found.items():
         fields["variance"] = columns.of(names, summary.moments.variance)[0]
-    moments, pairs = _first(summary.moments, width), summary.pairs and _first(summary.pairs, width)
+    parts = {name: getattr(summary, name) for name in ("moments", "pairs", "scrambles")}
+    firsts: dict[str, Any] = {name: own and _first(own, width) for name, own in parts.items()}
     cost = summary.steps or summary.paths * runs[0].grid.steps * columns.copies
-    return (conditional or summary._replace(moments=moments, pairs=pairs))._replace(steps=cost), found
+    return (conditional or summary._replace(**firsts))._replace(steps=cost), found
 
 
 def _check_step(estimators: Estimators, chosen: Mapping[Names, Estimator]) -> None:

@@ -24,6 +24,7 @@ from ...simulation.ensembles.driver import ready, simulate
 from ...simulation.ensembles.workers import Workers
 from ...simulation.levels.ladder import BATCH
 from ...simulation.levels.tails import Gauged
+from ...simulation.sampling.pilots import some_paths
 from ...simulation.stepping.walker import Walker
 from ..reading.request import Request
 from .shifts import Planner, Shifts
@@ -266,7 +267,8 @@ class Estimators:
     ) -> tuple[np.ndarray, Survivors | None]:
         """Return the pilot's values with the axes (path, key, expression), and what it tells of the survivors."""
         if (shift, run.grid, keys, count) not in self._flown:
-            pilot = replace(_some_paths(run, count or self._pilot_paths), process=self._pathwise(run.process, keys))
+            pilot = some_paths(run, count or self._pilot_paths, _PILOT_SEED)
+            pilot = replace(pilot, process=self._pathwise(run.process, keys), quasi=None)  # judged as independent paths
             paths = simulate(ready(pilot, self._request.execution.backend), "the pilot paths", "", self._workers)
             values, survivors = paths.values.reshape(len(pilot.paths), 1 + len(keys), -1), None
             if paths.blow_ups.paths:
@@ -305,17 +307,3 @@ def _listed(values: np.ndarray) -> str:
 
 def _rounded(width: float) -> float:
     return _ODD * 2.0 ** round(math.log2(width / _ODD))
-
-
-def _some_paths(run: Run, count: int) -> Run:
-    """Return the pilot of a run. Of values that are given for each path, it takes some from all over."""
-    if (rows := max([len(run.x0), *map(len, run.own.values())])) == 1:
-        return replace(run, seed=_PILOT_SEED, paths=range(count))
-    taken = np.linspace(0, rows - 1, count).round().astype(int)
-
-    def some(array: Any) -> Any:
-        return array[taken] if np.ndim(array) and len(array) == rows else array
-
-    by_row = {name: some(getattr(run, name)) for name in ("x0", "exit_time", "overshoot", "rest") if hasattr(run, name)}
-    own = {place: some(column) for place, column in run.own.items()}
-    return replace(run, seed=_PILOT_SEED, paths=range(count), own=own, **by_row)

@@ -24,6 +24,7 @@ from ..plans.planning import plan
 from ..reading.request import Request
 from .derivatives import nudging
 from .fast_modes import has_fast_noise, with_fast_modes_resolved
+from .quasi_random import with_sampling
 
 _BRISK_STEPS = 2**15
 
@@ -48,12 +49,12 @@ def ladder_from(request: Request, sampler: MonteCarlo, run: Run, spent: int = 0)
     # Levels number their paths apart from those of any solution, so a continued run has fresh noise as it is.
     ladder = rungs(
         sampler,
-        replace(eased_in(run), seed=sampler.checkpoint.seed),
+        with_sampling(averaging, replace(eased_in(run), seed=sampler.checkpoint.seed)),
         level,
         compiled,
         budget=averaging.budget,
         unit=averaging.tol,
-        family=_family(walker.method.name + " adaptive" * is_adaptive),
+        family=_family(walker.method.name + " adaptive" * is_adaptive + " sobol" * averaging.is_quasi),
         steps=adaptive_steps(run, request.execution.backend) if is_adaptive else None,
         nudged=nudging(request, run),
     )

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...alerts import warn
+from ...arguments import choice
 from ...results.derivatives import Derivatives
 from ...results.estimates import Estimate, Statistics
 from ...simulation.engines.run import Run
@@ -25,6 +26,7 @@ from ..plans.planning import plan
 from ..reading.derivative_names import read_derivatives
 from ..reading.request import Averaging, Request
 from .derivatives import Found, allows_lattice, on_grid
+from .quasi_random import check_bias, scrambles_of, with_sampling
 from .samplers import open_sampler
 from .tolerance import to_tolerance
 
@@ -45,9 +47,10 @@ class _Sample(NamedTuple):
     derivatives: Found
 
 
-def asking(averaging: Averaging, derivatives: Any, params: Any) -> Averaging:
-    """Return ``averaging`` with the derivatives that the user has typed."""
-    return averaging if derivatives is None else replace(averaging, derivatives=read_derivatives(derivatives, params))
+def asking(averaging: Averaging, sampling: Any, derivatives: Any = None, params: Any = None) -> Averaging:
+    """Return ``averaging`` with the sampling and the derivatives that the user has typed."""
+    asked = None if derivatives is None else read_derivatives(derivatives, params)
+    return replace(averaging, sampling=choice(sampling, "sampling", ("random", "sobol")), derivatives=asked)
 
 
 def expectation(request: Request) -> Estimate:
@@ -60,7 +63,7 @@ def expectation(request: Request) -> Estimate:
             "draw from the values with laws.choice(values), or give steps in place of tol"
         )
     fields = _on_given_grid(request, averaging) if averaging.tol is None else to_tolerance(request, averaging)
-    found = fields.pop("derivatives")
+    found, fields["scrambles"] = fields.pop("derivatives"), scrambles_of(averaging, fields["paths"])
     shared = {name: value for name, value in fields.items() if name not in ("variance", "bias", "levels")}
     derivatives = Derivatives({names: _estimate(averaging, shared | own) for names, own in found.items()})
     return _estimate(averaging, fields | {"derivatives": derivatives})
@@ -97,6 +100,7 @@ def statistics(request: Request) -> Statistics:
         _readings=readings_among(request.prepared.model, averaging.exprs),
         tail_error=_tail_error(sketch, probabilities) if sketch else 0.0,
         cost=summary.steps or summary.paths * grid.steps,
+        scrambles=scrambles_of(averaging, summary.paths),
     )
 
 
@@ -123,21 +127,24 @@ def _on_given_grid(request: Request, averaging: Averaging) -> dict[str, Any]:
 
 def _sample(request: Request, averaging: Averaging) -> _Sample:
     assert request.observed
-    is_polynomial = request.observed.is_polynomial and not averaging.probabilities
+    is_polynomial = request.observed.is_polynomial and not (averaging.probabilities or averaging.is_quasi)
     planned = partial(plan, purpose="means", allow_lattice=is_polynomial and allows_lattice(request))
     run, walker = planned(request)
     if len(run.paths) < 2:
         raise ValueError("a standard error needs at least 2 paths: give paths=, such as paths=10^5")
     columns = run.grid.saved_count * walker.outputs
     rows = _COPIES * (sketch_size(columns, len(run.paths)) if averaging.probabilities else 16)
+    rows *= 1 + averaging.is_quasi
     require_memory((columns, rows), "the statistics", "Save fewer times, with a list as save.")
     twins, start = _antithetic_twins(run, walker) if averaging.antithetic else [run], request.start
     with open_sampler(request, averaging, run, walker) as sampler:
         seed = sampler.checkpoint.seed
         start.check_noise(run, seed)
-        runs = [ready(start.seeded(twin, seed), request.execution.backend) for twin in twins]
-        with checked_step(request.prepared.model, runs[0], request.execution.check) as faults:
+        runs = [ready(with_sampling(averaging, start.seeded(twin, seed)), request.execution.backend) for twin in twins]
+        with checked_step(request.prepared.model, replace(runs[0], quasi=None), request.execution.check) as faults:
             summary, derivatives = on_grid(request, sampler, list(map(start.resumed, runs)), planned)
+    if not faults and averaging.is_quasi and request.execution.check:
+        check_bias(request, start.resumed(runs[0]), summary)
     if not faults:  # the counts of a step that is too long mean nothing
         check_counts_of_means(request, walker.method.name, request.grid.count)
     return _Sample(summary, walker.method.name, seed, run.grid, derivatives)

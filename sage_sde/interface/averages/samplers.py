@@ -37,14 +37,20 @@ def _opened(request: Request, averaging: Averaging, run: Run, walker: Walker) ->
     is_treated = path is not None and averaging.tol is None and walker.system != request.prepared.system(walker.method)
     time = request.prepared.model.time
     cause = partial(explain, exprs=averaging.exprs, time=time, grid=run.grid, survivors_only=wanted.survivors_only)
-    with request.execution.workers() as workers, Checkpoint(path, identity, request.seed, is_treated) as checkpoint:
+    opened = partial(Checkpoint, path, identity, request.seed, is_treated, averaging.is_quasi and averaging.tol is None)
+    with request.execution.workers() as workers, opened() as checkpoint:
         yield MonteCarlo(workers, checkpoint, wanted, cause)
 
 
 def _identity(request: Request, averaging: Averaging, run: Run, walker: Walker, wanted: Wanted) -> dict[str, Any]:
     """Return that by which a checkpoint knows its run. Stored files fix the keys and how their values are made."""
     grid, method = run.grid, walker.method
-    sample = {"paths": len(run.paths), "antithetic": averaging.antithetic, **wanted._asdict()}
+    # More quasi-random paths go on from fewer. Releases that know no such paths find their number wrong, and refuse.
+    sample = {
+        "paths": None if averaging.is_quasi else len(run.paths),
+        "antithetic": averaging.antithetic,
+        **wanted._asdict(),
+    }
     return {
         "model": model_fingerprint(request.prepared.declared),
         "expressions": observed_fingerprint(request.prepared.model, averaging.exprs),
@@ -59,6 +65,7 @@ def _identity(request: Request, averaging: Averaging, run: Run, walker: Walker, 
         "derivatives": str(averaging.derivatives.names) if averaging.derivatives else None,
         "the run continued": request.start.identity,
         "grid": digest(grid.start, grid.end, grid.h, grid.count, grid.save),
+        "sampling": averaging.sampling if averaging.is_quasi else None,
         "tol": averaging.tol,
         **(sample if averaging.tol is None else {}),
     }

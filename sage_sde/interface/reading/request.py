@@ -94,6 +94,12 @@ class Averaging:
     budget: int = DEFAULT_BUDGET
     point: Point | None = None
     derivatives: Asked | None = None
+    sampling: str = "random"
+
+    @property
+    def is_quasi(self) -> bool:
+        """Whether the noise is quasi-random."""
+        return self.sampling != "random"
 
     @classmethod
     def of_mean(

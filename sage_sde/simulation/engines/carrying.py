@@ -1,4 +1,4 @@
-"""Parameters that differ by path. Each path carries them in registers of its own, after those of its process."""
+"""What a path carries after the registers of its process: the bridge of quasi-random noise, and its own parameters."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from ...codegen.arithmetic import Lazy
 from ...codegen.graph import Value
 from ...noise.streams import Draws
 from ...schemes.contract import Clock, Vector
+from .quasi import Bridge
 from .run import Process, Run, Wrapper
 
 
@@ -34,6 +35,25 @@ class _Carrying(Wrapper):
         return self.process.observe(inner, t, p)
 
 
+@dataclass(frozen=True)
+class _Bridged(Wrapper):
+    """Any process, on quasi-random noise."""
+
+    bridge: Bridge
+
+    def start(self, t: Value, x: Vector, p: Vector) -> list[Value]:
+        return [*self.process.start(t, x, p), *self.bridge.first_registers]
+
+    def step(self, registers: Sequence[Value], clock: Clock, draws: Draws, p: Vector) -> list[Value]:
+        size = len(registers) - len(self.bridge.first_registers)
+        draws, kept = self.bridge.drawn(registers[size:], clock, draws)
+        return [*self.process.step(registers[:size], clock, draws, p), *kept]
+
+    def observe(self, registers: Sequence[Value], t: Value, p: Vector) -> list[Value]:
+        return self.process.observe(registers[: len(registers) - len(self.bridge.first_registers)], t, p)
+
+
 def carrier(run: Run) -> Process:
     """Return the process that a back end runs on the first registers of ``run``."""
-    return _Carrying(run.process, tuple(run.own)) if run.own else run.process
+    process = _Bridged(run.process, run.quasi.on(run.grid)) if run.quasi else run.process
+    return _Carrying(process, tuple(run.own)) if run.own else process

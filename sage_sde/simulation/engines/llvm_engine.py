@@ -15,6 +15,7 @@ from ...codegen.numpy_source import evaluate
 from ...codegen.seldom import MISSED, hasty
 from ...codegen.tables import Table
 from ...noise.fillers import PADDING
+from ...noise.sobol_stream import header_address
 from ...noise.streams import stream_key
 from ...noise.xoshiro import STATE_SIZE
 from ...schemes.contract import Vector
@@ -95,6 +96,8 @@ def stream_sources(kernel: Kernel, run: Run) -> np.ndarray:
             array = run.given[stream]
             _require_layout(array, (len(run.paths), run.grid.steps * kernel.trace.streams[stream]))
             row[:] = array.ctypes.data, array.shape[1], run.paths[0], run.paths[-1]
+        elif run.quasi and stream.law == "sobol":
+            row[0] = header_address(run.quasi.recipe(run.grid), run.seed, run.paths, kernel.tile.lanes)
         else:
             row[:] = stream_key(run.seed, stream)
     return sources

@@ -10,7 +10,8 @@ from ...codegen.arithmetic import Lazy
 from ...codegen.graph import Value
 from ...codegen.loops import each_round
 from ...codegen.memory import ArrayMemory
-from ...noise.streams import AREA_SERIES, Numbers, Series, Stream, sum_of_terms
+from ...noise.sobol_stream import SobolNumbers
+from ...noise.streams import AREA_SERIES, SOBOL, Numbers, Series, Stream, sum_of_terms
 from ...schemes.contract import Clock, Piece, Vector
 from .absorption import are_all_absorbed, saved_after
 from .carrying import carrier
@@ -31,6 +32,8 @@ class _ArrayDraws:
     def __init__(self, run: Run) -> None:
         self._run, self.step = run, 0
         self._streams = Lazy(lambda stream: Numbers(run.seed, stream, run.paths))
+        if run.quasi:
+            self._streams[SOBOL] = SobolNumbers(run.quasi.recipe(run.grid), run.seed, run.paths)
         self._blocks: dict[Stream, tuple[range, np.ndarray]] = {}
         self.memories: dict[str, ArrayMemory] = {}
 

@@ -12,6 +12,7 @@ from ...codegen.graph import Value
 from ...noise.streams import Draws, Stream
 from ...schemes.contract import Clock, Vector
 from ..grids.grid import Grid
+from .quasi import Quasi
 
 #: Told the number of path-steps just done. It may raise to stop the run.
 Pulse = Callable[[int], None]
@@ -87,6 +88,7 @@ class Run:
 
     ``own`` holds the parameters that differ by path: a column for each of their places in ``p``, which is NaN there.
     With a ``drawing``, some of those columns and some starts are NaN too, until the run is :meth:`drawn`.
+    ``quasi`` makes the Wiener processes quasi-random.
     """
 
     process: Process
@@ -100,6 +102,7 @@ class Run:
     given: Mapping[Stream, np.ndarray] = field(default_factory=dict)
     own: Mapping[int, np.ndarray] = field(default_factory=dict)
     drawing: Callable[[Run], Run] | None = None
+    quasi: Quasi | None = None
 
     def part(self, start: int, stop: int) -> Run:
         """Return the run for a slice of the paths."""
@@ -125,4 +128,5 @@ class Run:
     def first_registers(self) -> list[Value]:
         """Return the registers at the start, each a number or an array over the paths. ``own`` comes last."""
         with np.errstate(all="ignore"):
-            return [*self.process.start(np.float64(self.grid.start), self.x0.T, self.parameters), *self.own.values()]
+            first = self.process.start(np.float64(self.grid.start), self.x0.T, self.parameters)
+        return [*first, *(self.quasi.on(self.grid).first_registers if self.quasi else ()), *self.own.values()]

@@ -152,6 +152,11 @@ class Coupled(Level):
         """The steps that all the paths take in one coarse step."""
         return 2 * self.paths - 1
 
+    @property
+    def parts(self) -> int:
+        """The parts in which the noise of a coarse step is drawn."""
+        return 2 if self.walker.tuning_at is None else 1
+
     def step(self, registers: Sequence[Value], clock: Clock, draws: Draws, p: Vector) -> list[Value]:
         """Return the registers after one coarse step."""
         walker, clocks = self.walker, clock.halves()

@@ -53,6 +53,7 @@ class Evidence:
 
     ``differences`` holds by halvings the mean, error and variance of each level of differences. It takes over those
     from ``earlier`` that have left the sum, since they still show how the bias falls.
+    ``gains`` are the shares of the ``variances`` that count, which are 1 unless the noise is quasi-random.
     While a run ``is_wary``, its bias includes what may lie hidden.
     """
 
@@ -62,6 +63,7 @@ class Evidence:
         self.costs = np.array([[level.cost] for level in levels], dtype=float)
         self.means, self.variances = np.array([level.term for level in levels]).swapaxes(0, 1)
         self._plain_variances = np.array([level.plain_variance for level in levels])
+        self.gains, self._plain_gains = np.array([level.gains for level in levels]).swapaxes(0, 1)
         tails = Tails(*np.array([level.tails for level in levels]).swapaxes(0, 1))
         self.tails = tails.without_offsets(self._plain_variances, self.paths)
         ranges, has_few = foresight.ranges.copy(), self.tails.plain_hits.max(axis=0) < ENOUGH_HITS
@@ -75,12 +77,16 @@ class Evidence:
         self.stderr = np.sqrt((self.errors**2).sum(axis=0))
         self.is_alone = foresight.may_be_uncoupled and not has_few.any() and self._is_better_alone()
         if self.is_alone:
-            self.stderr = np.sqrt(self._plain_variances[-1] / self.paths[-1])
+            self.stderr = np.sqrt(self._lone_variance / self.paths[-1])
         rows = np.stack([self.means, self.errors, self.variances], axis=1)
         self.differences = {**earlier, **{level.halvings: row for level, row in zip(levels[1:], rows[1:])}}
         self._is_regular, self._has_stairs = foresight.is_regular, foresight.has_stairs
         self.is_wary = not foresight.is_regular and ladder.spent < SEARCH_SHARE * ladder.budget
         self.biases = [self.bias(n) for n in range(len(ranges))]
+
+    @property
+    def _lone_variance(self) -> np.ndarray:
+        return self._plain_variances[-1] * self._plain_gains[-1]
 
     def _is_better_alone(self) -> bool:
         """Tell whether to take the plain mean of the finest level, and the differences for its bias only."""
@@ -92,7 +98,12 @@ class Evidence:
         variances = self.variances.copy()
         for n in range(3, len(variances)):
             variances[n] = np.maximum(variances[n], variances[n - 1] / _FASTEST_FALL)
-        return cautious(variances, self.sizes, paths)
+        return cautious(variances * self.gains, self.sizes, paths)
+
+    @property
+    def finest_spread(self) -> np.ndarray:
+        """The standard deviation of single samples of the finest level, however even the noise is."""
+        return np.maximum(self.errors[-1] * np.sqrt(self.paths[-1]), np.sqrt(self.variances[-1]))
 
     def variances_as_coarsest(self) -> np.ndarray:
         """Return the variance that each finer level would have as the coarsest, if pairs gain as much there."""
@@ -101,7 +112,7 @@ class Evidence:
         # A small sample understates a variance that rests on hits; but no level varies less than the triangle allows.
         size = np.maximum(tails.plain_size, blindness(tails) * tails.plain_size.max(axis=0))
         least = (np.sqrt(plain[0]) - np.cumsum(np.sqrt(self.variances[1:]), axis=0)).clip(0) ** 2
-        return gain * np.maximum(cautious(plain, size, self.paths)[1:], least)
+        return gain * self._plain_gains[1:] * np.maximum(cautious(plain, size, self.paths)[1:], least)
 
     def rests_on_few_hits(self, column: int) -> bool:
         """Tell whether a few samples make up most of the sampling error of an expression."""
@@ -124,7 +135,7 @@ class Evidence:
         paths = self.paths
         if self.is_alone:
             wanted = paths[:, 0].copy()  # the levels below the finest show its bias at less cost than one above
-            wanted[1:][-TELLING_LEVELS:] = 1.03 * (self._plain_variances[-1] / target).max()
+            wanted[1:][-TELLING_LEVELS:] = 1.03 * (self._lone_variance / target).max()
             return wanted
         for _ in range(8):  # the variances fall as the paths grow, so half steps keep this from swinging
             variances = self.variances_at(paths)

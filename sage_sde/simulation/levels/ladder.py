@@ -10,6 +10,7 @@ from functools import cache
 
 import numpy as np
 
+from ...noise.sobol import PERIOD, SCRAMBLES
 from ..engines.run import Process, Run
 from ..sampling.monte_carlo import MonteCarlo, NotFinite
 from ..sampling.summary import Summary
@@ -46,6 +47,9 @@ _LEAST_COST_PER_STEP = 2048
 _COARSEST, _DIFFERENCE, _SCOUT, _SURVEY = range(4)
 _INDEX_BITS = 46
 
+#: A variance from a few scrambles is raised by its own standard deviation, lest a run stop on one that is low by luck.
+_DOUBT = 1 + math.sqrt(2 / (SCRAMBLES - 1))
+
 
 @dataclass
 class Rung:
@@ -75,9 +79,20 @@ class Rung:
         """The mean and the variance of this term of the sum."""
         assert self.summary
         mean, variance = (Gauged.split(x[0], self.width)[0] for x in (self.summary.mean, self.summary.moments.variance))
-        if self.use == _COARSEST:
+        if self.use == _COARSEST and not self.summary.scrambles:  # scrambles leave the control little to do
             mean, variance = Mirrored.controlled(mean, variance)
         return mean[: self.width], variance[: self.width]
+
+    @property
+    def gains(self) -> tuple[np.ndarray, np.ndarray]:
+        """The shares of the variances of the term and of the plain value that quasi-random noise leaves in a mean."""
+        assert self.summary
+        if not self.summary.scrambles:
+            return np.ones(self.width), np.ones(self.width)
+        with np.errstate(all="ignore"):
+            shares = _DOUBT * self.paths * self.summary.stderr[0] ** 2 / self.summary.moments.variance[0]
+        shares = Gauged.split(np.where(np.isfinite(shares), shares, 1.0), self.width)[0]
+        return shares[: self.width], shares[-self.width :]
 
     @property
     def plain_mean(self) -> np.ndarray:
@@ -150,12 +165,22 @@ class Ladder:
     @property
     def coarsest(self) -> Run:
         """The run of the walker alone, on the grid of the first level."""
-        return replace(self._run, grid=self._run.grid.halved(self.levels[0].halvings))
+        return replace(self._run, grid=self._run.grid.halved(self.levels[0].halvings), quasi=None)
 
     @property
     def left(self) -> int:
         """What remains of the budget."""
         return self.budget - self.spent
+
+    def rounded(self, paths: float) -> int:
+        """Return the least fit number of paths that is no smaller. Quasi-random points are most even in powers of 2."""
+        batches = max(1, math.ceil(paths / BATCH))
+        return BATCH * (1 << (batches - 1).bit_length() if self._run.quasi else batches)
+
+    @property
+    def is_quasi(self) -> bool:
+        """Whether the noise is quasi-random."""
+        return self._run.quasi is not None
 
     def _steps(self, halvings: int) -> int:
         return self._coarsest_steps << halvings
@@ -282,7 +307,8 @@ class Ladder:
                 continue
             if self._lacks_centres(rung):
                 rung.centres = self._centres(rung)
-            summary = self._sample(rung, slice(1 + rung.paths, 1 + rung.wanted))
+            first = PERIOD if self.is_quasi else 1  # path 0 gave the centres
+            summary = self._sample(rung, slice(first + rung.paths, first + rung.wanted))
             rung.summary = rung.summary.merged(summary) if rung.summary else summary
 
     def _centres(self, rung: Rung) -> np.ndarray:
@@ -306,4 +332,8 @@ class Ladder:
         return range(first, first + 2**_INDEX_BITS)
 
     def _run_of(self, process: Process, halvings: int, paths: range) -> Run:
-        return self._prepared(replace(self._run, process=process, grid=self._run.grid.halved(halvings), paths=paths))
+        quasi = self._run.quasi if isinstance(process, Gauged) else None
+        if quasi and isinstance(process, Gauged) and isinstance(process.level, Coupled):
+            quasi = quasi._replace(parts=process.level.parts)
+        grid = self._run.grid.halved(halvings)
+        return self._prepared(replace(self._run, process=process, grid=grid, paths=paths, quasi=quasi))

@@ -18,7 +18,7 @@ from ..sampling.monte_carlo import NotFinite, running_estimate
 from .allocation import Allocation
 from .bias import Bias
 from .evidence import SEARCH_SHARE, TELLING_LEVELS, Evidence, Foresight
-from .ladder import BATCH, Ladder, Rung
+from .ladder import Ladder, Rung
 from .tails import ENOUGH_HITS, UNSEEN_HITS
 
 #: The error that is aimed at, as a share of the tolerance; the rest is room for the error in estimating it.
@@ -27,6 +27,9 @@ _AIM, _SAMPLING_SHARE = 0.9, 0.75
 
 #: A level grows by at most this factor before its variance is estimated again, and by less in a search for hits.
 _MAX_GROWTH, _SEARCH_GROWTH = 16, 4
+
+#: Quasi-random errors fall faster than the law by which paths are asked for, so long strides would overshoot.
+_QUASI_GROWTH = 2
 
 #: A search for hits that may not exist ends at this many paths a level.
 _SEARCH_PATHS = 2**23
@@ -114,7 +117,8 @@ class Multilevel:
             if is_coarse := levels[-1].steps < _LONE_STEPS:
                 self._ladder.add_level()
             return is_coarse
-        efforts = np.sqrt(evidence.variances.max(axis=1) * evidence.costs[:, 0])  # the cost is their sum, squared
+        # The cost is the square of the sum of these.
+        efforts = np.sqrt((evidence.variances * evidence.gains).max(axis=1) * evidence.costs[:, 0])
         best = 1
         if np.isfinite(efforts.sum()):
             # Two levels must stay above the coarsest. In chaos each is dearer than the last, and moving up never pays.
@@ -133,7 +137,7 @@ class Multilevel:
 
     def _alarmed_scouts(self, evidence: Evidence) -> list[Rung]:
         """Return the scouts whose differences matter and far exceed the finest level's: they should fall."""
-        finest = np.hypot(evidence.means[-1], evidence.errors[-1] * np.sqrt(evidence.paths[-1]))
+        finest = np.hypot(evidence.means[-1], evidence.finest_spread)
         threshold = np.maximum(2 * finest, self._tol / 8)
         return [s for s in self._ladder.scouts if np.any(np.hypot(s.term[0], np.sqrt(s.term[1])) > threshold)]
 
@@ -170,7 +174,7 @@ class Multilevel:
         target = np.minimum((_SAMPLING_SHARE * self._tol) ** 2, (_AIM * self._tol) ** 2 - taken**2)
         if np.all(evidence.stderr**2 <= target):
             return False
-        return self._ask(evidence.paths_for(target), _MAX_GROWTH)
+        return self._ask(evidence.paths_for(target), _QUASI_GROWTH if self._ladder.is_quasi else _MAX_GROWTH)
 
     def _allowed(self, bias: Bias) -> float:
         """Return the bias to settle for: the more slowly it falls, the more of the error it is worth leaving to it."""
@@ -197,8 +201,8 @@ class Multilevel:
     def _ask(self, numbers: np.ndarray, growth: int) -> bool:
         """Raise the wanted paths of the levels towards ``numbers``, and tell whether any level is to have more."""
         for level, paths in zip(self._ladder.levels, numbers):
-            extra = min(paths, growth * level.paths) - level.paths
-            level.wanted = level.paths + BATCH * max(0, math.ceil(extra / BATCH))
+            wanted = min(paths, growth * level.paths)
+            level.wanted = self._ladder.rounded(wanted) if wanted > level.paths else level.paths
         return any(level.wanted > level.paths for level in self._ladder.levels)
 
     def _biases(self, evidence: Evidence) -> np.ndarray:

@@ -28,15 +28,18 @@ class Checkpoint:
 
     ``identity`` says in JSON terms what is being computed; a file of anything else is refused. With no
     ``path`` nothing is written. With no ``seed``, that of the file is taken. ``is_treated`` says that the model
-    has roots, poles or switches, which the steps of the first release got wrong.
+    has roots, poles or switches, which the steps of the first release got wrong. If the file ``is_extensible``, a
+    batch goes on from a shorter one that begins at the same path.
     """
 
-    def __init__(self, path: Any, identity: Mapping[str, Any], seed: Any, is_treated: bool = False) -> None:
+    def __init__(
+        self, path: Any, identity: Mapping[str, Any], seed: Any, is_treated: bool = False, is_extensible: bool = False
+    ) -> None:
         self._path = None if path is None else as_path(path, "checkpoint")
         self._batches: dict[range, Summary] = {}
         self._due, self._is_written, self._has_treated_steps = 0.0, False, True
         self.seed = seed_or_fresh(seed)
-        self._identity = dict(identity)
+        self._identity, self._is_extensible = dict(identity), is_extensible
         if self._path is not None and self._path.exists():
             self._read(keep_seed=seed is not None)
             if is_treated and self._batches and not self._has_treated_steps:
@@ -49,7 +52,10 @@ class Checkpoint:
 
     def get(self, batch: range) -> Summary | None:
         """Return the summary of the first paths of a batch, if there is one."""
-        return self._batches.get(batch)
+        if batch in self._batches or not self._is_extensible:
+            return self._batches.get(batch)
+        shorter = [own for own in self._batches if own.start == batch.start and own.stop < batch.stop]
+        return self._batches[max(shorter, key=len)] if shorter else None
 
     def update(self, batch: range, summary: Summary) -> None:
         """Record progress, and write it if that is due."""
@@ -119,16 +125,18 @@ def _flattened(summary: Summary) -> dict[str, Any]:
         arrays["steps"] = np.array(summary.steps)
     if summary.pairs:
         arrays["pairs"] = np.stack(summary.pairs)
+    if summary.scrambles:
+        arrays["scrambles"] = np.stack(summary.scrambles)
     for n, sketch in enumerate(summary.sketches):
         arrays |= {f"sketch{n}.{field}": value for field, value in sketch._asdict().items()}
     return arrays
 
 
 def _restored(paths: int, arrays: Mapping[str, np.ndarray], prefix: str) -> Summary:
-    pairs = arrays.get(f"{prefix}pairs")
-    sketches = tuple(_restored_sketches(arrays, prefix))
     moments = Moments(*arrays[f"{prefix}moments"])
-    summary = Summary(paths, arrays[f"{prefix}alive"], moments, None if pairs is None else Moments(*pairs), sketches)
+    pairs, scrambles = (Moments(*arrays[prefix + n]) if prefix + n in arrays else None for n in ("pairs", "scrambles"))
+    sketches = tuple(_restored_sketches(arrays, prefix))
+    summary = Summary(paths, arrays[f"{prefix}alive"], moments, pairs, sketches, scrambles=scrambles)
     return summary._replace(steps=int(arrays.get(f"{prefix}steps", 0)))
 
 

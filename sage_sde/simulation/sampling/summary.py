@@ -11,6 +11,7 @@ from ..engines.run import Pulse, Run
 from ..ensembles.driver import BlowUps, simulate_block
 from .moments import Moments
 from .quantiles import Sketch, pushed
+from .scrambles import as_clusters, by_scramble
 
 
 class Wanted(NamedTuple):
@@ -46,6 +47,7 @@ class Summary(NamedTuple):
     ``pairs`` is for antithetic sampling: the moments of each pair's mean, weighted by the square of the
     number of its paths that count. ``not_finite`` counts paths on which an expression was not finite,
     and ``fault`` is the first case. ``fallback`` is that of :class:`Paths`; ``steps`` sums adaptive steps.
+    ``scrambles`` is for quasi-random noise, and has a last axis for them.
     """
 
     paths: int
@@ -58,6 +60,7 @@ class Summary(NamedTuple):
     fault: Fault | None = None
     fallback: str = ""
     steps: int = 0
+    scrambles: Moments | None = None
 
     @property
     def is_sound(self) -> bool:
@@ -78,6 +81,7 @@ class Summary(NamedTuple):
                 self.fault.merged(other.fault) if self.fault and other.fault else self.fault or other.fault,
                 self.fallback or other.fallback,
                 self.steps + other.steps,
+                self.scrambles.merged(other.scrambles) if self.scrambles and other.scrambles else None,
             )
 
     @property
@@ -87,13 +91,14 @@ class Summary(NamedTuple):
 
     @property
     def stderr(self) -> np.ndarray:
-        """The standard error of the mean. The two paths of an antithetic pair are one observation."""
+        """The standard error of the mean. A scramble is one observation, and so is an antithetic pair."""
         count = np.maximum(self.moments.weight, 1)
-        if self.pairs is None:
+        clusters = as_clusters(self.scrambles) if self.scrambles else self.pairs
+        if clusters is None:
             return np.sqrt(self.moments.variance / count)
-        squares = self.pairs.squares + self.pairs.weight * (self.pairs.mean - self.moments.mean) ** 2
-        # The effective number of pairs; it is their number unless some paths do not count.
-        effective = count**2 / np.maximum(self.pairs.weight, 1)
+        squares = clusters.squares + clusters.weight * (clusters.mean - self.moments.mean) ** 2
+        # The effective number of clusters; it is their number unless some paths do not count.
+        effective = count**2 / np.maximum(clusters.weight, 1)
         correction = np.where(effective > 1, effective / np.maximum(effective - 1, 1e-9), np.nan)
         return np.sqrt(squares * correction) / count
 
@@ -111,13 +116,14 @@ def summarise(runs: tuple[Run, ...], wanted: Wanted, pulse: Pulse) -> Summary:
             values.shape[-1],
             np.count_nonzero(is_alive[:, 0], axis=-1),
             moments,
-            _pair_moments(values, counted) if len(runs) == 2 else None,
+            _pair_moments(values, counted) if len(runs) == 2 and not runs[0].quasi else None,
             (_sketch(values, counted),) if wanted.quantiles else (),
             reduce(BlowUps.merged, [result.blow_ups for result in results]),
             0 if is_finite.all() else _count_not_finite(values, counted),
             None if is_finite.all() else _first_fault(runs[0], values, is_finite, is_alive, wanted),
             results[0].fallback,
             sum(int(result.steps.sum()) for result in results if result.steps is not None),
+            by_scramble(values, counted, runs[0].paths) if runs[0].quasi else None,
         )
 
 
