@@ -101,13 +101,13 @@ def define(source: str, name: str, **constants: Any) -> Callable[..., Any]:
 
 
 def _function(program: Program) -> Callable[..., list[Value]]:
-    if program not in _functions:
+    if (function := _functions.get(program)) is None:
         lines, outputs = statements(program)
         arguments = ", ".join(f"{bank}{index}" for bank, index in program.inputs)
         body = "\n    ".join([*lines, f"return [{', '.join(outputs)}]"])
         source = f"def program({arguments}):\n    {body}\n"
-        _functions[program] = define(source, "program", **opaque_constants(program))
-    return _functions[program]
+        function = _functions[program] = define(source, "program", **opaque_constants(program))
+    return function
 
 
 def _interpreted(program: Program, arguments: list[Value]) -> list[Value]:

@@ -27,7 +27,7 @@ def with_fitted_firings(request: Request, system: System) -> System:
     if not model.is_stepless:
         integrands = (functional.program for functional in (request.observed.functionals if request.observed else ()))
         spikes = spikes_in(system, [system.drift, system.diffusion.program, *integrands])
-        firings = replace(firings, spikes=spikes)
+        firings = firings if spikes == firings.spikes else replace(firings, spikes=spikes)
     barriers = () if model.is_stepless else request.prepared.translation.barriers.watched_as_edges(system)
     if not model.firings:
         return replace(system, firings=replace(firings, barriers=barriers)) if barriers or firings else system

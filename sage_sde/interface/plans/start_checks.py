@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -31,7 +32,7 @@ def check_start(model: Model, translation: Translation, p: np.ndarray, t: float,
             for name, (places, program) in translation.semidefinite.items():
                 require_semidefinite(places, evaluate(program, t=[time], x=x, p=p), name, " at the start")
             for k, rate in enumerate(evaluate(translation.rates, t=[time], x=x, p=p)):
-                if np.any(rate < 0):
+                if _on_some_path(rate < 0):
                     raise ValueError(
                         f"the rate of reaction {k}, {model.diffusion.rates[k]}, is negative at the start; "
                         "check x0 and the parameters, or write a reverse reaction"
@@ -48,9 +49,8 @@ def _check_domain(model: Model, bound: BoundSystem, x: np.ndarray) -> None:
         low, high = levels.get((wall.state, -1), -np.inf), levels.get((wall.state, 1), np.inf)
         if not low < high:
             raise ValueError(f"the domain of {variable} is ({low}, {high}) for these parameters, which is empty")
-        distance = np.atleast_1d(gap(wall, level, x))
-        if distance.min() < 0:
-            value = np.atleast_1d(x[wall.state])[distance.argmin()]
+        if _on_some_path((distance := gap(wall, level, x)) < 0):
+            value = np.atleast_1d(x[wall.state])[np.argmin(distance)]
             raise ValueError(
                 f"x0 has {variable} = {value}, outside the domain ({low}, {high}); start inside it, or widen it"
             )
@@ -59,13 +59,17 @@ def _check_domain(model: Model, bound: BoundSystem, x: np.ndarray) -> None:
 def _moving(bound: BoundSystem, x: np.ndarray) -> np.ndarray:
     """Return the points that are not on an absorbing wall, where coefficients are never needed."""
     gaps = [gap(wall, level, x) for wall, level in bound.levels.items() if wall.kind == "absorb"]
-    is_moving = np.all(np.greater(gaps, 0), axis=0)
-    return x if is_moving.all() else x[..., is_moving]
+    return x[..., np.all(np.greater(gaps, 0), axis=0)] if any(_on_some_path(~(each > 0)) for each in gaps) else x
+
+
+def _on_some_path(holds: Value) -> bool:
+    """Most calls have one start for all paths, on which NumPy's own ``any`` is slow."""
+    return bool(holds.any() if isinstance(holds, np.ndarray) else holds)
 
 
 def _check_finite(model: Model, t: float, name: str, rows: Sequence[int], values: Sequence[Value]) -> None:
     for r, value in zip(rows, values):
-        if not np.isfinite(value).all():
+        if not (math.isfinite(value) if isinstance(value, float) else np.isfinite(value).all()):
             nodes = subexpressions(*([model.drift[r]] if name == "drift" else model.diffusion.expressions()))
             has_gap = any(map(is_gap, nodes))
             raise ValueError(

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...codegen.arithmetic import Lazy
-from ...codegen.graph import Graph, Value
+from ...codegen.arithmetic import Lazy, maximum, minimum, where
+from ...codegen.graph import Graph, Node, Value
 from ...codegen.numpy_source import evaluate
 from ...codegen.program import Program
 from ...noise.samplers import joined
@@ -72,7 +72,17 @@ def _stepper(walker: Walker) -> tuple[Walker, Program]:
     noise = Increments(h, graph.inputs("dW", m, rank=2), graph.inputs("I10", m, rank=2))
     registers, p = graph.inputs("registers", walker.layout.size, rank=2), Lazy(lambda n: graph.input("p", n))
     after = walker.advance(registers, clock, noise, Exponentials(lambda tracks: [1.0] * len(tracks)), p)
-    return walker, Program.of(after)
+    return walker, Program.of(after).rewrite({"where": _quicker_choice})
+
+
+def _quicker_choice(condition: Value, chosen: Value, other: Value) -> Value:
+    """NumPy bounds an array by a number several times as fast as it compares and chooses."""
+    if isinstance(condition, Node) and condition.op == "lt" and isinstance(chosen, float) and not math.isnan(chosen):
+        sides = [side.data if side.op == "const" else side for side in condition.args]
+        for (value, bound), extreme in ((sides, maximum), (sides[::-1], minimum)):
+            if value is other and isinstance(bound, float) and bound == chosen:
+                return extreme(other, chosen)
+    return where(condition, chosen, other)
 
 
 class _Setting(NamedTuple):

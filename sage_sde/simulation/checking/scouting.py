@@ -60,11 +60,12 @@ class _Log:
         self._paths = max(paths, len(self._x))
         self._steps, self._states = [0], [self._x.repeat(self._paths // len(self._x), axis=0)]
         self._blow_up, self._exit_time = np.full((2, self._paths), math.inf)
+        self._are_all_living = True
 
     def visits(self, has_leapt: bool) -> Visits:
         grid = self._pilots.grid
         lifetime = (np.sort(self._exit_time)[self._paths // 2] - grid.start) / grid.span * self._count
-        has_blown_up = bool(self._blow_up.min() < math.inf)
+        has_blown_up = not self._are_all_living and bool(self._blow_up.min() < math.inf)
         return Visits(np.array(self._steps), np.array(self._states), has_blown_up, lifetime, has_leapt)
 
     def walk(self, legs: int) -> None:
@@ -103,11 +104,12 @@ class _Log:
         self._x = sample.states
         np.minimum(self._blow_up, sample.blow_up, out=self._blow_up)
         np.minimum(self._exit_time, sample.exit_time, out=self._exit_time)
+        self._are_all_living = np.minimum(self._blow_up, self._exit_time).min() == math.inf
         return sample
 
     def _note(self, step: int, states: np.ndarray) -> None:
         """The living paths fill the places of the others."""
-        if min(self._blow_up.min(), self._exit_time.min()) == math.inf:
+        if self._are_all_living:
             self._steps.append(step)
             self._states.append(states)
             return

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ..grids.grid import Grid, Window
 from .run import Process
 
 
+@lru_cache(maxsize=128)
 def exit_program(process: Process) -> Program | None:
     """Return the program that reads the time of absorption from the bank ``registers``, if there is such a time."""
     graph = Graph()

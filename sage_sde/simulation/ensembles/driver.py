@@ -92,10 +92,16 @@ def _fault_in_compiling(run: Run) -> str:
     """Compile the kernel, if one is wanted, and return why that failed, if it did."""
     try:
         if run.backend == "llvm":
-            llvm_engine.kernel_for(run, len(run.part(0, 1).first_registers()))
+            llvm_engine.kernel_for(run, _register_count(run))
     except (ImportError, OSError) as error:
         return str(error) or type(error).__name__
     return ""
+
+
+def _register_count(run: Run) -> int:
+    if type(run.process) is Walker:
+        return run.process.layout.size + len(run.own)
+    return len(run.part(0, 1).first_registers())
 
 
 def block_size(run: Run, blocks: int = _BLOCKS) -> int:
@@ -130,18 +136,20 @@ def simulate_block(run: Run, out: np.ndarray | None, pulse: Pulse) -> Paths:
         registers = numpy_engine.simulate(run, values, pulse)
     require_hope(run.process, registers)
     blow_up, exit_time = run.process.fate(registers)
-    first = float(np.min(blow_up))
+    first = float(np.minimum.reduce(blow_up, axis=None))
     count = int(np.count_nonzero(blow_up < math.inf)) if first < math.inf else 0
     blow_ups = BlowUps(count, first, cause_of_loss(run.process, registers) or cause_of_halt(registers) if count else "")
     if count and not blow_ups.cause:
         blow_ups = blow_ups._replace(cause=cause_in_model(run, int(np.argmin(blow_up)), first))
     ends = _overshoot(run, registers), getattr(run.process, "rounds", steps_taken)(registers)
-    return Paths(values, np.broadcast_to(exit_time, len(values)), blow_ups, fallback, *ends)
+    return Paths(values, np.full(len(values), exit_time), blow_ups, fallback, *ends)
 
 
 def _overshoot(run: Run, registers: Vector) -> np.ndarray | None:
+    if not (isinstance(run.process, Walker) and run.process.can_overshoot):
+        return None
     with np.errstate(all="ignore"):
-        columns = run.process.overshoot(registers, run.parameters) if isinstance(run.process, Walker) else None
+        columns = run.process.overshoot(registers, run.parameters)
     return None if columns is None else np.nan_to_num(np.transpose(columns), posinf=0.0, neginf=0.0)
 
 

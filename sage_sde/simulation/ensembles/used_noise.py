@@ -7,7 +7,7 @@ whatever array, copy or table they come back.
 
 from __future__ import annotations
 
-from collections import Counter, OrderedDict
+from collections import OrderedDict
 
 import numpy as np
 
@@ -21,9 +21,9 @@ _ends: OrderedDict[tuple[int, float], None] = OrderedDict()
 
 def remember_ends(seed: int, ends: np.ndarray, starts: np.ndarray) -> None:
     """Keep a few of the ``ends`` that noise has moved: not a start, a wall where paths pile up, or a round number."""
-    counts, unmoved = Counter(ends.flat[:_PER_SOLUTION].tolist()), set(starts.flat[: 4 * _PER_SOLUTION].tolist())
-    for value, count in counts.items():
-        if count == 1 and value not in unmoved and float(f"{value:.12g}") != value:
+    values, unmoved = ends.flat[:_PER_SOLUTION].tolist(), set(starts.flat[: 4 * _PER_SOLUTION].tolist())
+    for value in values:
+        if values.count(value) == 1 and value not in unmoved and float(f"{value:.12g}") != value:
             _ends[seed, value] = None
     while len(_ends) > _KEPT:
         _ends.popitem(last=False)

@@ -254,6 +254,10 @@ class Grid:
 
     def window(self, first: int, last: int) -> Window:
         """Return the points from ``first`` to ``last``. The first is saved only if it starts the run."""
+        is_whole = first == 0 and last == self.steps <= _MOST_KEPT_STEPS
+        return (_kept_window if is_whole else Grid._window)(self, first, last)
+
+    def _window(self, first: int, last: int) -> Window:
         (times, segment), points = self._times_and_rows(first, last), np.arange(first, last + 1, dtype=np.int64)
         rows = np.empty_like(points)
         rows[:] = segment
@@ -271,6 +275,9 @@ class Grid:
 
 #: A grid works out its layout once, so calls in a loop share one.
 _kept_grid = lru_cache(maxsize=8)(Grid)
+
+#: The blocks of a run share their window, as do calls in a loop, so nobody may write to one.
+_kept_window, _MOST_KEPT_STEPS = lru_cache(maxsize=8)(Grid._window), 2**14
 
 
 def _rounding(start: float, end: float, h: float) -> float:

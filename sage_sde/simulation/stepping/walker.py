@@ -8,6 +8,8 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from ...codegen.arithmetic import Lazy
 from ...codegen.graph import Value
 from ...codegen.numpy_source import evaluate
@@ -17,7 +19,7 @@ from ...noise.samplers import BrownianSampler, WeakSampler, mirrored
 from ...noise.streams import BRIDGE, FIRINGS, Draws
 from ...schemes.contract import Clock, Increments, Vector
 from ...schemes.method import Method
-from .boundaries import visible
+from .boundaries import gap, visible
 from .firing.cutting import cut_at_firings
 from .firing.schedule import Schedule, seldom_first_key
 from .halving import in_halves
@@ -107,7 +109,7 @@ class Walker:
         """The number of saved values."""
         return len(self.observables.outputs) if self.observables else self.system.d
 
-    @property
+    @cached_property
     def cost(self) -> int:
         """Roughly, the operations in a step."""
         programs = [self.system.drift, self.system.diffusion.program, *(f.program for f in self.functionals)]
@@ -141,11 +143,16 @@ class Walker:
         counts = self.layout.read(registers, "counts")
         return evaluate(self.observables, t=[t], x=x, p=p, y=y, exit=[self.fate(registers)[1]], counts=counts)
 
+    @cached_property
+    def can_overshoot(self) -> bool:
+        """Whether states are saved, and the hidden ones can differ from those that are shown."""
+        return self.observables is None and any(wall.kind == "clamp" for wall in self.system.walls)
+
     def overshoot(self, registers: Vector, p: Vector) -> list[Value] | None:
-        """Return how far the hidden states lie from those that are shown, if states are saved and can differ."""
-        if self.observables is not None or not any(wall.kind == "clamp" for wall in self.system.walls):
-            return None
+        """Return how far the hidden states lie from those that are shown, if any is beyond a wall."""
         hidden, bound = self.layout.read(registers, "x"), BoundSystem(self.system, p)
+        if not any(np.count_nonzero(gap(wall, level, hidden) < 0.0) for wall, level in bound.levels.items()):
+            return None
         return [own - shown for own, shown in zip(hidden, visible(bound.refunded(hidden), bound.levels))]
 
     def keyed(self, registers: Sequence[Value], draws: Draws) -> list[Value]:

@@ -44,7 +44,7 @@ def by_state(given: Any, state: Sequence[Expr], name: str, example: str) -> dict
 def for_each_state(given: Any, state: Sequence[Expr], name: str) -> Any:
     """Return a dictionary, Series or DataFrame with its values in the order of the states; anything else as it is."""
     if not isinstance(given, Mapping):
-        return in_order(given, [str(x) for x in state], name)
+        return given if type(given) in (list, tuple, int, float) else in_order(given, [str(x) for x in state], name)
     values = by_state(given, state, name, "1")
     if missing := [str(x) for x in state if str(x) not in values]:
         raise ValueError(f"{name} has no value for {', '.join(missing)}; give one for each state")

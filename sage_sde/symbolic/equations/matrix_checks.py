@@ -34,8 +34,26 @@ def require_symmetric(entries: Entries, name: str) -> None:
             )
 
 
+def _is_plainly_semidefinite(places: Sequence[tuple[int, ...]], values: Sequence[Any]) -> bool:
+    """Gershgorin's test on a unit diagonal settles most single matrices, with no eigenvalues."""
+    if not all(isinstance(value, float) and math.isfinite(value) for value in values):
+        return False
+    diagonal = {i: float(value) for (i, k), value in zip(places, values) if i == k}
+    if min(diagonal.values(), default=0.0) < 0:
+        return False
+    radii = dict.fromkeys(diagonal, 0.0)
+    for (i, k), value in zip(places, values):
+        if i != k and value:
+            if not (diagonal.get(i) and diagonal.get(k)):
+                return False
+            radii[i] += abs(float(value)) / math.sqrt(diagonal[i]) / math.sqrt(diagonal[k])
+    return max(radii.values(), default=0.0) <= 1
+
+
 def require_semidefinite(places: Sequence[tuple[int, ...]], values: Sequence[Any], name: str, at: str = "") -> None:
     """Refuse a symmetric matrix, or a stack of them, with a negative eigenvalue."""
+    if _is_plainly_semidefinite(places, values):
+        return
     size = 1 + max((i for i, _ in places), default=0)
     if all(i == k for i, k in places):
         lowest = min((np.min(value) for value in values), default=0.0)

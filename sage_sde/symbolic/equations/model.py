@@ -117,6 +117,11 @@ class Model(Stored):
         """The defaults that are numbers. In a formula, a parameter whose default is a law stays a variable."""
         return {name: value for name, value in self.defaults.items() if not random_variables(value)}
 
+    @cached_property
+    def default_numbers(self) -> dict[str, float]:
+        """The same as doubles, which Sage is slow to make."""
+        return {name: float(value) for name, value in self.fixed_defaults.items()}
+
     def parameters_of(self, *exprs: Expr) -> dict[str, Expr]:
         """Return the variables of ``exprs`` that are neither a state, the time nor a count."""
         found = {name: variable for name, variable in symbols(*exprs).items() if not is_count(name)}

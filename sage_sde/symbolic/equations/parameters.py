@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -49,8 +50,10 @@ def check_default(value: Any, name: str) -> None:
 
 def parameter_values(model: Model, params: Any, names: Collection[str]) -> dict[str, float]:
     """Return a number for each of ``names``, in their order, from ``params`` or the model's defaults."""
-    values = {**model.defaults, **read_params(params, names)}
+    values = {**model.defaults, **model.default_numbers, **read_params(params, names)}
     require_values(values, names)
+    if all(type(value := values[name]) is float and math.isfinite(value) for name in names):
+        return {name: values[name] for name in names}
     for name in names:
         if is_sequence(value := values[name]) or (isinstance(value, Expression) and random_variables(value)):
             raise TypeError(
