@@ -5,10 +5,7 @@ from __future__ import annotations
 import zlib
 from collections import defaultdict
 from collections.abc import Callable
-from operator import attrgetter
 from typing import Any
-
-import numpy as np
 
 from .operations import BOOL, OPAQUE, REAL, RESULT_KINDS, WORD, numpy_function
 
@@ -23,9 +20,7 @@ ALL_BITS = 2**64 - 1
 _COMMUTATIVE = frozenset({"add", "mul", "eq", "ne", "and_", "or_", "xor"})
 _INVERSES = {"neg": "neg", "to_bits": "from_bits", "from_bits": "to_bits"}
 _SIMPLIFIED = frozenset({"where", *_INVERSES})
-_PLAIN = frozenset({float, int, np.float64})
 _TYPES = {REAL: float, WORD: int, BOOL: bool}
-_rank_of, _digest_of = attrgetter("rank"), attrgetter("digest")
 
 
 def _binary(op: str, reflected: bool = False) -> Callable[[Node, Value], Value]:
@@ -140,6 +135,8 @@ class Graph:
         """Return ``value`` itself if it is a node, else a constant of the given kind."""
         if type(value) is Node:
             return value
+        if kind == REAL and isinstance(value, float) and (known := self._leaves.get(value)) is not None:
+            return known
         if isinstance(value, Opaque):
             return self._leaf(value, "const", OPAQUE, value, 0)
         number = _TYPES[kind](value)
@@ -162,23 +159,27 @@ class Graph:
             return self.fused(*args)
         if op in _SIMPLIFIED and (simpler := _simplify(op, args)) is not None:
             return simpler
-        nodes, known = self._as_nodes(op, args), self._operations[op]
+        nodes = args if len(args) == 1 and type(args[0]) is Node else self._as_nodes(op, args)
+        known = self._operations[op]
         node = known.get(nodes)
         if node is None:
-            kind, rank = RESULT_KINDS.get(op) or nodes[-1].kind, max(map(_rank_of, nodes))
-            node = known[nodes] = Node(self, op, nodes, kind, None, rank, hash((_LABELS[op], *map(_digest_of, nodes))))
+            rank, digests = 0, [_LABELS[op]]
+            for arg in nodes:
+                rank = arg.rank if arg.rank > rank else rank
+                digests.append(arg.digest)
+            kind = RESULT_KINDS.get(op) or nodes[-1].kind
+            node = known[nodes] = Node(self, op, nodes, kind, None, rank, hash(tuple(digests)))
         return node
 
     def binary(self, op: str, a: Value, b: Value) -> Value:
         """Do as :meth:`apply`, for two arguments. Most of the time of tracing goes here, so it avoids all loops."""
-        if type(a) in _PLAIN and type(b) is Node and b.kind == REAL and b.op != "neg" and abs(a) != 1:
-            a = self._leaves.get(a, a)  # zero is not among these keys, so nothing can be simplified
-        elif type(b) in _PLAIN and type(a) is Node and a.kind == REAL and a.op != "neg" and abs(b) != 1:
-            b = self._leaves.get(b, b)
         if type(a) is not Node or type(b) is not Node or a.op == "neg" or b.op == "neg":
-            if (simpler := _simplify(op, (a, b))) is not None:
+            if (simpler := _simplify_pair(op, a, b)) is not None:
                 return simpler
-            a, b = self._as_nodes(op, (a, b))
+            if type(a) is not Node:
+                a = self.node(a, b.kind if type(b) is Node and b.kind != OPAQUE else REAL)
+            if type(b) is not Node:
+                b = self.node(b, a.kind if a.kind != OPAQUE else REAL)
         if op in _COMMUTATIVE and (a.digest > b.digest if a.rank == b.rank else a.rank > b.rank):
             a, b = b, a
         nodes, known = (a, b), self._operations[op]
@@ -225,31 +226,24 @@ def apply(op: str, *args: Value) -> Value:
     return numpy_function(op)(*args)
 
 
-def _equals(value: Value, number: float) -> bool:
-    return not isinstance(value, Node) and bool(value == number)
-
-
-def _is_negation(value: Value) -> bool:
-    return isinstance(value, Node) and value.op == "neg"
-
-
 def _simplify(op: str, args: tuple[Value, ...]) -> Value | None:
     """Return a cheaper value that is the same to the last bit for finite arguments, if there is one."""
-    if op in _COMMUTATIVE:
-        simpler = _simplify_commutative(op, *args)
-        return _simplify_commutative(op, *args[::-1]) if simpler is None else simpler
     if op == "where":
         condition, chosen, other = args
-        if not isinstance(condition, Node):
+        if type(condition) is not Node:
             return chosen if condition else other
         return chosen if chosen is other else None
-    if op in _INVERSES and isinstance(args[0], Node) and args[0].op == _INVERSES[op]:
-        return args[0].args[0]
-    if (op == "sub" and _equals(args[1], 0)) or (op == "truediv" and _equals(args[1], 1)):
-        return args[0]
-    if op == "sub" and _is_negation(args[1]):
-        return args[0] + args[1].args[0]
-    return None
+    return args[0].args[0] if type(args[0]) is Node and args[0].op == _INVERSES[op] else None
+
+
+def _simplify_pair(op: str, a: Value, b: Value) -> Value | None:
+    """Do as :func:`_simplify`, for two arguments."""
+    if op in _COMMUTATIVE:
+        simpler = _simplify_commutative(op, a, b)
+        return _simplify_commutative(op, b, a) if simpler is None else simpler
+    if type(b) is Node:
+        return a + b.args[0] if op == "sub" and b.op == "neg" else None
+    return a if (op == "sub" and b == 0) or (op == "truediv" and b == 1) else None
 
 
 def _simplify_commutative(op: str, a: Value, b: Value) -> Value | None:

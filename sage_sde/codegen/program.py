@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import hashlib
+import marshal
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from operator import attrgetter
+from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -40,12 +41,25 @@ class Program:
     @classmethod
     def of(cls, outputs: Iterable[Value]) -> Program:
         """Return the program that computes the given nodes and numbers."""
-        constants = Graph()
-        roots = [constants.node(value) for value in outputs]
-        index = post_order(roots, attrgetter("args"))
-        place = index.__getitem__
-        lines = [_line((node.op, tuple(map(place, node.args)), node.kind, node.data)) for node in index]
-        return cls(tuple(lines), tuple(map(place, roots)))
+        constants, index, lines = Graph(), dict[Node, int](), list[Instruction]()
+        # This is post_order, written out to save half the time.
+        stack: list[tuple[Any, list[int], Iterator[Node]]] = []
+        node: Any = None
+        places, waiting = list[int](), iter([constants.node(value) for value in outputs])
+        while True:
+            for arg in waiting:
+                if (place := index.get(arg)) is None:
+                    stack.append((node, places, waiting))
+                    node, places, waiting = arg, [], iter(arg.args)
+                    break
+                places.append(place)
+            else:
+                if not stack:
+                    return cls(tuple(lines), tuple(places))
+                index[node] = place = len(lines)
+                lines.append(_line((node.op, tuple(places), node.kind, node.data)))
+                node, places, waiting = stack.pop()
+                places.append(place)
 
     def select(self, outputs: Iterable[int]) -> Program:
         """Return the program for some of the outputs, given by position."""
@@ -128,11 +142,13 @@ class Program:
     @cached_property
     def digest(self) -> str:
         """A fingerprint that is the same in every process."""
-        text = repr(([tuple(line) for line in self.instructions], self.outputs))
-        return hashlib.sha256(text.encode()).hexdigest()
+        ops, args, kinds, data = (list(map(itemgetter(field), self.instructions)) for field in range(4))
+        text = " ".join([*ops, *kinds, repr(data)])
+        # Later versions of the format tell whether equal tuples are one object.
+        return hashlib.sha256(text.encode() + marshal.dumps((args, self.outputs), 2)).hexdigest()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self.digest == other.digest
+        return self is other or (isinstance(other, Program) and self.digest == other.digest)
 
     def __hash__(self) -> int:
         return hash(self.digest)

@@ -7,6 +7,8 @@ Sage's own ``subs`` and ``diff`` do not look inside ``cases``, and revisit share
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from itertools import compress
 from typing import Any, Generic, TypeVar
 
 from sage.functions.other import cases
@@ -50,7 +52,7 @@ def name_of(expr: Expr) -> str:
 def parts(expr: Expr) -> list[Expr]:
     """Return the operands. Those of ``cases`` are its conditions and values, alternating."""
     operands = expr.operands()
-    if not operands or len(operands) > 2:
+    if not operands or len(operands) > 2 or operands[0].is_symbol():  # both exceptions begin with a tuple
         return operands
     name = name_of(expr)
     if name == "cases":
@@ -79,7 +81,7 @@ def choose(branches: Iterable[tuple[Any, Expr]]) -> Expr:
 
 def is_gap(expr: Expr) -> bool:
     """Tell the branch in which a piecewise function is not defined."""
-    return expr.operator() is None and str(expr) == "NaN"
+    return expr.operator() is None and not expr.is_symbol() and str(expr) == "NaN"
 
 
 def same(a: Expr, b: Expr) -> bool:
@@ -119,6 +121,46 @@ class Fold(Generic[_Result]):
                 known.setdefault(hash(current), []).append((current, result))
                 current, waiting, done = stack.pop()
                 done.append(result)
+
+
+class Inventory(tuple[Expr, ...]):
+    """
+    Expressions that are walked once for all the questions about what they hold.
+
+    A walk costs some microseconds for each subtree, and a large model has a million.
+    """
+
+    @staticmethod
+    def of(exprs: Iterable[Expr]) -> Inventory:
+        """Return the expressions themselves if they are an inventory already."""
+        return exprs if isinstance(exprs, Inventory) else Inventory(exprs)
+
+    @cached_property
+    def nodes(self) -> list[Expr]:
+        """Each distinct subtree, inner ones first."""
+        return subexpressions(*self)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The name of each of the ``nodes``."""
+        return list(map(name_of, self.nodes))
+
+    def named(self, *names: str) -> list[Expr]:
+        """Return the nodes with one of these names."""
+        return list(compress(self.nodes, map(set(names).__contains__, self.names)))
+
+    @cached_property
+    def functions(self) -> list[Expr]:
+        """The nodes that are no variable, number, sum or product."""
+        return self.named(*set(self.names) - {"symbol", "constant", "add", "mul"})
+
+    @cached_property
+    def symbols(self) -> dict[str, Expr]:
+        """The variables by name."""
+        return {str(node): node for node in self.named("symbol")}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return tuple, (tuple(self),)
 
 
 def subexpressions(*exprs: Expr) -> list[Expr]:

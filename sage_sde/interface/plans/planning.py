@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Literal
 
+from ...codegen.collector import collector_paused
 from ...noise.samplers import BrownianSampler
 from ...schemes.catalog import fitting_method
 from ...schemes.method import Method
@@ -39,6 +40,7 @@ def plan(request: Request, purpose: Purpose, *, allow_lattice: bool = True, pilo
     return piloted(run, request.execution.backend, for_levels=purpose == "levels") if pilot else run, walker
 
 
+@collector_paused()
 def _on_grid(request: Request, purpose: Purpose, *, allow_lattice: bool) -> tuple[Run, Walker]:
     if (inputs := request.inputs).differ:
         return plan_for_all(

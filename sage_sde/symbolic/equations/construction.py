@@ -11,15 +11,18 @@ from sage.rings.infinity import Infinity
 from sage.symbolic.ring import SR
 
 from ...arguments import choice
+from ...codegen.collector import collector_paused
 from ...labels import is_frame, is_series, rows_in_order, square_in_order
 from ..expressions.reading import (
     as_coefficient,
+    as_coefficients,
     as_entries,
     as_expression,
     as_expressions,
     as_variable,
     is_nested,
     is_sequence,
+    labelled,
     without_zeros,
 )
 from ..lowering.to_graph import values_at
@@ -47,6 +50,7 @@ def read_state(state: Any) -> tuple[Expr, ...]:
     return variables
 
 
+@collector_paused()
 def build_model(
     state: tuple[Expr, ...],
     drift: Any,
@@ -62,14 +66,15 @@ def build_model(
     readings: Mapping[str, Expr] = {},
 ) -> Model:
     """Return the model, given its state and diffusion and the remaining arguments as the user typed them."""
-    terms = tuple(as_expressions(for_each_state(drift, state, "drift"), "drift", as_coefficient))
+    terms = as_coefficients(labelled(for_each_state(drift, state, "drift"), "drift"))
     if len(terms) != len(state):
         raise ValueError(f"drift has {len(terms)} entries, but state has {len(state)}; give one for each state")
     jumps, events = read_firings(jumps, Jump), read_firings(events, Event)
     exprs = [*terms, *diffusion.expressions(), *(expr for firing in jumps + events for expr in firing._expressions())]
     clock = _read_time(time, state, exprs)
     where = read_domain(domain, boundary, state, clock)
-    require_no_laws([*terms, *diffusion.expressions(), *where.expressions()], "the drift, the diffusion or the domain")
+    for own in (terms, diffusion.expressions(), where.expressions()):
+        require_no_laws(own, "the drift, the diffusion or the domain")
     causes = [*(jump.rate for jump in jumps), *(event.when for event in events if not event._times)]
     require_no_laws(causes, "the rate of a jump or the condition of an event")
     if random_variables(*(time for event in events for time in event._times)):
@@ -98,6 +103,7 @@ def _read_time(time: Any, state: Sequence[Expr], exprs: Sequence[Expr]) -> Expr:
     return SR.symbol(next(name for n in count() if (name := "time" + "_" * n) not in taken))
 
 
+@collector_paused()
 def read_diffusion(state: Sequence[Expr], diffusion: Any, covariance: Any, correlation: Any) -> Diffusion:
     """Return G."""
     d, names = len(state), [str(x) for x in state]

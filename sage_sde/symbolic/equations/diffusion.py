@@ -13,7 +13,7 @@ from sage.symbolic.ring import SR
 
 from ..expressions.reading import without_zeros
 from ..expressions.zero import provably_equal, rationalize
-from ..tree import Expr, symbols
+from ..tree import Expr, Inventory, symbols
 from .guards import determinant_root, guarded_ratio, guarded_root, root_scale, whole
 
 #: A sparse matrix: its non-zero entries by (row, column).
@@ -88,9 +88,13 @@ class Diffusion:
         matrices = {"covariance": self.given if self.form == "covariance" else None, "correlation": self.correlation}
         return {name: entries for name, entries in matrices.items() if entries}
 
-    def expressions(self) -> list[Expr]:
+    def expressions(self) -> Inventory:
         """Return everything that the user typed."""
-        return [*self.given.values(), *(self.correlation or {}).values(), *self.rates]
+        return self._typed
+
+    @cached_property
+    def _typed(self) -> Inventory:
+        return Inventory([*self.given.values(), *(self.correlation or {}).values(), *self.rates])
 
     def _factor(self, arithmetic: _Arithmetic, rates: Iterable[Expr]) -> Entries:
         d = self.shape[0]

@@ -37,8 +37,11 @@ def by_state(given: Any, state: Sequence[Expr], name: str, example: str) -> dict
     """Return a dictionary or Series whose keys are states, as symbols or names, keyed by name."""
     if not is_keyed(given):
         raise TypeError(f"{name} must be a dictionary such as {{{state[0]}: {example}}}; got {given!r}")
-    refusal = f"which is not a state; the states are {list(state)}"
-    return by_name(given, name, [str(x) for x in state], lambda label: f"{name} names {label}, {refusal}")
+
+    def refusal(label: str) -> str:
+        return f"{name} names {label}, which is not a state; the states are {list(state)}"
+
+    return by_name(given, name, [str(x) for x in state], refusal)
 
 
 def for_each_state(given: Any, state: Sequence[Expr], name: str) -> Any:
@@ -62,12 +65,13 @@ def read_domain(domain: Any, boundary: Any, state: Sequence[Expr], time: Expr) -
             raise ValueError(f"to be periodic, {state[r]} needs two finite bounds, and 'periodic' at both")
         ends[r], kinds[r] = [SR(-Infinity), SR(Infinity)], ["clamp", "clamp"]
     index, region = {str(x): r for r, x in enumerate(state)}, []
-    walled = {name: r for name, r in index.items() if r not in {period[0] for period in periods}}
+    periodic = {period[0] for period in periods}
+    walled = {name: r for name, r in index.items() if r not in periodic}
     for given, word in inequalities:
         for inequality, kind in _read_inequality(given, word, index):
             small, large = _sides(inequality)
             for side, (own, bound) in enumerate([(large, small), (small, large)]):
-                is_plain = str(own) in walled and symbols(bound).keys().isdisjoint([*index, str(time)])
+                is_plain = str(own) in walled and not any(name in index or name == str(time) for name in symbols(bound))
                 if is_plain and ends[r := walled[str(own)]][side].is_infinity():
                     ends[r][side], kinds[r][side] = bound, kind
                     break
@@ -113,7 +117,7 @@ def _read_inequality(given: Any, word: Any, index: Mapping[str, int]) -> Iterato
     if word not in ("absorb", "reflect"):
         raise ValueError(f"the inequality {given} needs boundary='absorb' or boundary='reflect'; got {word!r}")
     left, right = (as_coefficient(side, f"a side of {given}") for side in parts(given))
-    if symbols(left, right).keys().isdisjoint(index):
+    if not any(name in index for name in symbols(left, right)):
         raise ValueError(f"the inequality {given} in domain holds no state; the states are {', '.join(index)}")
     if not (left.is_infinity() or right.is_infinity()):
         yield from ((piece, word) for piece in _smooth_pieces(given.operator()(left, right)))
@@ -149,9 +153,10 @@ def level_of(inequality: Expr) -> Expr:
 
 def _read_bounds(domain: Any, state: Sequence[Expr], time: Expr) -> tuple[tuple[Expr, Expr], ...]:
     """Return the (low, high) bounds of each state."""
-    given = by_state({} if domain is None else domain, state, "domain", "(0, oo)")
-    moving = {str(time), *map(str, state)}
     everywhere = SR(-Infinity), SR(Infinity)
+    if domain is None:
+        return (everywhere,) * len(state)
+    given, moving = by_state(domain, state, "domain", "(0, oo)"), {str(time), *map(str, state)}
     return tuple(_bounds(given[str(x)], x, moving) if str(x) in given else everywhere for x in state)
 
 
@@ -160,7 +165,7 @@ def _bounds(pair: Any, variable: Expr, moving: set[str]) -> tuple[Expr, Expr]:
     if not isinstance(pair, (tuple, list)) or len(pair) != 2:
         raise TypeError(f"{name} must be a pair (low, high), such as (0, oo); got {pair!r}")
     low, high = (_bound(bound, name) for bound in pair)
-    if moving & symbols(low, high).keys():
+    if not moving.isdisjoint(symbols(low, high)):
         raise ValueError(
             f"{name} may hold numbers and parameters, but not the time or a state; "
             f"for a moving wall, give a list of inequalities, such as domain=[{variable} <= 1 + t]"

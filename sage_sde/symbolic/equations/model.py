@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 from ...pickling import Stored
 from ..expressions.counts import counts_in, is_count
 from ..randomness.variables import random_variables
-from ..tree import Expr, symbols
+from ..tree import Expr, Inventory, symbols
 from .diffusion import Diffusion
 from .domain import Domain
 from .firings import Event, Firing, Jump
@@ -65,10 +65,17 @@ class Model(Stored):
         """Every variable that is neither a state nor the time, by name, in alphabetical order."""
         bounds = Domain(self.domain, self.boundary, self.region, self.periods).expressions()
         fired = [expr for firing in self.firings for expr in firing._expressions()]
-        found = symbols(*self.drift, *self.diffusion.expressions(), *bounds, *fired, *dict(self.readings).values())
+        found = symbols(*bounds, *fired, *dict(self.readings).values())
+        for exprs in self.coefficients:
+            found |= exprs.symbols
         if any(map(is_count, found)):
             raise ValueError("a model cannot read a count; add a state that the update raises by 1")
-        return self.parameters_of(*found.values())
+        return {name: found[name] for name in sorted(found.keys() - self.index.keys() - {str(self.time)})}
+
+    @cached_property
+    def coefficients(self) -> tuple[Inventory, Inventory]:
+        """The drift and the diffusion, as they were typed."""
+        return Inventory.of(self.drift), self.diffusion.expressions()
 
     @property
     def firings(self) -> tuple[Firing, ...]:

@@ -23,6 +23,8 @@ from .zero import provably_equal
 #: Higher powers go through the angle.
 _MAX_MULTIPLIED_POWER = 8
 
+COMPLEX_FUNCTIONS = "imag_part", "arg"
+
 
 class _Pair(NamedTuple):
     re: Expr
@@ -45,7 +47,7 @@ def is_complex_number(node: Expr) -> bool:
 
 def needs_real_form(node: Expr) -> bool:
     """Tell the nodes that code cannot be generated for until :func:`real_form` has taken them out."""
-    return is_complex_number(node) or _is_root_of_negative(node) or name_of(node) in ("imag_part", "arg")
+    return is_complex_number(node) or _is_root_of_negative(node) or name_of(node) in COMPLEX_FUNCTIONS
 
 
 def _is_root_of_negative(node: Expr) -> bool:

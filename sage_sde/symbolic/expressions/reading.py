@@ -7,16 +7,21 @@ from typing import Any
 
 import numpy as np
 from sage.rings.infinity import Infinity
+from sage.rings.integer import Integer
+from sage.rings.rational import Rational
 from sage.structure.element import Matrix, Vector
 from sage.symbolic.constants import NaN
 from sage.symbolic.expression import Expression
 from sage.symbolic.ring import SR
 
 from ...alerts import warn
-from ..tree import Expr, choose, name_of, replace, subexpressions
-from .complex_parts import is_complex_number, needs_real_form, real_form
+from ..tree import Expr, Inventory, choose, name_of, replace, subexpressions
+from .complex_parts import COMPLEX_FUNCTIONS, is_complex_number, needs_real_form, real_form
 from .relations import indicator
 from .sage_names import advice_to_declare, mistaken_for_variable
+
+#: The functions that a coefficient does not keep.
+_REWRITTEN = "piecewise", *COMPLEX_FUNCTIONS
 
 
 def as_expression(value: Any, name: str) -> Expr:
@@ -31,6 +36,19 @@ def as_coefficient(value: Any, name: str) -> Expr:
         raise TypeError(f"{name} is the relation {value}; for its indicator, write cases([({value}, 1), (True, 0)])")
     expr, nodes = _read(value, name, more=". The solvers in sage_sde.sde take Python functions")
     return real_form(expr, name) if any(map(needs_real_form, nodes)) else expr
+
+
+def as_coefficients(values: Mapping[str, Any]) -> Inventory:
+    """Return :func:`as_coefficient` of each value, given by its name. What they share is looked at once."""
+    if all(map(_is_plain, values.values())):
+        exprs = Inventory(map(SR, values.values()))
+        if not any(map(needs_real_form, exprs.named("constant", "pow"))) and not exprs.named(*_REWRITTEN):
+            return exprs
+    return Inventory(as_coefficient(value, name) for name, value in values.items())
+
+
+def _is_plain(value: Any) -> bool:
+    return not value.is_relational() if type(value) is Expression else type(value) in (int, float, Integer, Rational)
 
 
 def as_observable(value: Any, name: str, variables: Collection[str]) -> Expr:
@@ -100,7 +118,7 @@ def _check_constants(expr: Expr, nodes: list[Expr], name: str, variables: Collec
 
 def as_variable(value: Any, name: str) -> Expr:
     """Return ``value`` as a symbolic variable."""
-    expr = as_expression(value, name)
+    expr = value if type(value) is Expression and value.is_symbol() else as_expression(value, name)
     if not expr.is_symbol():
         sage_own = mistaken_for_variable(value)
         raise TypeError(
@@ -111,11 +129,15 @@ def as_variable(value: Any, name: str) -> Expr:
 
 def as_expressions(value: Any, name: str, read: Callable[[Any, str], Expr] = as_expression) -> list[Expr]:
     """Return one expression, or a flat sequence of them, as a list."""
+    return [read(entry, label) for label, entry in labelled(value, name).items()]
+
+
+def labelled(value: Any, name: str) -> dict[str, Any]:
+    """Return one value, or the entries of a flat sequence, by what a message calls each."""
     if not is_sequence(value):
-        return [read(value, name)]
-    rows = as_rows(value)
-    entries = [row[0] if is_sequence(row) and len(row) == 1 else row for row in rows]
-    return [read(entry, f"{name}[{index}]") for index, entry in enumerate(entries)]
+        return {name: value}
+    entries = [row[0] if is_sequence(row) and len(row) == 1 else row for row in as_rows(value)]
+    return {f"{name}[{index}]": entry for index, entry in enumerate(entries)}
 
 
 def as_entries(value: Any, name: str) -> tuple[tuple[int, int], dict[tuple[int, int], Expr]]:
@@ -131,7 +153,8 @@ def as_entries(value: Any, name: str) -> tuple[tuple[int, int], dict[tuple[int, 
         given = {(i, k): entry for i, row in enumerate(rows) for k, entry in enumerate(row) if not _is_zero(entry)}
     if 0 in shape:
         raise ValueError(f"{name} is empty")
-    entries = {(int(i), int(k)): as_coefficient(given[i, k], f"{name}[{i}, {k}]") for i, k in sorted(given)}
+    places = [(int(i), int(k)) for i, k in sorted(given)]
+    entries = dict(zip(places, as_coefficients({f"{name}[{i}, {k}]": given[i, k] for i, k in places})))
     return (int(shape[0]), int(shape[1])), without_zeros(entries)
 
 
@@ -142,7 +165,7 @@ def without_zeros(entries: Mapping[Any, Expr]) -> dict[Any, Expr]:
 
 def is_sequence(value: Any) -> bool:
     """Tell a list, vector, matrix or array from a single value."""
-    if type(value).__name__ == "LazyImport":  # any question about it would import it, which can fail
+    if type(value) is Expression or type(value).__name__ == "LazyImport":  # a question would import it, which can fail
         return False
     if isinstance(value, np.ndarray):
         return value.ndim > 0

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import reduce
 from itertools import product
 from typing import Any, NamedTuple
@@ -38,6 +39,7 @@ class Lowering:
 
     def __init__(self, variables: Mapping[str, Value]) -> None:
         self._variables = variables
+        self._met: set[str] = set()
         self._fold: Fold[Value] = Fold(self._visit)
 
     def __call__(self, expr: Expr) -> Value:
@@ -54,10 +56,19 @@ class Lowering:
             return _constant(expr)
         if name == "cases":
             return _cases(expr, args)
-        args = [_defined(arg) for arg in args]
-        if name in _RELATIONS:
+        self._met.add(name)
+        for arg in args:
+            _defined(arg)
+        if name == "add":
+            value = total(_slowest_first(self._with_exponentials(parts(expr), args) if "cosh" in self._met else args))
+        elif name == "mul":
+            value = _product(args)
+            if not self._met.isdisjoint(_STEPS):
+                value = _switched_off(value, parts(expr), args)
+        elif name in _RELATIONS:
             return _compare(name, *args)
-        value = _operate(name, expr, self._with_exponentials(parts(expr), args) if name == "add" else args)
+        else:
+            value = _operate(name, expr, args)
         if isinstance(value, Node):
             return value
         if not math.isfinite(value):
@@ -90,15 +101,12 @@ def _not_real(expr: Expr) -> str:
 
 
 def _constant(expr: Expr) -> Value:
-    if str(expr) == "NaN":
-        return None  # allowed as a branch of cases, where it marks a gap between pieces
-    try:
-        value = float(expr)
-    except (TypeError, ValueError, OverflowError):
-        raise ValueError(_not_real(expr)) from None
-    if not math.isfinite(value):
+    with suppress(TypeError, ValueError, OverflowError):
+        if math.isfinite(value := float(expr)):
+            return np.float64(value)
+    if str(expr) != "NaN":
         raise ValueError(_not_real(expr))
-    return np.float64(value)
+    return None  # allowed as a branch of cases, where it marks a gap between pieces
 
 
 def _defined(value: Value) -> Value:
@@ -108,10 +116,6 @@ def _defined(value: Value) -> Value:
 
 
 def _operate(name: str, expr: Expr, args: list[Value]) -> Value:
-    if name == "add":
-        return total(_slowest_first(args))
-    if name == "mul":
-        return _switched_off(_product(args), parts(expr), args)
     if name == "tuple":  # part of a function such as hypergeometric, which is refused next, by its name
         return 0.0
     if name in RULES:
@@ -130,7 +134,11 @@ def _operate(name: str, expr: Expr, args: list[Value]) -> Value:
 
 def _slowest_first(values: Sequence[Value]) -> list[Value]:
     """Put constants and parameters first, so that their part can leave the time loop."""
-    return sorted(values, key=lambda v: (v.rank, v.digest) if isinstance(v, Node) else (-1, v))
+    return sorted(values, key=_pace)
+
+
+def _pace(value: Value) -> tuple[int, Any]:
+    return (value.rank, value.digest) if type(value) is Node else (-1, value)
 
 
 def _is_reciprocal(value: Value) -> bool:
@@ -139,8 +147,13 @@ def _is_reciprocal(value: Value) -> bool:
 
 def _product(factors: Sequence[Value]) -> Value:
     """Multiply. Sage writes x/y as x*y^-1; a true division rounds once, and x/x is exactly 1."""
-    above = _slowest_first([factor for factor in factors if not _is_reciprocal(factor)])
-    below = _slowest_first([factor.args[1] for factor in factors if _is_reciprocal(factor)])
+    above, below = list[Value](), list[Value]()
+    for factor in factors:
+        if _is_reciprocal(factor):
+            below.append(factor.args[1])
+        else:
+            above.append(factor)
+    above, below = _slowest_first(above), _slowest_first(below) if below else below
     negative = bool(above) and not isinstance(above[0], Node) and above[0] == -1
     value = reduce(operator.truediv, below, reduce(operator.mul, above[1:] if negative else above, 1.0))
     return -value if negative else value

@@ -20,7 +20,7 @@ from sage.symbolic.ring import SR
 from ...pickling import Stored
 from ..expressions import display
 from ..lowering.to_graph import values_at
-from ..tree import LAW_PREFIX, Expr, name_of, parts, replace, subexpressions, symbols
+from ..tree import LAW_PREFIX, Expr, Inventory, name_of, parts, replace, subexpressions, symbols
 from .families import FAMILIES, Choice, Law
 
 _RANDOM_BITS = 40
@@ -182,7 +182,7 @@ def renumbered(exprs: Iterable[Expr]) -> list[Expr]:
 
 def require_no_laws(exprs: Iterable[Expr], place: str) -> None:
     """Refuse a random variable where it is not clear how often it would be drawn."""
-    if (node := next(filter(is_random, subexpressions(*exprs)), None)) is not None:
+    if (node := next(iter(Inventory.of(exprs).named(*_LAWS)), None)) is not None:
         raise ValueError(
             f"{place} holds the random variable {node}, but laws belong in x0, params and updates. To draw it once for "
             f"each path, write a parameter a in its place, and pass params={{a: laws.{node}}}"

@@ -89,7 +89,7 @@ class Translation:
         """Whether the model has no wall, no firing, and no jump or kink in a state."""
         if (model := self._model).firings or model.region or model.periods:
             return False
-        nodes = subexpressions(*model.drift, *model.diffusion.expressions())
+        nodes = (node for exprs in model.coefficients for node in exprs.functions)
         return not self._scope.levels and not any(
             (name_of(n) in _JUMPS | _KINKS or table_of(n)) and model.states_in(n) for n in nodes
         )
@@ -97,14 +97,15 @@ class Translation:
     @cached_property
     def as_typed(self) -> tuple[Program, ...]:
         """The coefficients that hold the time, without the guards of a matrix factor, which switch on rounding."""
-        programs = self.written_drift, self._scope.program(self._model.diffusion.expressions())
+        noise = self._model.diffusion.expressions()
+        programs = self.written_drift, self._scope.program(noise if str(self._model.time) in noise.symbols else ())
         faces = (*(face.level for face in self.system.region.faces), *self.barriers.pieces)
         return tuple(program for program in (*programs, *self.system.firings.watched, *faces) if program.reads("t"))
 
     @cached_property
     def has_gap(self) -> bool:
         """Whether a coefficient holds a ``piecewise`` function that is not defined everywhere."""
-        return any(map(is_gap, subexpressions(*self._model.drift, *self._model.diffusion.expressions())))
+        return any(is_gap(node) for exprs in self._model.coefficients for node in exprs.named("constant"))
 
     @cached_property
     def rates(self) -> Program:

@@ -16,7 +16,7 @@ from ...codegen.intervals import Interval, enclose
 from ...codegen.program import Program, parameters_read
 from ..equations.model import Model
 from ..lowering.tabulated import jumping_arguments
-from ..tree import Expr, name_of, parts, subexpressions
+from ..tree import Expr, Inventory, name_of, parts
 from .scope import Scope
 
 #: What vanishes at the singular points of a function, and the power of it that the function goes as. A logarithm
@@ -52,7 +52,7 @@ class Singularity(NamedTuple):
 def singularities(model: Model, exprs: Iterable[Expr], below: float) -> list[Singularity]:
     """Return those whose level holds a state, and whose power may be under ``below``."""
     found = []
-    for node in subexpressions(*exprs):
+    for node in Inventory.of(exprs).functions:
         if (rule := _FUNCTIONS.get(name_of(node))) is not None:
             level, power = map(SR, rule(*parts(node)))
             if not (power.is_numeric() and float(power) >= below) and model.states_in(level):
