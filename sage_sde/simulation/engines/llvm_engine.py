@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...codegen.arithmetic import Lazy
+from ...codegen.collector import collector_paused
 from ...codegen.context import Context
 from ...codegen.jit import compiler_lock
 from ...codegen.numpy_source import evaluate
@@ -24,7 +25,7 @@ from .absorption import are_all_absorbed, exit_program, saved_after
 from .carrying import carrier
 from .kernel import Kernel
 from .run import Process, Pulse, Run, require_hope
-from .trace import trace
+from .trace import Trace, trace
 from .workspace import workspace
 
 #: The work of one call, in the kernel's units of cost: some tens of milliseconds.
@@ -32,10 +33,18 @@ _CALL_COST = 2**29
 _MAX_WINDOW = 2**14
 
 
+@lru_cache(maxsize=2)
+def _traced(process: Process, register_count: int, is_hasty: bool) -> Trace:
+    """Scouts and pilots may need a run's step at another width."""
+    with hasty(is_hasty):
+        return trace(process, register_count)
+
+
 @lru_cache(maxsize=128)
+@collector_paused()
 def _compile(process: Process, register_count: int, one_by_one: bool, is_hasty: bool) -> Kernel:
     with hasty(is_hasty):
-        traced, exit_time = trace(process, register_count), exit_program(process)
+        traced, exit_time = _traced(process, register_count, is_hasty), exit_program(process)
     if not traced.tables and not any(isinstance(line.data, Table) for line in traced.prepare.every_line()):
         return Kernel(traced, one_by_one, exit_time)
     sizes = len(traced.prepare.outputs), *traced.streams.items(), *traced.memories.items()

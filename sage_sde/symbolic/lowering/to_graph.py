@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import reduce
 from itertools import product
@@ -17,12 +17,18 @@ from ...codegen.arithmetic import equal, isnan, total, where
 from ...codegen.graph import Graph, Node, Value, apply
 from ...codegen.numpy_source import evaluate
 from ...codegen.program import Program
+from ...codegen.rolling.outlines import Outlines
 from ..tree import PATH_FUNCTIONALS, Expr, Fold, name_of, parts, same
 from .functions import RULES
 from .tabulated import table_of
 
 _STEPS = ("heaviside", "unit_step")
 _RELATIONS = ("lt", "le", "eq", "ne", "gt", "ge")
+
+#: With so many variables, a model's rows are likely to be compiled as a loop, and must order their terms alike.
+_MANY_VARIABLES = 32
+
+_Order = Callable[[Value], tuple[Any, ...]]
 
 
 class _Condition(NamedTuple):
@@ -39,6 +45,7 @@ class Lowering:
 
     def __init__(self, variables: Mapping[str, Value]) -> None:
         self._variables = variables
+        self._order = Outlines().order if len(variables) >= _MANY_VARIABLES else _pace
         self._met: set[str] = set()
         self._fold: Fold[Value] = Fold(self._visit)
 
@@ -60,9 +67,10 @@ class Lowering:
         for arg in args:
             _defined(arg)
         if name == "add":
-            value = total(_slowest_first(self._with_exponentials(parts(expr), args) if "cosh" in self._met else args))
+            terms = self._with_exponentials(parts(expr), args) if "cosh" in self._met else args
+            value = total(_slowest_first(terms, self._order))
         elif name == "mul":
-            value = _product(args)
+            value = _product(args, self._order)
             if not self._met.isdisjoint(_STEPS):
                 value = _switched_off(value, parts(expr), args)
         elif name in _RELATIONS:
@@ -132,9 +140,9 @@ def _operate(name: str, expr: Expr, args: list[Value]) -> Value:
     )
 
 
-def _slowest_first(values: Sequence[Value]) -> list[Value]:
+def _slowest_first(values: Sequence[Value], order: _Order) -> list[Value]:
     """Put constants and parameters first, so that their part can leave the time loop."""
-    return sorted(values, key=_pace)
+    return sorted(values, key=order if len(values) > 2 else _pace)
 
 
 def _pace(value: Value) -> tuple[int, Any]:
@@ -145,7 +153,7 @@ def _is_reciprocal(value: Value) -> bool:
     return isinstance(value, Node) and value.op == "truediv" and value.args[0].data == 1 and value.rank > 0
 
 
-def _product(factors: Sequence[Value]) -> Value:
+def _product(factors: Sequence[Value], order: _Order) -> Value:
     """Multiply. Sage writes x/y as x*y^-1; a true division rounds once, and x/x is exactly 1."""
     above, below = list[Value](), list[Value]()
     for factor in factors:
@@ -153,7 +161,7 @@ def _product(factors: Sequence[Value]) -> Value:
             below.append(factor.args[1])
         else:
             above.append(factor)
-    above, below = _slowest_first(above), _slowest_first(below) if below else below
+    above, below = _slowest_first(above, order), _slowest_first(below, order) if below else below
     negative = bool(above) and not isinstance(above[0], Node) and above[0] == -1
     value = reduce(operator.truediv, below, reduce(operator.mul, above[1:] if negative else above, 1.0))
     return -value if negative else value
