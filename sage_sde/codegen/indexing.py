@@ -53,10 +53,12 @@ def _integers(function: Function, index: Register) -> str:
 
 
 def _places(function: Function, memory: str, lanes: int, row: Register) -> str:
-    width, offsets = row.width, _integers(function, row)
+    """A row with a fraction lies in another lane, which is how a path that has moved finds its own memory."""
+    width, size = row.width, spread(function, Register(f"{lanes}.0", REAL, 1), row.width)
+    offsets = _integers(function, row._replace(name=function.let(f"fmul {row}, {size.name}")))
     if width > 1:
-        kind, own = vector_type("i32", width), ", ".join(f"i32 {lane}" for lane in range(width))
-        offsets = function.let(f"add {kind} {function.let(f'mul {kind} {offsets}, splat (i32 {lanes})')}, <{own}>")
+        own = ", ".join(f"i32 {lane}" for lane in range(width))
+        offsets = function.let(f"add {vector_type('i32', width)} {offsets}, <{own}>")
     return _pointers(function, memory, offsets, width)
 
 

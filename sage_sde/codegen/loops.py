@@ -37,6 +37,7 @@ class Loop(Opaque):
     body: Program
     limit: int
     is_seldom: bool = False
+    pause: int = 0
 
     @property
     def programs(self) -> tuple[Program, ...]:
@@ -75,7 +76,7 @@ def each_round(pulse: Callable[[], None]) -> Iterator[None]:
 
 
 def repeat(
-    body: Body, first: Sequence[Value], *, limit: int, needed: Value = True, is_seldom: bool = False
+    body: Body, first: Sequence[Value], *, limit: int, needed: Value = True, is_seldom: bool = False, pause: int = 0
 ) -> tuple[Value, list[Value]]:
     """
     Run ``body`` on ``first`` where it is ``needed``, and then on its own values as long as it asks for that.
@@ -85,12 +86,13 @@ def repeat(
     The body may read any outer value; what does not vary is computed once, before the loop. Nothing computed in the
     body may leave it but through its values, so beware of caches. Each value keeps the kind that it has in ``first``.
     A loop that ``is_seldom`` entered costs compiled code less where it is not (:mod:`.shortcut`).
+    If a loop around it takes up what is unfinished, it may stop after ``pause`` rounds, to free lanes (:mod:`.phases`).
     If ``first`` and ``needed`` are all plain numbers, the first round is written out apart from the loop.
     """
     values, outer = list(first), running_lanes.get()
     for done in range(limit):
         if graph := next((value.graph for value in (needed, *values) if isinstance(value, Node)), None):
-            return _recorded(graph, body, values, needed, limit - done, is_seldom)
+            return _recorded(graph, body, values, needed, limit - done, is_seldom, pause)
         if not np.any(needed := needed & outer):
             break
         _pulse.get()()
@@ -107,7 +109,7 @@ def repeat(
 
 
 def _recorded(
-    graph: Graph, body: Body, first: list[Value], needed: Value, limit: int, is_seldom: bool
+    graph: Graph, body: Body, first: list[Value], needed: Value, limit: int, is_seldom: bool, pause: int
 ) -> tuple[Value, list[Value]]:
     outer, token = graph.running, graph.token
     first = [outer & needed if isinstance(needed, Node) else outer if needed else False, *first]
@@ -127,7 +129,7 @@ def _recorded(
     if last_token is not inner_token:
         outputs, starts = [*outputs, last_token], [*starts, token]
     program, captured = _closed([graph.node(value) for value in outputs], rank, [*carried, inner_token])
-    loop = apply("loop", Loop(program, limit, is_seldom), *starts, *captured)
+    loop = apply("loop", Loop(program, limit, is_seldom, pause), *starts, *captured)
     if last_token is not inner_token:
         graph.token = apply("result", loop, len(first))
     is_unfinished, *values = (unpacked(apply("result", loop, n), kind) for n, kind in enumerate(kinds))

@@ -2,7 +2,8 @@
 Compiled functions that fill a buffer with the next numbers of a stream, for ``lanes`` paths side by side.
 
 ``start(state, source, path, first, lanes)`` readies the state, which has ``STATE_SIZE`` rows, for the paths
-from ``path`` on, at number ``first``. ``fill(buffer, state, count, lanes)`` writes a row for each number.
+from ``path`` on, if ``first`` is 0. A state that is under way is left alone, as paths may since have changed lanes and
+taken their states along. ``fill(buffer, state, count, lanes)`` writes a row for each number.
 Up to ``PADDING`` more rows may be overwritten.
 """
 
@@ -67,7 +68,7 @@ def _store(function: Function, values: Sequence[Register], places: Sequence[str]
 
 
 def _seed(function: Function, width: int) -> None:
-    """``source`` points at the stream's key. A state that is under way is left alone."""
+    """``source`` points at the stream's key."""
     with function.when(function.integer("icmp eq", "%first", 0)), function.loop("%lanes", width) as lane:
         paths = spread(function, Register(function.integer("add", "%path", lane), WORD, 1), width)
         if width > 1:
@@ -99,11 +100,11 @@ def _point_at_rows(function: Function) -> None:
     """``source`` holds an array's address, row length, and first and last path. The state is a pointer a lane."""
     address = function.load("ptr", "%source", 0)
     length, first_path, last_path = (function.load("i64", "%source", n) for n in (1, 2, 3))
-    with function.loop("%lanes") as lane:
+    with function.when(function.integer("icmp eq", "%first", 0)), function.loop("%lanes") as lane:
         # Lanes beyond the last path repeat it; their results are dropped.
         path = function.integer("min", function.integer("add", "%path", lane), last_path)
         row = function.offset(address, function.integer("sub", path, first_path), length)
-        function.store("ptr", function.offset(row, "%first"), "%state", lane)
+        function.store("ptr", row, "%state", lane)
 
 
 def _copy_rows(function: Function) -> None:

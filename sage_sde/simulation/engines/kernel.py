@@ -2,50 +2,40 @@
 The compiled loop around a traced process.
 
 For each tile of paths, and each chunk of steps, it fills cache-sized buffers with noise, takes the steps,
-and copies what is saved into the output. A tile whose paths are all absorbed is only observed.
+and copies what is saved into the output. A tile whose paths have all ended is only observed.
 """
 
 from __future__ import annotations
 
 import ctypes
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 
 from ...codegen.jit import Library, host
-from ...codegen.llvm_text import Function, Module, Operand
+from ...codegen.llvm_text import Module, Operand
 from ...codegen.program import Program
-from ...codegen.shortcut import shortcut
 from ...codegen.tiles import Tile, cost, map_tile
 from ...codegen.vector_math import VECTOR_MATH
 from ...noise.fillers import LANE_UNIT, PADDING, filler
 from ...noise.streams import AREA_SERIES, Stream
 from ...noise.xoshiro import STATE_SIZE
+from .packing import INFINITY
 from .trace import UNIFORM_BANKS, Trace, bank_of, content_of
-
-#: Doubles of noise in a chunk: half of a first-level cache.
-_CHUNK_SIZE = 2048
-
-_INFINITY = "0x7FF0000000000000"
 
 _POINTERS = (
     *("registers", "states", "memory", "work", "scratch", "normals"),
     *("out", "hoisted", "sources", "context", "times", "rows", "slots"),
 )
 _INTEGERS = ("first_path", "paths", "first_step", "steps", "out_stride", "terms")
+PARAMETERS = dict.fromkeys(_POINTERS, "ptr") | dict.fromkeys(_INTEGERS, "i64") | {"order": "ptr"}
 
 
-def _usual(step: Program) -> Program:
-    """Return a step without its seldom entered loops, which run in narrow vectors and look for Ctrl-C themselves."""
-    short = shortcut(step, ["registers"])
-    return short.program if short else step
-
-
-def _choose_tile(step: Program, one_by_one: bool) -> Tile:
+def choose_tile(step: Program) -> Tile:
     """
     Small steps need many independent paths to keep the processor busy, as do the long chains of exp and the like.
 
     Larger steps would then run out of registers, and the largest must fit the cache.
     """
-    if one_by_one:
-        return Tile(1, 1)
     lines, width = list(step.every_line()), host().width
     if len(lines) >= 1000:
         return Tile(LANE_UNIT, width)
@@ -55,20 +45,24 @@ def _choose_tile(step: Program, one_by_one: bool) -> Tile:
 
 class Kernel:
     """
-    A compiled process. ``call`` takes the pointers and the integers named above, in that order.
+    A compiled process.
 
-    ``exit_time`` reads the time of absorption from ``registers``, if the process has one.
+    ``end_time`` reads from ``registers`` the time since which they have been at rest, if the process has one.
     ``has_missed`` turns true once a path needs a branch that was left out (:mod:`...codegen.seldom`).
     """
 
     has_missed = False
 
-    def __init__(self, trace: Trace, one_by_one: bool, exit_time: Program | None = None) -> None:
-        usual = _usual(trace.step)
-        self.trace, self.tile, self.exit_time = trace, _choose_tile(usual, one_by_one), exit_time
+    #: Doubles of noise in a chunk: half of a first-level cache.
+    _chunk_size = 2048
+
+    def __init__(self, trace: Trace, one_by_one: bool, end_time: Program | None = None) -> None:
+        self.trace, self.end_time = trace, end_time
+        usual = self._usual_step()
+        self.tile = Tile(1, 1) if one_by_one else choose_tile(usual)
         self.sources = [*trace.streams, *([AREA_SERIES] if trace.series else [])]
         noise = sum(trace.streams.values())
-        self.chunk = max(1, _CHUNK_SIZE // (self.tile.lanes * max(noise, 1)))
+        self.chunk = max(1, self._chunk_size // (self.tile.lanes * max(noise, 1)))
         self.step_cost, self.term_cost = (
             cost(trace.step) + cost(trace.observe) + 30 * noise,
             30 * cost(trace.term),
@@ -79,67 +73,104 @@ class Kernel:
         )
         self.work_rows = self.scratch_rows = 0
         module = Module()
-        self._function = module.function("run", dict.fromkeys(_POINTERS, "ptr") | dict.fromkeys(_INTEGERS, "i64"))
-        self._write(self._function)
+        self._function = module.function("run", PARAMETERS)
+        self._write()
         self._library = Library(module)
         del self._function
-        signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(_POINTERS), *[ctypes.c_int64] * len(_INTEGERS))
-        self.call = signature(self._library.address("run"))
+        kinds = (ctypes.c_void_p if kind == "ptr" else ctypes.c_int64 for kind in PARAMETERS.values())
+        self._run = ctypes.CFUNCTYPE(None, *kinds)(self._library.address("run"))
+
+    def call(self, *arguments: int, order: int | None = None) -> None:
+        """Run on the pointers and integers named above. ``order`` points at the path in each lane, if any moved."""
+        self._run(*arguments, order)
+
+    def _usual_step(self) -> Program:
+        return self.trace.step
+
+    @contextmanager
+    def _writing(self, name: str, parameters: Mapping[str, str]) -> Iterator[None]:
+        """Write into a new function meanwhile."""
+        caller = self._function
+        self._function = caller.module.function(name, parameters)
+        yield
+        self._function = caller
 
     def _reserve(self, rows: int) -> str:
         """Return a pointer to rows of the work area that nothing else uses."""
         self.work_rows += rows
         return self._function.offset("%work", (self.work_rows - rows) * self.tile.lanes)
 
-    def _map(self, program: Program, out: str, **banks: str) -> None:
+    def _map(self, program: Program, out: str, tile: Tile | None = None, /, **banks: str) -> None:
         banks |= {"scratch": "%scratch", "context": "%context"}
-        rows = map_tile(self._function, program, self.tile, banks, UNIFORM_BANKS, out)
+        rows = map_tile(self._function, program, tile or self.tile, banks, UNIFORM_BANKS, out)
         self.scratch_rows = max(self.scratch_rows, rows)
 
-    def _write(self, function: Function) -> None:
-        trace, lanes = self.trace, self.tile.lanes
-        with function.loop("%paths", lanes) as base:
-            registers = function.offset("%registers", base, len(trace.step.outputs))
-            states = self._start_streams(base)
+    def _write(self) -> None:
+        function = self._function
+        with function.loop("%paths", self.tile.lanes) as base:
+            registers = function.offset("%registers", base, len(self.trace.step.outputs))
+            self._start_streams(base)
             self._record(registers, base, 0)
             with function.loop("%steps", self.chunk) as first:
-                steps = function.integer("min", function.integer("sub", "%steps", first), self.chunk)
-                if self.exit_time is None:
-                    self._advance(registers, states, base, first, steps)
+                steps = self._steps_of_chunk(first)
+                if self.end_time is None:
+                    self._advance(registers, base, first, steps)
                 else:
-                    living = self._count_living(self.exit_time, registers, base)
-                    with function.when(function.integer("icmp ne", living, 0)):
-                        self._advance(registers, states, base, first, steps)
-                    with function.when(function.integer("icmp eq", living, 0)), function.loop(steps) as n:
-                        self._record(registers, base, function.integer("add", function.integer("add", first, n), 1))
+                    have_ended = self._have_all_ended(self.end_time, registers, base)
+                    with function.when(function.let(f"xor i1 {have_ended}, true")):
+                        self._advance(registers, base, first, steps)
+                    with function.when(have_ended):
+                        self._only_observe(registers, base, first, steps)
 
-    def _advance(self, registers: str, states: dict[Stream, str], base: str, first: str, steps: str) -> None:
+    def _steps_of_chunk(self, first: str) -> str:
+        return self._function.integer("min", self._function.integer("sub", "%steps", first), self.chunk)
+
+    def _advance(self, registers: str, base: str, first: str, steps: str) -> None:
         """Take a chunk of steps from the point ``first`` on."""
-        function, trace, lanes = self._function, self.trace, self.tile.lanes
-        buffers = {stream: self._reserve(self.chunk * count + PADDING) for stream, count in trace.streams.items()}
-        for stream, count in trace.streams.items():
-            self._fill(stream, buffers[stream], states[stream], function.integer("mul", steps, count))
+        function, states, buffers, sums = (
+            self._function,
+            self._states(base),
+            self._noise_buffers(),
+            self._reserve_sums(),
+        )
+        self._fill_buffers(buffers, states, steps)
         with function.loop(steps) as n:
-            banks = {
-                bank_of(stream): function.offset(buffers[stream], n, count * lanes)
-                for stream, count in trace.streams.items()
-            }
             point = function.integer("add", first, n)
-            if trace.memories:
-                banks["memory"] = function.offset("%memory", base, trace.memory_rows)
-            if trace.series:
-                banks["sums"] = self._sum_series(states[AREA_SERIES])
-            self._map(trace.step, registers, registers=registers, **self._uniform(point), **banks)
+            self._sum_series(sums, states)
+            self._map(self.trace.step, registers, **self._banks(registers, base, point, buffers, n), **sums)
             self._record(registers, base, function.integer("add", point, 1))
 
-    def _count_living(self, exit_time: Program, registers: str, base: str) -> str:
-        """Return the number of paths in the tile at ``base`` that are not absorbed."""
+    def _only_observe(self, registers: str, base: str, first: str, steps: str) -> None:
+        function = self._function
+        with function.loop(steps) as n:
+            self._record(registers, base, function.integer("add", function.integer("add", first, n), 1))
+
+    def _noise_buffers(self) -> dict[Stream, str]:
+        return {stream: self._reserve(self.chunk * count + PADDING) for stream, count in self.trace.streams.items()}
+
+    def _fill_buffers(self, buffers: dict[Stream, str], states: dict[Stream, str], steps: str) -> None:
+        for stream, count in self.trace.streams.items():
+            self._fill(stream, buffers[stream], states[stream], self._function.integer("mul", steps, count))
+
+    def _banks(self, registers: str, base: str, point: str, buffers: dict[Stream, str], n: str) -> dict[str, str]:
+        """Return what the step from ``point`` reads, which is step ``n`` of its chunk."""
+        function, trace = self._function, self.trace
+        banks = {"registers": registers, **self._uniform(point)}
+        for stream, count in trace.streams.items():
+            banks[bank_of(stream)] = function.offset(buffers[stream], n, count * self.tile.lanes)
+        if trace.memories:
+            banks["memory"] = function.offset("%memory", base, trace.memory_rows)
+        return banks
+
+    def _have_all_ended(self, end_time: Program, registers: str, base: str) -> str:
         function, times = self._function, self._reserve(1)
-        self._map(exit_time, times, registers=registers)
-        with function.carrying_loop(self._paths_in_tile(base), 1, "i64", ["0"]) as (lane, count):
-            is_alive = function.let(f"fcmp uge double {function.load('double', times, lane)}, {_INFINITY}")
-            count[0] = function.integer("add", count[0], function.let(f"zext i1 {is_alive} to i64"))
-        return count[0]
+        self._map(end_time, times, registers=registers)
+        with function.repeat("0") as turn:
+            has_ended = function.let(f"fcmp olt double {function.load('double', times, turn.value)}, {INFINITY}")
+            turn.value = function.integer("add", turn.value, 1)
+            is_last = function.integer("icmp eq", turn.value, self._paths_in_tile(base))
+            turn.is_last = function.let(f"select i1 {has_ended}, i1 {is_last}, i1 true")
+        return has_ended
 
     def _paths_in_tile(self, base: str) -> str:
         return self._function.integer("min", self._function.integer("sub", "%paths", base), self.tile.lanes)
@@ -149,18 +180,22 @@ class Kernel:
         hoisted = function.offset("%hoisted", function.load("i64", "%rows", point), len(self.trace.prepare.outputs))
         return {"t": function.offset("%times", point), "hoisted": hoisted}
 
-    def _start_streams(self, base: str) -> dict[Stream, str]:
+    def _states(self, base: str) -> dict[Stream, str]:
         """Return the state of each stream for the tile at ``base``. States last from one call to the next."""
-        function, lanes, states = self._function, self.tile.lanes, {}
+        function = self._function
+        tile = function.offset("%states", base, len(self.sources) * STATE_SIZE)
+        return {
+            stream: function.offset(tile, n * STATE_SIZE * self.tile.lanes) for n, stream in enumerate(self.sources)
+        }
+
+    def _start_streams(self, base: str) -> None:
+        function = self._function
         path = function.integer("add", "%first_path", base)
-        for n, stream in enumerate(self.sources):
-            tile = function.offset("%states", base, len(self.sources) * STATE_SIZE)
-            states[stream] = function.offset(tile, n * STATE_SIZE * lanes)
+        for n, (stream, state) in enumerate(self._states(base).items()):
             first = function.integer("mul", "%first_step", self.trace.streams.get(stream, 1))
-            pointers = f"ptr {states[stream]}", f"ptr {function.offset('%sources', n * STATE_SIZE)}"
+            pointers = f"ptr {state}", f"ptr {function.offset('%sources', n * STATE_SIZE)}"
             start = self._filler(stream).address("start")
-            function.call(start, *pointers, f"i64 {path}", f"i64 {first}", f"i64 {lanes}")
-        return states
+            function.call(start, *pointers, f"i64 {path}", f"i64 {first}", f"i64 {self.tile.lanes}")
 
     def _filler(self, stream: Stream) -> Library:
         return filler(content_of(stream, self.trace.streams.get(stream, 1)), self.tile.lanes == 1)
@@ -169,10 +204,14 @@ class Kernel:
         fill = self._filler(stream).address("fill")
         self._function.call(fill, f"ptr {buffer}", f"ptr {state}", f"i64 {count}", f"i64 {self.tile.lanes}")
 
-    def _sum_series(self, state: str) -> str:
+    def _reserve_sums(self) -> dict[str, str]:
+        return {"sums": self._reserve(self.trace.series.size)} if self.trace.series else {}
+
+    def _sum_series(self, banks: dict[str, str], states: dict[Stream, str]) -> None:
         function, series, term = self._function, self.trace.series, self.trace.term
-        assert series and term
-        sums, weight = self._reserve(series.size), self._reserve(1)
+        if not (series and term):
+            return
+        sums, state, weight = banks["sums"], states[AREA_SERIES], self._reserve(1)
         with function.loop(series.size * self.tile.lanes, self.tile.width) as index:
             function.store(f"<{self.tile.width} x double>", "zeroinitializer", sums, index)
         self._fill(AREA_SERIES, "%normals", state, function.integer("mul", "%terms", series.normals))
@@ -181,34 +220,43 @@ class Kernel:
             function.store("double", function.let(f"fdiv double 1.0, {number}"), weight)
             normals = function.offset("%normals", n, series.normals * self.tile.lanes)
             self._map(term, sums, sums=sums, normals=normals, weight=weight)
-        return sums
 
     def _record(self, registers: str, base: str, point: Operand) -> None:
         function = self._function
         slot = function.load("i64", "%slots", point)
         with function.when(function.integer("icmp sge", slot, 0)):
             uniform = self._uniform(point)
-            out = function.offset(function.offset("%out", base, "%out_stride"), slot, len(self.trace.observe.outputs))
-            paths = self._paths_in_tile(base)
-            pointers = ("%work", "%scratch", "%context", registers, uniform["t"], uniform["hoisted"], out)
-            function.call(self._recorder(), *(f"ptr {p}" for p in pointers), f"i64 {paths}", "i64 %out_stride")
+            out = function.offset("%out", slot, len(self.trace.observe.outputs))
+            pointers = ("%work", "%scratch", "%context", registers, uniform["t"], uniform["hoisted"], out, "%order")
+            integers = (base, self._paths_in_tile(base), "%out_stride")
+            function.call(self._recorder(), *(f"ptr {p}" for p in pointers), *(f"i64 {n}" for n in integers))
 
     def _recorder(self) -> str:
         """Return the name of the function that observes a tile and transposes the result into the output."""
-        caller, observe, lanes = self._function, self.trace.observe, self.tile.lanes
-        if "record" not in caller.module.functions:
-            pointers = dict.fromkeys(("work", "scratch", "context", "registers", "t", "hoisted", "out"), "ptr")
-            function = self._function = caller.module.function("record", pointers | {"paths": "i64", "stride": "i64"})
-            values = self._reserve(len(observe.outputs))
-            self._map(observe, values, registers="%registers", t="%t", hoisted="%hoisted")
+        if "record" not in self._function.module.functions:
+            pointers = dict.fromkeys(("work", "scratch", "context", "registers", "t", "hoisted", "out", "order"), "ptr")
+            with self._writing("record", pointers | dict.fromkeys(("base", "paths", "stride"), "i64")):
+                values = self._reserve(len(self.trace.observe.outputs))
+                self._map(self.trace.observe, values, registers="%registers", t="%t", hoisted="%hoisted")
+                self._transpose(values, len(self.trace.observe.outputs))
+        return "record"
+
+    def _transpose(self, values: str, count: int) -> None:
+        function, lanes = self._function, self.tile.lanes
+        has_moved = function.let("icmp ne ptr %order, null") if self.end_time else "false"
+        with function.when(has_moved), function.loop("%paths") as lane:
+            self._write_out(values, count, lane, function.load("i64", function.offset("%order", "%base"), lane))
+        with function.when(function.let(f"xor i1 {has_moved}, true")):
             # A full tile of lone values that lie side by side needs no transposing.
             is_full, is_dense = function.integer("icmp eq", "%paths", lanes), function.integer("icmp eq", "%stride", 1)
             is_vector, kind = function.let(f"and i1 {is_full}, {is_dense}"), f"<{lanes} x double>"
             with function.when(is_vector):
-                function.store(kind, function.load(kind, values), "%out")
-            is_scalar = function.let(f"xor i1 {is_vector}, true")
-            with function.when(is_scalar), function.loop("%paths") as lane, function.loop(len(observe.outputs)) as n:
-                value = function.load("double", function.offset(values, n, lanes), lane)
-                function.store("double", value, function.offset("%out", lane, "%stride"), n)
-            self._function = caller
-        return "record"
+                function.store(kind, function.load(kind, values), "%out", "%base")
+            with function.when(function.let(f"xor i1 {is_vector}, true")), function.loop("%paths") as lane:
+                self._write_out(values, count, lane, function.integer("add", "%base", lane))
+
+    def _write_out(self, values: str, count: int, lane: str, path: str) -> None:
+        function = self._function
+        out = function.offset("%out", path, "%stride")
+        with function.loop(count) as n:
+            function.store("double", function.load("double", function.offset(values, n, self.tile.lanes), lane), out, n)

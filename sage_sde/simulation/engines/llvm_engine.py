@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import copy
-from functools import lru_cache
-from typing import Any
+from bisect import bisect_right
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from ...codegen.collector import collector_paused
 from ...codegen.context import Context
 from ...codegen.jit import compiler_lock
 from ...codegen.numpy_source import evaluate
+from ...codegen.phases import long_loops
+from ...codegen.program import Program
 from ...codegen.seldom import MISSED, hasty
 from ...codegen.tables import Table
 from ...noise.fillers import PADDING
@@ -20,10 +22,12 @@ from ...noise.sobol_stream import header_address
 from ...noise.streams import stream_key
 from ...noise.xoshiro import STATE_SIZE
 from ...schemes.contract import Vector
-from ..grids.grid import Window
+from ..grids.grid import Grid, Window
 from .absorption import are_all_absorbed, exit_program, saved_after
 from .carrying import carrier
 from .kernel import Kernel
+from .packing import Packer
+from .pooled_kernel import PooledKernel
 from .run import Process, Pulse, Run, require_hope
 from .trace import Trace, trace
 from .workspace import workspace
@@ -45,12 +49,13 @@ def _traced(process: Process, register_count: int, is_hasty: bool) -> Trace:
 def _compile(process: Process, register_count: int, one_by_one: bool, is_hasty: bool) -> Kernel:
     with hasty(is_hasty):
         traced, exit_time = _traced(process, register_count, is_hasty), exit_program(process)
+    kind = PooledKernel if long_loops(traced.step) and not one_by_one else Kernel
     if not traced.tables and not any(isinstance(line.data, Table) for line in traced.prepare.every_line()):
-        return Kernel(traced, one_by_one, exit_time)
+        return kind(traced, one_by_one, exit_time)
     sizes = len(traced.prepare.outputs), *traced.streams.items(), *traced.memories.items()
     known = _kernels_of_shape(traced.step, traced.observe, traced.series, sizes, one_by_one, exit_time)
     if not known:
-        known.append(Kernel(traced, one_by_one, exit_time))
+        known.append(kind(traced, one_by_one, exit_time))
     kernel = copy.copy(known[0])
     kernel.trace = traced
     return kernel
@@ -78,23 +83,21 @@ def tiled(memory: np.ndarray, values: list[np.ndarray], paths: int, lanes: int) 
     return registers
 
 
-#: The blocks of a run share this table, which a grid with many breaks makes as dear as a block itself.
-_latest_hoisted: list[tuple[Any, ...]] = [(None, None, None)]
-
-
 def hoisted_values(kernel: Kernel, run: Run) -> np.ndarray:
     """Return what depends on the parameters, the step size and the piece alone, a row for each segment."""
-    (grid, key, known), own = _latest_hoisted[0], (kernel.trace.prepare, run.p.tobytes())
-    if grid is run.grid and key == own:
-        return known
-    lengths = run.grid.lengths
-    steps = [column if len(lengths) > 1 else column[0] for column in (lengths, *run.grid.pieces)]
-    table = np.empty((len(lengths), len(kernel.trace.prepare.outputs)))
+    return _hoisted(kernel.trace.prepare, run.grid, np.asarray(run.p, float).tobytes())
+
+
+@lru_cache(maxsize=2)
+def _hoisted(prepare: Program, grid: Grid, p: bytes) -> np.ndarray:
+    """The blocks of a run share this table, which a grid with many breaks makes as dear as a block itself."""
+    lengths = grid.lengths
+    steps = [column if len(lengths) > 1 else column[0] for column in (lengths, *grid.pieces)]
+    table = np.empty((len(lengths), len(prepare.outputs)))
     with np.errstate(all="ignore"):
-        values = evaluate(kernel.trace.prepare, p=run.p, h=steps)
+        values = evaluate(prepare, p=np.frombuffer(p), h=steps)
     for index, value in enumerate(values):
         table[:, index] = value
-    _latest_hoisted[0] = run.grid, own, table
     return table
 
 
@@ -121,55 +124,103 @@ def _require_layout(array: np.ndarray, shape: tuple[int, ...]) -> None:
 def simulate(run: Run, out: np.ndarray, pulse: Pulse) -> Vector:
     """Fill ``out``, and return the last registers, and memories by name. Read them before this thread runs again."""
     _require_layout(out, run.shape)
-    first_registers = run.first_registers()
-    kernel = kernel_for(run, len(first_registers))
-    grid, paths, lanes, series = run.grid, len(run.paths), kernel.tile.lanes, kernel.trace.series
-    terms = series.terms(grid.h, grid.span) if series else 0
-    tiles = -(-paths // lanes)
-    per_tile = len(first_registers), len(kernel.sources) * STATE_SIZE, kernel.trace.memory_rows
-    shared = kernel.work_rows, kernel.scratch_rows, terms * series.normals + PADDING if series else 0
-    memory = workspace([rows * lanes for rows in (*(tiles * rows for rows in per_tile), *shared)])
-    registers = tiled(memory[0], first_registers, paths, lanes)
-    memory[2].fill(0.0)
-
-    def look() -> None:
-        pulse(0)
-        require_hope(run.process, current())
-
-    context = Context(kernel.trace.tables, look) if kernel.needs_context else None
-    arrays = [*memory, out, hoisted_values(kernel, run), stream_sources(kernel, run), context.words if context else out]
-    pointers = [array.ctypes.data for array in arrays]
-    cost = (kernel.usual_cost + terms * kernel.term_cost) * tiles * max(lanes, 4)
-    size = max(1, min(_MAX_WINDOW, _CALL_COST // cost))
-
-    def call(first: int, window: Window) -> None:
-        where = (array.ctypes.data for array in window)
-        kernel.call(*pointers, *where, run.paths[0], paths, first, len(window.times) - 1, out[0].size, terms)
-        if context:
-            context.raise_if_stopped()
-
-    def read(key: int | str) -> np.ndarray:
-        if not isinstance(key, str):
-            return registers[:, key].flatten()[:paths]
-        rows = kernel.trace.memories[key]
-        own = memory[2].reshape(tiles, -1, lanes)[:, rows.start : rows.stop]
-        return own.swapaxes(1, 2).copy().reshape(-1, len(rows))[:paths]
-
-    def current() -> Vector:
-        return Lazy(read)
-
-    for first in range(0, grid.steps, size):
-        last = min(first + size, grid.steps)
-        call(first, grid.window(first, last))
-        if MISSED in kernel.trace.memories and read(MISSED).any():
-            kernel.has_missed = True
+    block, grid, paths, point = _Block(run, out, pulse), run.grid, len(run.paths), 0
+    while point < grid.steps and not block.has_ended():
+        first, point = point, min(point + block.window_size(block.living), grid.steps)
+        block.advance(first, grid.window(first, point))
+        if MISSED in block.kernel.trace.memories and block.read(MISSED).any():
+            block.kernel.has_missed = True
             pulse(-paths * first)
             return simulate(run, out, pulse)
-        pulse(paths * (last - first))
-        if kernel.exit_time and last < grid.steps and are_all_absorbed(run.process, current()):
-            for window in saved_after(grid, last, size):
-                call(last, window)
-                pulse(0)
-            pulse(paths * (grid.steps - last))
-            break
-    return current()
+        pulse(paths * (point - first))
+    if point < grid.steps:
+        for window in saved_after(grid, point, block.window_size(paths)):
+            block.call(point, [array.ctypes.data for array in window], len(window.times) - 1, paths)
+            pulse(0)
+        pulse(paths * (grid.steps - point))
+    return Lazy(block.read)
+
+
+class _Block:
+    """The paths of a run in the memory of its kernel."""
+
+    def __init__(self, run: Run, out: np.ndarray, pulse: Pulse) -> None:
+        first = run.first_registers()
+        kernel = self.kernel = kernel_for(run, len(first))
+        paths, lanes, series = len(run.paths), kernel.tile.lanes, kernel.trace.series
+        terms = series.terms(run.grid.h, run.grid.span) if series else 0
+        own = len(first), len(kernel.sources) * STATE_SIZE, kernel.trace.memory_rows
+        shared = kernel.work_rows, kernel.scratch_rows, terms * series.normals + PADDING if series else 0
+        memory = workspace([rows * lanes for rows in (*(-(-paths // lanes) * rows for rows in own), *shared)])
+        memory[2].fill(0.0)
+        self._run, self._paths, self._has_begun = run, paths, False
+        self._cost, self._sizes = kernel.usual_cost + terms * kernel.term_cost, (out[0].size, terms)
+        can_pack = kernel.end_time and paths > lanes
+        packer = self._packer = (
+            Packer(kernel.end_time, kernel.tile, memory[:3], paths, self._cost) if can_pack else None
+        )
+        read = self.read = partial(_read, kernel, tiled(memory[0], first, paths, lanes), memory[2], paths, packer)
+
+        def look() -> None:
+            pulse(0)
+            require_hope(run.process, Lazy(read))
+
+        self._context = Context(kernel.trace.tables, look) if kernel.needs_context else None
+        words = self._context.words if self._context else out
+        self._arrays = [*memory, out, hoisted_values(kernel, run), stream_sources(kernel, run), words]
+        self._pointers = [array.ctypes.data for array in self._arrays]
+        self._order = packer.order.ctypes.data if packer else None
+
+    @property
+    def living(self) -> int:
+        """The first lanes, which hold all paths that take steps."""
+        return self._packer.living if self._packer else self._paths
+
+    def has_ended(self) -> bool:
+        """Tell whether the kernel has been called, and no path has a step left to take."""
+        if self._packer or not (self._has_begun and self.kernel.end_time):
+            return not self.living
+        return are_all_absorbed(self._run.process, Lazy(self.read))
+
+    def window_size(self, paths: int) -> int:
+        """Return the steps that so many paths may take before Python has to look."""
+        lanes = self.kernel.tile.lanes
+        return max(1, min(_MAX_WINDOW, _CALL_COST // (self._cost * -(-paths // lanes) * max(lanes, 4))))
+
+    def call(self, first: int, window: list[int], steps: int, paths: int) -> None:
+        """Take the first lanes through some steps from the point ``first`` on, given the addresses of a window."""
+        integers = self._run.paths[0], paths, first, steps, *self._sizes
+        self.kernel.call(*self._pointers, *window, *integers, order=self._order)
+        self._has_begun = True
+        if self._context:
+            self._context.raise_if_stopped()
+
+    def advance(self, first: int, window: Window) -> None:
+        """Go through a window. Paths that have ended are called only where something is saved."""
+        packer, size, done = self._packer, len(window.times) - 1, 0
+        addresses = [array.ctypes.data for array in window]
+        if not packer:
+            return self.call(first, addresses, size, self._paths)
+        saved = np.flatnonzero(window.slots >= 0).tolist()
+        while done < size and (packer.living or saved[-1:] > [done]):
+            steps = min(packer.steps, size - done) if packer.living > self.kernel.tile.lanes else size - done
+            saves = bisect_right(saved, done + steps) > bisect_right(saved, done)
+            paths = self._paths if saves else packer.living
+            self.call(first + done, [address + 8 * done for address in addresses], steps, paths)
+            done += steps
+            if packer.living and first + done < self._run.grid.steps:
+                packer.pack(steps)
+
+
+def _read(
+    kernel: Kernel, registers: np.ndarray, memory: np.ndarray, paths: int, packer: Packer | None, key: int | str
+) -> np.ndarray:
+    """Return a register, or a memory by name, with a row for each path."""
+    if isinstance(key, str):
+        rows, (tiles, _, lanes) = kernel.trace.memories[key], registers.shape
+        values = (
+            memory.reshape(tiles, -1, lanes)[:, rows.start : rows.stop].swapaxes(1, 2).copy().reshape(-1, len(rows))
+        )
+    else:
+        values = registers[:, key].flatten()
+    return packer.in_order(values[:paths]) if packer and packer.living < paths else values[:paths]

@@ -33,7 +33,13 @@ def changed(path: Registers, places: Iterable[Place], values: Iterable[Value]) -
 
 
 def looped(
-    body: Callable[[Registers], Value], path: Registers, places: Sequence[Place], *, limit: int, needed: Value
+    body: Callable[[Registers], Value],
+    path: Registers,
+    places: Sequence[Place],
+    *,
+    limit: int,
+    needed: Value,
+    pause: int = 0,
 ) -> Value:
     """Do what ``repeat`` does, on ``places`` of ``path`` itself. ``body`` changes a copy, and says whether to go on."""
 
@@ -41,7 +47,7 @@ def looped(
         own = changed(path, places, values)
         return body(own), read(own, places)
 
-    is_unfinished, last = repeat(one_round, read(path, places), limit=limit, needed=needed)
+    is_unfinished, last = repeat(one_round, read(path, places), limit=limit, needed=needed, pause=pause)
     path.update(changed(path, places, last))
     return is_unfinished
 

@@ -36,6 +36,9 @@ from .windows import look_ahead
 #: The rounds between two looks at a path's pace.
 _ROUNDS_AT_ONCE = 2**13
 
+#: After so many, the lanes of paths that have finished may go to others.
+_PAUSE = 64
+
 #: Events cost about as much as this many rounds.
 _ROUNDS_PER_EVENT = 32.0
 
@@ -116,7 +119,8 @@ class Rounds:
             return goes_on & self._is_alive(own) if self._jumps.general or self._process.absorbing_walls else goes_on
 
         is_due = (path["next"][0] <= until) & self._is_alive(path)
-        is_unfinished = looped(one_round, path, self._places_of_round(path), limit=_ROUNDS_AT_ONCE, needed=is_due)
+        places = self._places_of_round(path)
+        is_unfinished = looped(one_round, path, places, limit=_ROUNDS_AT_ONCE, needed=is_due, pause=_PAUSE)
         is_unsound = isnan(path["next"][0]) & self._is_alive(path)
         looped(self._blame, path, places_of(path, "blow_up", "trouble"), limit=1, needed=is_unsound)
         self._take_pace(path)
