@@ -25,7 +25,7 @@ from .sections import Section, Sections
 from .shortcut import Shortcut, groups_in_need, shortcut
 from .stages import stages
 
-__all__ = ["Tile", "cost", "map_tile"]
+__all__ = ["Tile", "cost", "map_tile", "shortcut_outputs"]
 
 #: Long programs are cut into functions of this length: LLVM's time for one grows faster than its length.
 _PART_SIZE = 1200
@@ -106,7 +106,7 @@ def _map_with_shortcut(
 ) -> int:
     """Only the lanes around one that needs a loop are run in full, in a narrow vector, which is quicker."""
     width = min(tile.width, _NARROW)
-    rows, (flag, *values) = _outputs(function, short, tile, banks, uniform)
+    rows, (flag, *values) = shortcut_outputs(function, short, tile, banks, uniform)
     places = [function.offset(out, row * tile.lanes) for row in short.rows]
     with groups_in_need(function, flag, values, places, width) as lane:
         shared = {*uniform, "context", "scratch"}  # all groups work in one place, which then stays in the cache
@@ -115,7 +115,7 @@ def _map_with_shortcut(
         return max(rows, _map_sections(function, program, narrow, own, uniform, target))
 
 
-def _outputs(
+def shortcut_outputs(
     function: Function, short: Shortcut, tile: Tile, banks: Mapping[str, str], uniform: Collection[str]
 ) -> tuple[int, list[Register]]:
     """Return the rows of ``scratch`` used, and each output as one vector. A tile of one vector needs no memory."""

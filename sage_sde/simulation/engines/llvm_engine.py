@@ -155,10 +155,10 @@ class _Block:
         memory[2].fill(0.0)
         self._run, self._paths, self._has_begun = run, paths, False
         self._cost, self._sizes = kernel.usual_cost + terms * kernel.term_cost, (out[0].size, terms)
-        can_pack = kernel.end_time and paths > lanes
-        packer = self._packer = (
-            Packer(kernel.end_time, kernel.tile, memory[:3], paths, self._cost) if can_pack else None
-        )
+        packer = None
+        if kernel.end_time and paths > lanes:
+            packer = Packer(kernel.end_time, kernel.tile, memory[:3], paths, self._cost)
+        self._packer = packer
         read = self.read = partial(_read, kernel, tiled(memory[0], first, paths, lanes), memory[2], paths, packer)
 
         def look() -> None:
@@ -216,6 +216,7 @@ def _read(
     kernel: Kernel, registers: np.ndarray, memory: np.ndarray, paths: int, packer: Packer | None, key: int | str
 ) -> np.ndarray:
     """Return a register, or a memory by name, with a row for each path."""
+    values: np.ndarray
     if isinstance(key, str):
         rows, (tiles, _, lanes) = kernel.trace.memories[key], registers.shape
         values = (

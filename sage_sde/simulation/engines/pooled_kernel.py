@@ -12,13 +12,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ...codegen.context import may_go_on, spend
+from ...codegen.jit import host
+from ...codegen.llvm_printer import Register
 from ...codegen.llvm_text import Function, Operand
+from ...codegen.operations import BOOL, REAL
 from ...codegen.phases import BANK, CARRIED, GOES_ON, Phase, Phases
 from ...codegen.program import Program
 from ...codegen.shortcut import Shortcut, shortcut
-from ...codegen.tiles import cost
+from ...codegen.tiles import cost, shortcut_outputs
 from .kernel import PARAMETERS, Kernel, choose_tile
-from .trace import Trace
+from .trace import UNIFORM_BANKS, Trace
 
 # The words at the start of a slot: its tile's first lane and point, the phase that is next, and the lanes in a pool.
 _BASE, _POINT, _PHASE, _AWAY = range(4)
@@ -32,7 +35,8 @@ _SLOTS, _ROOM = 32, 2**16
 #: A tile hands its paths over once no more than this share of them needs another round.
 _FEW = 0.6
 
-_PART, _LONG_BODY = 8, 1000
+#: A body of this cost is run on one vector at a time.
+_LONG_BODY = 700
 
 
 class PooledKernel(Kernel):
@@ -87,11 +91,8 @@ class PooledKernel(Kernel):
         return [self._function.offset("%work", (1 + 3 * number + n) * self.tile.lanes) for n in range(3)]
 
     def _positive(self, row: str) -> str:
-        """Return a word with a bit for each lane."""
-        function, lanes = self._function, self.tile.lanes
-        kind = f"<{lanes} x double>"
-        mask = function.let(f"fcmp ogt {kind} {function.load(kind, row)}, zeroinitializer")
-        return function.let(f"zext i{lanes} {function.let(f'bitcast <{lanes} x i1> {mask} to i{lanes}')} to i64")
+        flags = Register("", REAL, self.tile.lanes)
+        return _bits(self._function, flags._replace(name=self._function.load(flags.type, row)))
 
     def _copy_lane(self, source: str, target: str, rows: range) -> None:
         function, lanes = self._function, self.tile.lanes
@@ -102,7 +103,7 @@ class PooledKernel(Kernel):
     def _write_round(self, phase: Phase) -> None:
         """A long body keeps the processor busy on a single vector, so it skips those that no path needs."""
         function, tile = self._function, self._long_tile
-        part = min(tile.width, _PART) if cost(phase.body) >= _LONG_BODY else tile.lanes
+        part = host().width if cost(phase.body) >= _LONG_BODY else tile.lanes
         lanes = self._positive(function.offset(f"%{BANK}", GOES_ON * tile.lanes))
         with function.loop(tile.lanes, part) as lane:
             own = function.integer("and", function.integer("lshr", lanes, lane), 2**part - 1)
@@ -168,11 +169,12 @@ class PooledKernel(Kernel):
         function, lanes = self._function, self.tile.lanes
         function.store("i64", "0", "%work", _PHASE)
         if short:
-            found, kind = self._reserve(1 + len(short.rows)), f"<{lanes} x double>"
-            self._map(short.program, found, **banks)
-            with function.when(function.integer("icmp eq", self._positive(found), 0)):
-                for n, row in enumerate(short.rows, 1):
-                    function.store(kind, function.load(kind, found, n * lanes), banks["registers"], row * lanes)
+            banks = banks | {"scratch": "%scratch", "context": "%context"}
+            rows, (is_needed, *values) = shortcut_outputs(function, short, self.tile, banks, UNIFORM_BANKS)
+            self.scratch_rows = max(self.scratch_rows, rows)
+            with function.when(function.integer("icmp eq", _bits(function, is_needed), 0)):
+                for value, row in zip(values, short.rows):
+                    function.store(value.type, value.name, banks["registers"], row * lanes)
                 function.store("i64", str(_NEW), "%work", _PHASE)
 
     def _go_through_phases(self, banks: dict[str, str], point: str) -> None:
@@ -269,6 +271,13 @@ class PooledKernel(Kernel):
             distance = function.integer("add", first, function.integer("sub", place, lane))
             rows = function.let(f"fdiv double {function.let(f'sitofp i64 {distance} to double')}, {lanes}.0")
             function.store("double", rows, target, (phase.size - 1) * lanes)
+
+
+def _bits(function: Function, flags: Register) -> str:
+    """Return a word with a bit for each lane that is true, or positive."""
+    if flags.kind != BOOL:
+        flags = Register(function.let(f"fcmp ogt {flags}, zeroinitializer"), BOOL, flags.width)
+    return function.let(f"zext i{flags.width} {function.let(f'bitcast {flags} to i{flags.width}')} to i64")
 
 
 def _lowest_bit(function: Function, word: str) -> str:
