@@ -19,8 +19,9 @@ from ...codegen.vector_math import VECTOR_MATH
 from ...noise.fillers import LANE_UNIT, PADDING, filler
 from ...noise.streams import AREA_SERIES, Stream
 from ...noise.xoshiro import STATE_SIZE
-from .packing import INFINITY
 from .trace import UNIFORM_BANKS, Trace, bank_of, content_of
+
+INFINITY = "0x7FF0000000000000"
 
 _POINTERS = (
     *("registers", "states", "memory", "work", "scratch", "normals"),
@@ -61,6 +62,8 @@ class Kernel:
         usual = self._usual_step()
         self.tile = Tile(1, 1) if one_by_one else choose_tile(usual)
         self.sources = [*trace.streams, *([AREA_SERIES] if trace.series else [])]
+        #: Quasi-random noise is made for a tile's whole run at once, and made again if another tile has come between.
+        self.is_dear_to_resume = any(stream.law == "sobol" for stream in self.sources)
         noise = sum(trace.streams.values())
         self.chunk = max(1, self._chunk_size // (self.tile.lanes * max(noise, 1)))
         self.step_cost, self.term_cost = (

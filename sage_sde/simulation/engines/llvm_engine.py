@@ -155,9 +155,7 @@ class _Block:
         memory[2].fill(0.0)
         self._run, self._paths, self._has_begun = run, paths, False
         self._cost, self._sizes = kernel.usual_cost + terms * kernel.term_cost, (out[0].size, terms)
-        packer = None
-        if kernel.end_time and paths > lanes:
-            packer = Packer(kernel.end_time, kernel.tile, memory[:3], paths, self._cost)
+        packer = Packer(kernel, memory[:3], paths, self._cost) if kernel.end_time and paths > lanes else None
         self._packer = packer
         read = self.read = partial(_read, kernel, tiled(memory[0], first, paths, lanes), memory[2], paths, packer)
 

@@ -17,8 +17,7 @@ from ...codegen.jit import Library, compiler_lock
 from ...codegen.llvm_text import Function, Module
 from ...codegen.program import Program
 from ...codegen.tiles import Tile, map_tile
-
-INFINITY = "0x7FF0000000000000"
+from .kernel import INFINITY, Kernel
 
 _BANKS = ("registers", "states", "memory")
 
@@ -28,6 +27,9 @@ _ENDING = 0.2
 #: A packing costs about as much as a step of its paths, and its call as much as so many units of the kernel's cost.
 _LEAST_STEPS, _LEAST_COST = 8, 2**20
 
+#: The same for a kernel that is dear to resume.
+_LEAST_DEAR_STEPS = 256
+
 
 class Packer:
     """
@@ -36,7 +38,9 @@ class Packer:
     ``banks`` are the registers, states and memories of whole tiles. ``steps`` is the time to the next packing.
     """
 
-    def __init__(self, end_time: Program, tile: Tile, banks: Sequence[np.ndarray], paths: int, step_cost: int) -> None:
+    def __init__(self, kernel: Kernel, banks: Sequence[np.ndarray], paths: int, step_cost: int) -> None:
+        end_time, tile = kernel.end_time, kernel.tile
+        self._fewest = _LEAST_DEAR_STEPS if kernel.is_dear_to_resume else _LEAST_STEPS
         self.living, self.order, self._step_cost = paths, np.arange(paths, dtype=np.int64), step_cost
         size = paths + -paths % tile.lanes
         with compiler_lock:
@@ -48,7 +52,7 @@ class Packer:
         self.steps = self._least_steps()
 
     def _least_steps(self) -> int:
-        return max(_LEAST_STEPS, _LEAST_COST // (self._step_cost * max(self.living, 1)))
+        return max(self._fewest, _LEAST_COST // (self._step_cost * max(self.living, 1)))
 
     def pack(self, steps: int) -> None:
         """Pack the paths, which have taken so many steps since the last time."""

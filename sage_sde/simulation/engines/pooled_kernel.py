@@ -71,7 +71,7 @@ class PooledKernel(Kernel):
         with self._writing("advance", PARAMETERS):
             self._write_advance()
         size = self.work_rows * lanes
-        slots = max(4, min(_SLOTS, _ROOM // size))
+        slots = 1 if self.is_dear_to_resume else max(4, min(_SLOTS, _ROOM // size))
         self._write_schedule(slots, size)
         self.work_rows *= 1 + slots
 
