@@ -113,6 +113,16 @@ def test_an_elastic_floor_holds_a_particle_with_inertia(method):
     assert_estimate(model.expectation([x, x < -1e-9], [1, 0], (0, 30), **options), [1, 0])
 
 
+@pytest.mark.parametrize("side", [1, -1])
+def test_slow_bounces_neither_cool_a_particle_nor_count_too_often(side):
+    """The law settles to exp(-|x| - v^2/2), whose flux at the wall is 1/sqrt(2 pi). Steps alone cool by 1%."""
+    bounce = Event(side * x <= 0, {v: -v})
+    model = SDE([x, v], [v, -side - v], column_matrix([0, sqrt(2)]), events=[bounce])
+    means = [time_integral(v**2) / 200, bounce.count / 200]
+    estimate = model.expectation(means, [side, side], (0, 200), **COARSE | {"dt": 0.2, "paths": 1000})
+    assert_estimate(estimate, [1, (2 * math.pi) ** -0.5], allowance=0.01)
+
+
 def test_elastic_walls_on_both_sides():
     model = SDE([x, v], [v, -v], column_matrix([0, sqrt(2)]), events=[Event(abs(x) >= 1, {v: -v})])
     estimate = model.expectation([x**2, abs(x) > 1 + 1e-9], [0, 0], (0, 20), **COARSE | {"dt": 0.05, "paths": 5000})

@@ -32,6 +32,16 @@ def noisy_speeds(edge: Edge, bound: BoundSystem) -> set[int]:
     return {r for r in bound.system.drift.select(edge.states).reads("x") if bound.rows[r]}
 
 
+def is_bounce(number: int, bound: BoundSystem) -> bool:
+    """Tell whether the event of an edge with no noise leaves the path on it, and acts on its noisy speed."""
+    firings = bound.system.firings
+    edge, owner = firings.edges[number], firings.owners[number]
+    if owner >= len(firings) or is_noisy(edge, bound) or firings.event(owner).stop:
+        return False
+    moved = {*firings.event(owner).update.states}
+    return moved.isdisjoint(edge.states) and not moved.isdisjoint(noisy_speeds(edge, bound))
+
+
 class Reading:
     """An edge at one time and state. ``motion`` is 0 for a path at rest, and else 1."""
 

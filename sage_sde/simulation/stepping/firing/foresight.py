@@ -19,7 +19,7 @@ from ..boundaries import gap
 from ..bridge import Bridge, Track
 from ..rules import Spike
 from ..system import BoundSystem
-from .edges import View, is_noisy, noisy_speeds, pairs_of
+from .edges import View, is_bounce, is_noisy, noisy_speeds, pairs_of
 from .instant import any_of
 
 #: A path is likely to stay within so many spreads of the noise, and this multiple of the drift's move.
@@ -104,10 +104,26 @@ def _gaps(view: View, step: Clock) -> Iterator[Value]:
 
 def _may_coast_to(view: View, number: int, h: Value) -> Value:
     """Tell whether a noisy speed may carry a path to an edge. The time of that has an error of the order of the leg."""
-    edge, first = view.edges[number], view.firsts[number]
+    edge, first, speed = view.edges[number], view.firsts[number], view.starts[number].speed
     if is_noisy(edge, view.bound) or not noisy_speeds(edge, view.bound):
         return False
-    return (first < 0.0) & (-first < _DRIFTS * h * view.starts[number].speed)
+    is_heading_there = (first < 0.0) & (-first < _DRIFTS * h * speed)
+    if not is_bounce(number, view.bound):
+        return is_heading_there
+    # A slow path beside a wall meets it by noise that is yet to come, and then again and again, so the errors add up.
+    return is_heading_there | (view.is_armed(number) & (-first < h * (speed + 0.5 * _likely_gain(view, number, h))))
+
+
+def _likely_gain(view: View, number: int, h: Value) -> Value:
+    """Return by how much the speed of an edge may rise within the time ``h``, through the noisy states that set it."""
+    x, speed = view.old["x"], view.starts[number].speed
+    box = likely_states(view.bound, view.t, x, h)
+
+    def gain(r: int, value: Value) -> Value:
+        return view.reading(number, view.t, [*x[:r], value, *x[r + 1 :]], is_start=True).speed - speed
+
+    noisy = sorted(noisy_speeds(view.edges[number], view.bound))
+    return total(at_least(gain(r, box[r].low), gain(r, box[r].high)) for r in noisy)
 
 
 def _is_steep(view: View, spike: Spike, h: Value) -> Value:

@@ -14,7 +14,7 @@ from ..rules import JUST_BELOW, Condition, Edge
 from ..system import BoundSystem
 from . import arrivals
 from .crossing import Crossing
-from .edges import Reading, is_noisy, noisy_speeds
+from .edges import Reading, is_bounce, is_noisy
 from .instant import Instant, any_of, is_going
 from .legs import Glider, Leg
 from .troubles import Trouble
@@ -89,13 +89,7 @@ def _is_turned_already(now: Instant, leg: Leg, edge: int) -> Value:
 
     A bounce would then send it through the wall.
     """
-    number, states = now.firings.owners[edge], leg.edges[edge].states
-    if number >= len(now.firings) or is_noisy(leg.edges[edge], now.bound) or now.firings.event(number).stop:
-        return False
-    moved = {*now.firings.event(number).update.states}
-    if moved.intersection(states) or moved.isdisjoint(noisy_speeds(leg.edges[edge], now.bound)):
-        return False
-    return leg.reading(edge, now.t, now.registers["x"]).speed < 0.0
+    return is_bounce(edge, now.bound) and leg.reading(edge, now.t, now.registers["x"]).speed < 0.0
 
 
 def _note_records(walker: Glider, step: Clock, now: Instant) -> None:
