@@ -66,7 +66,7 @@ class Pathwise:
         return [*self.level.start(t, x, p), *run(_layout(self).start, {"t": [t], "x": x, "p": p})]
 
     def step(self, registers: Sequence[Value], clock: Clock, draws: Draws, p: Vector) -> list[Value]:
-        """Return the registers after one step. A kernel is traced anew, as it may leave its seldom branches out."""
+        """Return the registers after one step. A kernel is traced anew, as a hasty one leaves branches out."""
         layout = _layout(self)
         if layout.slots:
             recording = layout.derived(record(self.level, self.d)) if isinstance(clock.t, Node) else layout.whole

@@ -49,7 +49,7 @@ class Kernel:
     A compiled process.
 
     ``end_time`` reads from ``registers`` the time since which they have been at rest, if the process has one.
-    ``has_missed`` turns true once a path needs a branch that was left out (:mod:`...codegen.seldom`).
+    ``has_missed`` turns true once a path needs a branch that was left out (:mod:`...codegen.hasty`).
     """
 
     has_missed = False

@@ -11,11 +11,11 @@ import numpy as np
 from ...codegen.arithmetic import Lazy
 from ...codegen.collector import collector_paused
 from ...codegen.context import Context
+from ...codegen.hasty import MISSED, hasty
 from ...codegen.jit import compiler_lock
 from ...codegen.numpy_source import evaluate
 from ...codegen.phases import long_loops
 from ...codegen.program import Program
-from ...codegen.seldom import MISSED, hasty
 from ...codegen.tables import Table
 from ...noise.fillers import PADDING
 from ...noise.sobol_stream import header_address

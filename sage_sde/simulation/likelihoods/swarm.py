@@ -10,9 +10,9 @@ import numpy as np
 
 from ...codegen.arithmetic import Lazy
 from ...codegen.context import Context
+from ...codegen.hasty import MISSED
 from ...codegen.jit import Library, compiler_lock
 from ...codegen.llvm_text import Module
-from ...codegen.seldom import MISSED
 from ...noise.fillers import PADDING
 from ...noise.xoshiro import STATE_SIZE
 from ..engines.llvm_engine import hoisted_values, kernel_for, stream_sources, tiled

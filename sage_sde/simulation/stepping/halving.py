@@ -14,9 +14,9 @@ from typing import Protocol
 
 from ...codegen.arithmetic import Lazy, at_least, at_most, equal, logical_not, where
 from ...codegen.graph import Value, apply
+from ...codegen.hasty import unless_hasty
 from ...codegen.loops import repeat
 from ...codegen.memory import Memory
-from ...codegen.seldom import seldom
 from ...noise.samplers import BrownianSampler, WeakSampler
 from ...noise.streams import BRIDGE, HALVES, Draws
 from ...noise.substeps import with_areas
@@ -286,4 +286,4 @@ def in_halves(
 
     # The first try stands outside the loop. Its length is then the same in all lanes, which saves work on it.
     after = walker.advance(registers, clock, noise, exponentials, p)
-    return seldom(walk.is_moving(registers) & (walker.fate(after)[0] < math.inf), in_parts, after, draws.memory)
+    return unless_hasty(walk.is_moving(registers) & (walker.fate(after)[0] < math.inf), in_parts, after, draws.memory)

@@ -23,7 +23,7 @@ _is_hasty = ContextVar("is_hasty", default=False)
 
 @contextmanager
 def hasty(is_hasty: bool) -> Iterator[None]:
-    """Leave the seldom branches out of what is traced meanwhile, or keep them."""
+    """Leave the branches of :func:`unless_hasty` out of what is traced meanwhile, or keep them."""
     token = _is_hasty.set(is_hasty)
     try:
         yield
@@ -31,10 +31,10 @@ def hasty(is_hasty: bool) -> Iterator[None]:
         _is_hasty.reset(token)
 
 
-def seldom(
+def unless_hasty(
     needed: Value, body: Callable[[], Sequence[Value]], others: Sequence[Value], memory: Callable[[str, int], Memory]
 ) -> list[Value]:
-    """Return the values of ``body`` where it is ``needed``, and ``others`` elsewhere."""
+    """Return the values of ``body`` where it is ``needed``, and ``others`` elsewhere, or everywhere if hasty."""
     if not _is_hasty.get():
         return repeat(lambda _: (False, body()), others, limit=1, needed=needed)[1]
     memory(MISSED, 1).put(0, 1.0, when=needed)
