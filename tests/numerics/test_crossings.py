@@ -123,6 +123,14 @@ def test_slow_bounces_neither_cool_a_particle_nor_count_too_often(side):
     assert_estimate(estimate, [1, (2 * math.pi) ** -0.5], allowance=0.01)
 
 
+def test_an_oscillator_crosses_zero_at_rices_rate():
+    """The cubic of a step often dips out of the condition where the path does not, which must fire nothing."""
+    crossing = Event(x <= 0, {})
+    model = SDE([x, v], [v, -x - v], column_matrix([0, sqrt(2)]), events=[crossing])
+    options = COARSE | {"dt": 0.2, "paths": 1000, "method": "SRA3"}
+    assert_estimate(model.expectation(crossing.count / 200, [1, 1], (0, 200), **options), 1 / (2 * math.pi))
+
+
 def test_elastic_walls_on_both_sides():
     model = SDE([x, v], [v, -v], column_matrix([0, sqrt(2)]), events=[Event(abs(x) >= 1, {v: -v})])
     estimate = model.expectation([x**2, abs(x) > 1 + 1e-9], [0, 0], (0, 20), **COARSE | {"dt": 0.05, "paths": 5000})

@@ -122,8 +122,8 @@ class _Search:
         rise = Rise(*(self._of_lead({n: rise[i] for n, rise in self._rises.items()}) for i in range(4)))
         is_sure = any_of(self._leads[n] & (leg.ends[n].level >= 0.0) for n in self._rises) & (rise.high >= 1.0)
         # The noise in a speed can take the path over the edge where the cubic is still short of it.
-        is_armed = any_of(self._leads[n] & leg.is_armed(n) for n in self._rises)
-        self.first_try = _Try(share, where(is_armed, 0.0, rise.low), rise.high, is_sure)
+        self._is_armed = any_of(self._leads[n] & leg.is_armed(n) for n in self._rises)
+        self.first_try = _Try(share, where(self._is_armed, 0.0, rise.low), rise.high, is_sure)
         self._bystanders = self._free_of_lead() if len(shares) > 1 else {}
 
     def _free_of_lead(self) -> dict[int, Value]:
@@ -215,7 +215,9 @@ class _Search:
             return False, tried, is_open, shorter, rest
         level, slope = (self._of_lead(values) for values in (landing.levels, landing.slopes))
         again, onward, is_reached = _next_try(tried, level, slope)
-        is_smooth = any_of(self._leads[n] for n in self._rises)
+        # The cubic may dip out of a condition that holds where the path does not. Then no try finds it outside.
+        has_left = self._is_armed | (onward.low > self.first_try.low) | (abs(level) < tried.slack * abs(slope))
+        is_reached, is_smooth = is_reached & has_left, any_of(self._leads[n] for n in self._rises)
         return again & is_smooth, onward, is_open & (is_reached | logical_not(is_smooth)), shorter, rest
 
     def _push_to_edge(self, first: Increments, share: Value) -> dict[int, Value]:
