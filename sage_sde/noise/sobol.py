@@ -1,5 +1,5 @@
 """
-Scrambled Sobol points, as normal variables that depend on the seed, the path and the coordinate alone.
+Scrambled Sobol points, which depend on the seed, the path and the coordinate alone.
 
 Paths come in rows of ``SCRAMBLES``. Those of row i all take point i of the sequence, each under another scramble. So
 the first paths of a run are a run of their own, whose scrambles have equally many points, give or take one.
@@ -16,10 +16,11 @@ from functools import lru_cache
 import numpy as np
 
 from ..codegen.graph import ALL_BITS, Value
-from .keyed import normal
+from .streams import SOBOL, stream_key
 from .xoshiro import splitmix
 
-_SCRAMBLE_BITS = 4
+#: With fewer scrambles a mean would be more accurate, but the skewed errors of a payoff would fool its intervals.
+_SCRAMBLE_BITS = 5
 SCRAMBLES = 2**_SCRAMBLE_BITS
 
 #: After 2 to this power of points, the sequence begins again under new scrambles.
@@ -43,9 +44,9 @@ def scramble_of(path: Value) -> Value:
     return (path + turn) & (SCRAMBLES - 1)
 
 
-def key_of(seed_key: Value, path: Value) -> Value:
+def key_of(key: Value, path: Value) -> Value:
     """Return the random word that stands for the scramble of a path."""
-    return splitmix(seed_key, (path & (ALL_BITS - PERIOD + 1)) + scramble_of(path))
+    return splitmix(key, (path & (ALL_BITS - PERIOD + 1)) + scramble_of(path))
 
 
 def scrambled(digits: Value, key: Value, coordinate: Value) -> Value:
@@ -61,12 +62,12 @@ def scrambled(digits: Value, key: Value, coordinate: Value) -> Value:
     return digits ^ (digits * 0x53A22864 & ALL_BITS)
 
 
-def directions(coordinates: int, paths: range) -> np.ndarray:
+def directions(coordinates: range, paths: range) -> np.ndarray:
     """Return the direction numbers that some paths need, first digit lowest, with a row for each coordinate."""
     is_wrapped = paths[0] // PERIOD != paths[-1] // PERIOD
     digits = _MAX_DIGITS if is_wrapped else max(1, point_of(paths[-1]).bit_length())
     with _scipy_lock:
-        return _directions(max(64, 1 << (coordinates - 1).bit_length()), digits)[:coordinates]
+        return _directions(max(64, 1 << coordinates[-1].bit_length()), digits)[coordinates.start : coordinates.stop]
 
 
 @lru_cache(maxsize=128)
@@ -85,15 +86,15 @@ def _reversed(words: np.ndarray) -> np.ndarray:
     return words.byteswap()
 
 
-def normals(seed_key: int, coordinates: int, paths: range) -> np.ndarray:
-    """Return the normals of some paths by NumPy, with a row for each coordinate."""
+def seed_key(seed: int) -> int:
+    """Return the random word from which all scrambles of a seed are made."""
+    return int(stream_key(seed, SOBOL)[0])
+
+
+def words(seed: int, coordinates: range, paths: range) -> np.ndarray:
+    """Return the coordinates of some paths by NumPy, as uniform words, with a row for each coordinate."""
     indices, numbers = np.arange(paths.start, paths.stop, dtype=np.uint64), directions(coordinates, paths)
     bits = (point_of(indices) >> np.arange(numbers.shape[1], dtype=np.uint64)[:, None]) & 1
-    keys, result = key_of(np.full(1, seed_key, np.uint64), indices), np.empty((coordinates, len(paths)))
-    size = max(1, 2**13 // len(paths))  # coordinates whose arrays stay in cache
-    for first in range(0, coordinates, size):
-        own = numbers[first : first + size]
-        digits = np.bitwise_xor.reduce(own[:, :, None] * bits, axis=1)
-        counters = np.arange(first, first + len(own), dtype=np.uint64)[:, None]
-        result[first : first + size] = normal(_reversed(scrambled(digits, keys, counters)))
-    return result
+    keys = key_of(np.full(1, seed_key(seed), np.uint64), indices)
+    digits = np.bitwise_xor.reduce(numbers[:, :, None] * bits, axis=1)
+    return _reversed(scrambled(digits, keys, np.array(coordinates, np.uint64)[:, None]))

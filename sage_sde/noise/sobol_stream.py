@@ -21,10 +21,9 @@ from ..codegen.operations import BOOL, REAL, WORD
 from . import sobol
 from .keyed import normal
 from .skeleton import Skeleton, turned
-from .streams import SOBOL, stream_key
 
 #: The words of the header that compiled code reads: numbers, and then addresses.
-_NUMBERS = ("key", "digits", "coordinates", "turn_count", "intervals", "width", "slot_count")
+_NUMBERS = ("key", "first", "digits", "coordinates", "turn_count", "intervals", "width", "slot_count")
 _ADDRESSES = ("directions", "turns", "starts", "rows", "slots")
 
 #: The rows of a path's state.
@@ -32,6 +31,9 @@ _PATH, _POSITION, _HEADER = range(3)
 
 #: No path has this index.
 _NO_PATH = -1
+
+#: NumPy makes so many normals at once, which stay in cache.
+_CACHED = 2**14
 
 _kept = threading.local()
 
@@ -42,18 +44,20 @@ class Recipe:
     Each of the ``noises`` has the ``skeleton``. Their coordinates alternate, so the first of all come first.
 
     The row of a step holds their increments over its interval. If that ``has_gaps``, which are several steps, the time
-    of its end follows. If not, the row goes on with so many ``spare`` coordinates.
+    of its end follows. If not, the row goes on with so many ``spare`` coordinates. Those before the
+    ``first`` have other uses.
     """
 
     skeleton: Skeleton
     noises: int
     has_gaps: bool
     spare: int
+    first: int
 
     @property
-    def coordinates(self) -> int:
+    def coordinates(self) -> range:
         """The coordinates of a point. They fill the first slots, and the times of the knots fill the rest."""
-        return len(self.skeleton.slots) * (self.noises + self.spare)
+        return range(self.first, self.first + len(self.skeleton.slots) * (self.noises + self.spare))
 
     @property
     def times(self) -> np.ndarray:
@@ -83,7 +87,9 @@ class SobolNumbers:
     """The stream for some paths, read from its start by NumPy."""
 
     def __init__(self, recipe: Recipe, seed: int, paths: range) -> None:
-        normals = sobol.normals(int(stream_key(seed, SOBOL)[0]), recipe.coordinates, paths)
+        size = max(1, _CACHED // len(paths))
+        parts = (recipe.coordinates[n : n + size] for n in range(0, len(recipe.coordinates), size))
+        normals = np.vstack([normal(sobol.words(seed, part, paths)) for part in parts])
         slots = normals[: len(recipe.rows) * recipe.noises].reshape(len(recipe.rows), -1)
         for first, second, cosine, sine in recipe.skeleton.turns:
             slots[first], slots[second] = turned(slots[first], slots[second], cosine, sine)
@@ -106,11 +112,11 @@ def _group(lanes: int) -> int:
 def header_address(recipe: Recipe, seed: int, paths: range, lanes: int) -> int:
     """Return the source of the compiled stream for tiles of so many lanes. It is good until this thread asks again."""
     directions, times, group = sobol.directions(recipe.coordinates, paths), recipe.times, _group(lanes)
-    count = recipe.coordinates + len(times) + 1  # the last slot names the paths that the others belong to
+    count = len(directions) + len(times) + 1  # the last slot names the paths that the others belong to
     memory = np.empty(count * lanes + 8)
     slots = memory[-memory.ctypes.data // 8 % 8 :][: count * lanes].reshape(-1, count, group)
-    slots[:, recipe.coordinates : -1], slots.view(np.int64)[:, -1] = times[:, None], _NO_PATH
-    numbers = int(stream_key(seed, SOBOL)[0]), *directions.shape[::-1], len(recipe.turns), *recipe.rows.shape, count
+    slots[:, len(directions) : -1], slots.view(np.int64)[:, -1] = times[:, None], _NO_PATH
+    numbers = sobol.seed_key(seed), recipe.first, *directions.shape[::-1], len(recipe.turns), *recipe.rows.shape, count
     arrays = directions, recipe.turns, recipe.starts, recipe.rows, slots
     header = np.array([*numbers, *(array.ctypes.data for array in arrays)], np.uint64)
     _kept.arrays = header, arrays
@@ -197,7 +203,8 @@ class _Filling:
         suffix = "i64" if self._group == 1 else f"v{self._group}i64"
         with function.loop(header["coordinates"]) as coordinate:
             digits = self._digits(point, coordinate)
-            [word] = self._formula(lambda *args: [sobol.scrambled(*args)], digits, key, coordinate)
+            number = function.integer("add", header["first"], coordinate)
+            [word] = self._formula(lambda *args: [sobol.scrambled(*args)], digits, key, number)
             word = word._replace(name=function.call(f"llvm.bitreverse.{suffix}", str(word), result=word.type))
             self._store(word, self._slot(slots, coordinate))
         with function.loop(header["coordinates"]) as coordinate:

@@ -44,7 +44,7 @@ SPLITS = Stream(11, "normal")
 HALVES, MIDPOINTS = Stream(12, "word"), Stream(13, "normal")
 FIRINGS = Stream(14, "word")
 INPUT_KEYS, INPUT_RANKS = Stream(17, "word"), Stream(18, "word")
-SOBOL = Stream(27, "sobol")
+SOBOL, SOBOL_INPUTS = Stream(27, "sobol"), Stream(28, "given")
 
 
 class Series(Hashable, Protocol):

@@ -23,6 +23,7 @@ from ...simulation.levels.multilevel import Multilevel, Outcome
 from ...simulation.levels.stability import Strained
 from ...simulation.sampling.moments import Moments
 from ...simulation.sampling.monte_carlo import MonteCarlo, running_estimate
+from ...simulation.sampling.scrambles import Scrambles
 from ...simulation.sampling.summary import Summary, Wanted
 from ..plans.planning import plan
 from ..reading.request import Request
@@ -232,8 +233,8 @@ def on_levels(
     return outcome._replace(**means, levels=levels, cost=outcome.cost * columns.copies), found
 
 
-def _first(moments: Moments, columns: int) -> Moments:
-    return Moments(*(part[:, :columns] for part in moments))
+def _first(arrays: Moments | Scrambles, columns: int) -> Moments | Scrambles:
+    return arrays._make(part[:, :columns] for part in arrays)
 
 
 def _pilots(request: Request) -> Workers:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...alerts import warn
 from ...arguments import choice
+from ...noise.sobol import SCRAMBLES
 from ...results.derivatives import Derivatives
 from ...results.estimates import Estimate, Statistics
 from ...simulation.engines.run import Run
@@ -133,8 +134,8 @@ def _sample(request: Request, averaging: Averaging) -> _Sample:
     if len(run.paths) < 2:
         raise ValueError("a standard error needs at least 2 paths: give paths=, such as paths=10^5")
     columns = run.grid.saved_count * walker.outputs
-    rows = _COPIES * (sketch_size(columns, len(run.paths)) if averaging.probabilities else 16)
-    rows *= 1 + averaging.is_quasi
+    kept = (sketch_size(columns, len(run.paths)) if averaging.probabilities else 16) + SCRAMBLES * averaging.is_quasi
+    rows = _COPIES * kept
     require_memory((columns, rows), "the statistics", "Save fewer times, with a list as save.")
     twins, start = _antithetic_twins(run, walker) if averaging.antithetic else [run], request.start
     with open_sampler(request, averaging, run, walker) as sampler:
@@ -143,7 +144,7 @@ def _sample(request: Request, averaging: Averaging) -> _Sample:
         runs = [ready(with_sampling(averaging, start.seeded(twin, seed)), request.execution.backend) for twin in twins]
         with checked_step(request.prepared.model, replace(runs[0], quasi=None), request.execution.check) as faults:
             summary, derivatives = on_grid(request, sampler, list(map(start.resumed, runs)), planned)
-    if not faults and averaging.is_quasi and request.execution.check:
+    if not faults and averaging.is_quasi and request.execution.check and not request.prepared.model.is_stepless:
         check_bias(request, start.resumed(runs[0]), summary)
     if not faults:  # the counts of a step that is too long mean nothing
         check_counts_of_means(request, walker.method.name, request.grid.count)

@@ -11,13 +11,17 @@ from ...alerts import warn
 from ...noise.sobol import SCRAMBLES
 from ...simulation.engines.quasi import Quasi
 from ...simulation.engines.run import Run
+from ...simulation.ensembles.drawing import Drawing
 from ...simulation.sampling.step_bias import proven_moves
 from ...simulation.sampling.summary import Summary
 from ...simulation.stepping.walker import Walker
 from ..reading.request import Averaging, Request
 
-#: A bias is worth a warning from so many standard errors on, unless it is below this share of the values' spread.
-_TOO_MANY_ERRORS, _NEGLIGIBLE = 4, 1e-4
+#: A mean's move is worth a warning from so many standard errors on, unless it is below this share of the spread.
+_TOO_MANY_ERRORS, _NEGLIGIBLE = 3, 1e-4
+
+#: So many random starts and parameters are quasi-random. They come before the noise, whose coordinates they worsen.
+_MOST_INPUTS = 32
 
 
 def with_sampling(averaging: Averaging, run: Run) -> Run:
@@ -26,11 +30,14 @@ def with_sampling(averaging: Averaging, run: Run) -> Run:
         return run
     walker = run.process
     assert isinstance(walker, Walker)
-    if not walker.system.diffusion.places:
+    m = walker.sampler.m if walker.system.diffusion.places else 0
+    inputs = min(run.drawing.variables, _MOST_INPUTS) if isinstance(run.drawing, Drawing) else 0
+    if not (m or inputs):
         raise ValueError(
-            "sampling='sobol' makes Brownian motion quasi-random, and this model has none; leave sampling out"
+            "sampling='sobol' serves Brownian motion and random starts and parameters, but this run has none of these. "
+            "Jumps and reactions are always drawn at random; leave sampling out"
         )
-    return replace(run, quasi=Quasi(walker.sampler.m, walker.method._reads_time_integral))
+    return replace(run, quasi=Quasi(m, walker.method._reads_time_integral, inputs))
 
 
 def scrambles_of(averaging: Averaging, paths: int) -> int | None:

@@ -23,7 +23,7 @@ from ...symbolic.equations.model import Model
 from ...symbolic.equations.parameters import initial_values, parameter_values, read_params, require_values
 from ...symbolic.expressions.reading import as_coefficient, is_sequence
 from ...symbolic.lowering.to_graph import values_at
-from ...symbolic.randomness.drawing import key_input, lower_with_laws
+from ...symbolic.randomness.drawing import key_input, lower_with_words
 from ...symbolic.randomness.variables import FUNCTIONS, as_random, check_arguments, is_random, random_variables
 from ...symbolic.tree import Expr, name_of, substitute, symbols
 from ...symbolic.tree import replace as rewritten
@@ -342,7 +342,7 @@ class _Reader:
         drawn = [*self._quantiles, *self._formulas, *(f"{_HIDDEN}{r}" for r in states)]
         return Drawing(
             {place[name]: function for name, function in self._quantiles.items()},
-            Program.of(lower_with_laws(exprs, variables, key_input(graph))),
+            Program.of(lower_with_words(exprs, variables, lambda n: key_input(graph, n))),
             tuple(place[name] for name in self._formulas),
             tuple(states),
             tuple(self._labels[name] for name in drawn),

@@ -55,5 +55,5 @@ class _Bridged(Wrapper):
 
 def carrier(run: Run) -> Process:
     """Return the process that a back end runs on the first registers of ``run``."""
-    process = _Bridged(run.process, run.quasi.on(run.grid)) if run.quasi else run.process
+    process = _Bridged(run.process, run.quasi.on(run.grid)) if run.quasi and run.quasi.m else run.process
     return _Carrying(process, tuple(run.own)) if run.own else process

@@ -32,7 +32,7 @@ class _ArrayDraws:
     def __init__(self, run: Run) -> None:
         self._run, self.step = run, 0
         self._streams = Lazy(lambda stream: Numbers(run.seed, stream, run.paths))
-        if run.quasi:
+        if run.quasi and run.quasi.m:
             self._streams[SOBOL] = SobolNumbers(run.quasi.recipe(run.grid), run.seed, run.paths)
         self._blocks: dict[Stream, tuple[range, np.ndarray]] = {}
         self.memories: dict[str, ArrayMemory] = {}

@@ -34,10 +34,12 @@ class Quasi(NamedTuple):
     The noise of a process that has ``m`` Wiener processes, and takes each step of its grid in so many ``parts``.
 
     It may read their time ``integrals`` too. One that ``is_refined`` follows the paths of the grid of twice the step.
+    The first coordinates go to so many random ``inputs``: starts and parameters.
     """
 
     m: int
     integrals: bool
+    inputs: int = 0
     parts: int = 1
     is_refined: bool = False
 
@@ -62,7 +64,7 @@ def _recipe(quasi: Quasi, grid: Grid) -> Recipe:
     times = np.maximum.accumulate(grid.times_at(points, grid.segment_of(points)) - grid.start).clip(0)
     skeleton = Skeleton.on(steps.tolist(), times.tolist(), _COORDINATES // bridge.noises)
     skeleton = skeleton.halved(with_knots=not bridge.has_gaps) if quasi.is_refined else skeleton
-    return Recipe(skeleton, bridge.noises, bridge.has_gaps, bridge.spare)
+    return Recipe(skeleton, bridge.noises, bridge.has_gaps, bridge.spare, quasi.inputs)
 
 
 @dataclass(frozen=True)

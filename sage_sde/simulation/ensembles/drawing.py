@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ...codegen.arithmetic import Lazy, to_bits
 from ...codegen.graph import Value
 from ...codegen.numpy_source import evaluate
 from ...codegen.program import Program
-from ...noise.keyed import uniform
-from ...noise.streams import INPUT_KEYS, INPUT_RANKS, Draws, Numbers
+from ...noise import sobol
+from ...noise.keyed import subkey, uniform
+from ...noise.streams import INPUT_KEYS, INPUT_RANKS, SOBOL_INPUTS, Draws, Numbers
 from ...schemes.contract import Clock, Vector
 from ..engines.run import Run
 from ..grids.grid import make_grid
@@ -33,9 +35,10 @@ _BLOCK = 2**14
 
 @dataclass(frozen=True)
 class _Evaluation:
-    """A ``Process`` whose one step evaluates a program of the parameters and a key."""
+    """A ``Process`` whose one step evaluates a program of the parameters and of words, the first few ``given``."""
 
     program: Program
+    given: int
 
     @property
     def outputs(self) -> int:
@@ -49,7 +52,9 @@ class _Evaluation:
         return [0.0] * self.outputs
 
     def step(self, registers: Sequence[Value], clock: Clock, draws: Draws, p: Vector) -> list[Value]:
-        return evaluate(self.program, p=p, key=draws.take(INPUT_KEYS, 1))
+        key, given = draws.take(INPUT_KEYS, 1), draws.take(SOBOL_INPUTS, self.given)
+        words = Lazy(lambda n: to_bits(given[n]) if n < self.given else subkey(key[0], n))
+        return evaluate(self.program, p=p, key=words)
 
     def observe(self, registers: Sequence[Value], t: Value, p: Vector) -> list[Value]:
         return list(registers)
@@ -75,10 +80,17 @@ class Drawing:
     system: System | None = None
     names: Sequence[str] = field(default=())
 
+    @property
+    def variables(self) -> int:
+        """The number of random variables."""
+        return len(self.quantiles) + max(self.program.reads("key"), default=-1) + 1
+
     def __call__(self, run: Run) -> Run:
         """Return ``run`` with a value for each path in place of what was to be drawn."""
-        run = replace(run, own={**run.own, **self._by_quantiles(run)}, drawing=None)
-        columns = self._by_program(run)
+        count = min(self.variables, run.quasi.inputs if run.quasi else 0)  # so many are quasi-random
+        words = sobol.words(run.seed, range(count), run.paths) if count else np.empty((0, len(run.paths)), np.uint64)
+        run = replace(run, own={**run.own, **self._by_quantiles(run, words[: len(self.quantiles)])}, drawing=None)
+        columns = self._by_program(run, words[len(self.quantiles) :])
         for label, column in zip(self.labels, [*(run.own[place] for place in self.quantiles), *columns]):
             if not np.isfinite(column).all():
                 raise ValueError(
@@ -94,17 +106,19 @@ class Drawing:
             require_inside(run, self.system, self.names)
         return run
 
-    def _by_quantiles(self, run: Run) -> dict[int, np.ndarray]:
+    def _by_quantiles(self, run: Run, words: np.ndarray) -> dict[int, np.ndarray]:
         if not self.quantiles:
             return {}
-        ranks = uniform(Numbers(run.seed, INPUT_RANKS, run.paths).take(len(self.quantiles))) + 2.0**-53
+        random = Numbers(run.seed, INPUT_RANKS, run.paths).take(len(self.quantiles))
+        ranks = uniform(np.vstack([words, random[len(words) :]])) + 2.0**-53
         return {place: np.asarray(own(row), float) for (place, own), row in zip(self.quantiles.items(), ranks)}
 
-    def _by_program(self, run: Run) -> np.ndarray:
+    def _by_program(self, run: Run, words: np.ndarray) -> np.ndarray:
         if not self.program.outputs:
             return np.empty((0, len(run.paths)))
         own = {place: run.own[place] for place in sorted(self.program.reads("p")) if place in run.own}
-        draws = Run(_Evaluation(self.program), _ONE_STEP, run.p, np.zeros((1, 1)), run.seed, run.paths, run.backend)
+        process, given = _Evaluation(self.program, len(words)), {SOBOL_INPUTS: words.T.copy().view(float)}
+        draws = Run(process, _ONE_STEP, run.p, np.zeros((1, 1)), run.seed, run.paths, run.backend, given=given)
         result = simulate_block(replace(draws, one_by_one=run.one_by_one, own=own), None, lambda _: None)
         return np.ascontiguousarray(result.values[:, 0].T)
 

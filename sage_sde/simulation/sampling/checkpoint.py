@@ -13,6 +13,7 @@ from ...archive import as_path, read_archive, warn_of_other_format, write_archiv
 from ...arguments import seed_or_fresh
 from .moments import Moments
 from .quantiles import Sketch
+from .scrambles import Scrambles
 from .summary import Summary
 
 #: Version 2 changed the sketches alone, so a file without any is written as version 1.
@@ -134,7 +135,8 @@ def _flattened(summary: Summary) -> dict[str, Any]:
 
 def _restored(paths: int, arrays: Mapping[str, np.ndarray], prefix: str) -> Summary:
     moments = Moments(*arrays[f"{prefix}moments"])
-    pairs, scrambles = (Moments(*arrays[prefix + n]) if prefix + n in arrays else None for n in ("pairs", "scrambles"))
+    pairs = Moments(*arrays[f"{prefix}pairs"]) if f"{prefix}pairs" in arrays else None
+    scrambles = Scrambles(*arrays[f"{prefix}scrambles"]) if f"{prefix}scrambles" in arrays else None
     sketches = tuple(_restored_sketches(arrays, prefix))
     summary = Summary(paths, arrays[f"{prefix}alive"], moments, pairs, sketches, scrambles=scrambles)
     return summary._replace(steps=int(arrays.get(f"{prefix}steps", 0)))

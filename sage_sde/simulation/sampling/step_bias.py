@@ -27,10 +27,10 @@ _SEED = 0x50B01
 _FIRST_SHARE, _LAST_SHARE = 1 / 32, 1 / 2
 
 #: A run with too few paths for these is judged by the ordinary check alone.
-_LEAST_PATHS, _MOST_FIRST_PATHS = 2 * SCRAMBLES, 2**16
+_LEAST_PATHS, _MOST_FIRST_PATHS = SCRAMBLES, 2**16
 
-#: In standard errors: what calls for more pilots, and what Student's t passes once in 6,000 times.
-_HINT, _PROOF = 1.5, 5.0
+#: In standard errors: what calls for more pilots, and what Student's t passes once in 4,000 times.
+_HINT, _PROOF = 1.5, 4.2
 
 _KEPT = 64
 _moves: dict[Hashable, tuple[np.ndarray, np.ndarray]] = {}
@@ -41,9 +41,10 @@ def proven_moves(run: Run, bearable: np.ndarray, survivors_only: bool, workers: 
     count = min(1 << int(_FIRST_SHARE * len(run.paths)).bit_length() >> 1, _MOST_FIRST_PATHS)
     while _LEAST_PATHS <= count <= _LAST_SHARE * len(run.paths):
         move, error = _remembered(some_paths(run, count, _SEED), survivors_only, workers)
-        if (is_proved := abs(move) - _PROOF * error > bearable).any():
+        size = abs(move)
+        if (is_proved := (size > _PROOF * error) & (size - _HINT * error > bearable)).any():
             return np.where(is_proved, move, 0.0)
-        if not np.any(abs(move) - _HINT * math.sqrt(1 + math.log(move.size)) * error > bearable):
+        if not np.any((size > bearable) & (size > _HINT * math.sqrt(1 + math.log(size.size) / 2) * error)):
             break
         count *= 4
     return np.zeros(bearable.shape)

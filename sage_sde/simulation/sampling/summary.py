@@ -11,7 +11,7 @@ from ..engines.run import Pulse, Run
 from ..ensembles.driver import BlowUps, simulate_block
 from .moments import Moments
 from .quantiles import Sketch, pushed
-from .scrambles import as_clusters, by_scramble
+from .scrambles import Scrambles
 
 
 class Wanted(NamedTuple):
@@ -47,7 +47,7 @@ class Summary(NamedTuple):
     ``pairs`` is for antithetic sampling: the moments of each pair's mean, weighted by the square of the
     number of its paths that count. ``not_finite`` counts paths on which an expression was not finite,
     and ``fault`` is the first case. ``fallback`` is that of :class:`Paths`; ``steps`` sums adaptive steps.
-    ``scrambles`` is for quasi-random noise, and has a last axis for them.
+    ``scrambles`` is for quasi-random noise.
     """
 
     paths: int
@@ -60,7 +60,7 @@ class Summary(NamedTuple):
     fault: Fault | None = None
     fallback: str = ""
     steps: int = 0
-    scrambles: Moments | None = None
+    scrambles: Scrambles | None = None
 
     @property
     def is_sound(self) -> bool:
@@ -93,14 +93,14 @@ class Summary(NamedTuple):
     def stderr(self) -> np.ndarray:
         """The standard error of the mean. A scramble is one observation, and so is an antithetic pair."""
         count = np.maximum(self.moments.weight, 1)
-        clusters = as_clusters(self.scrambles) if self.scrambles else self.pairs
+        clusters = self.scrambles.clusters if self.scrambles else self.pairs
         if clusters is None:
             return np.sqrt(self.moments.variance / count)
         squares = clusters.squares + clusters.weight * (clusters.mean - self.moments.mean) ** 2
         # The effective number of clusters; it is their number unless some paths do not count.
         effective = count**2 / np.maximum(clusters.weight, 1)
         correction = np.where(effective > 1, effective / np.maximum(effective - 1, 1e-9), np.nan)
-        return np.sqrt(squares * correction) / count
+        return np.hypot(np.sqrt(squares * correction), self.scrambles.unseen if self.scrambles else 0.0) / count
 
 
 def summarise(runs: tuple[Run, ...], wanted: Wanted, pulse: Pulse) -> Summary:
@@ -123,7 +123,7 @@ def summarise(runs: tuple[Run, ...], wanted: Wanted, pulse: Pulse) -> Summary:
             None if is_finite.all() else _first_fault(runs[0], values, is_finite, is_alive, wanted),
             results[0].fallback,
             sum(int(result.steps.sum()) for result in results if result.steps is not None),
-            by_scramble(values, counted, runs[0].paths) if runs[0].quasi else None,
+            Scrambles.of(values, counted, runs[0].paths) if runs[0].quasi else None,
         )
 
 

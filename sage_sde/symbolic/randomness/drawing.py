@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 
 import numpy as np
 from sage.symbolic.ring import SR
@@ -16,9 +17,9 @@ from ..tree import Expr, replace, same
 from .variables import as_random, is_random, numbering, unpacked
 
 
-def key_input(graph: Graph) -> Value:
-    """Return the one word that a program with random variables reads, from the bank ``key``."""
-    return graph.input("key", 0, WORD, rank=2)
+def key_input(graph: Graph, index: int = 0) -> Value:
+    """Return a word that a program with random variables reads, from the bank ``key``."""
+    return graph.input("key", index, WORD, rank=2)
 
 
 def lower_with_laws(exprs: Iterable[Expr], variables: Mapping[str, Value], key: Value) -> list[Value]:
@@ -28,6 +29,13 @@ def lower_with_laws(exprs: Iterable[Expr], variables: Mapping[str, Value], key: 
     For a ``Scope``, that is ``Program.of(lower_with_laws(exprs, scope.variables, key_input(scope.graph)))``. A variable
     that stands in several places is one draw. A draw is NaN if an argument of its law is out of range.
     """
+    return lower_with_words(exprs, variables, partial(subkey, key))
+
+
+def lower_with_words(
+    exprs: Iterable[Expr], variables: Mapping[str, Value], word: Callable[[int], Value]
+) -> list[Value]:
+    """Return the same, where random variable n draws from ``word(n)``."""
     exprs = list(exprs)
     numbers, values = numbering(*exprs), dict(variables)
     lower = Lowering(values)
@@ -40,7 +48,7 @@ def lower_with_laws(exprs: Iterable[Expr], variables: Mapping[str, Value], key: 
             variable, symbol = as_random(node), SR.symbol(f"sage_sde_draw_{len(drawn)}")
             sampler = getattr(distributions, variable.law.name)
             with np.errstate(all="ignore"):
-                values[str(symbol)] = sampler(subkey(key, numbers[variable.tag]), *map(lower, unpacked(args[1:])))
+                values[str(symbol)] = sampler(word(numbers[variable.tag]), *map(lower, unpacked(args[1:])))
             drawn.append((node, symbol))
         return symbol
 
