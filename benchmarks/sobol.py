@@ -131,9 +131,8 @@ def asian() -> None:
         [random] = race([lambda price=price: price(paths=RANDOM_PATHS, seed=1)], require_price, runs=1)
         random *= needed / RANDOM_PATHS
         print(f"  typed by {name}: {own * 1e3:.0f} ms")
-        print(
-            f"    {random / own:.0f} times as fast as random paths, {random:.0f} s; target 50: {verdict(random > 50 * own)}"
-        )
+        gain = random / own
+        print(f"    {gain:.0f} times as fast as random paths, {random:.0f} s; target 50: {verdict(gain > 50)}")
         print(f"    {theirs / own:.1f} times as fast as QuantLib; target 10: {verdict(theirs > 10 * own)}")
     print("The same, with the geometric mean as a control variate on both sides")
     own, theirs = sobol_seconds(prices["control"], sobol_paths(prices["control"])), quantlib_seconds(True)
@@ -150,7 +149,7 @@ def coverage() -> None:
     model, S = SDE(x, RATE - SIGMA**2 / 2, SIGMA), SPOT * exp(x)  # the logarithm, whose steps have no bias
     cases = {
         "a smooth payoff, exp(-x^2)": (exp(-(x**2)), math.exp(-(0.03**2) / 1.08) / math.sqrt(1.08)),
-        "a digital": (S > SPOT, normal_below(0.15)),
+        "a digital": (x > 0, normal_below(0.15)),
         "the European call": (exp(-RATE) * max_symbolic(S - SPOT, 0), EUROPEAN),
     }
     exprs, truth = zip(*cases.values())
