@@ -1,7 +1,7 @@
 """
 Put the trees of a program into groups, and give each value a row of the bank ``scratch``.
 
-The trees of a group have one shape and do not depend on each other, and their values lie side by side.
+The trees of a group have one shape and run in one call, and their values lie side by side.
 """
 
 from __future__ import annotations
@@ -134,26 +134,32 @@ def _levels(forest: Forest, roots: list[int], window: int) -> np.ndarray:
     return np.array(levels)[roots]
 
 
+def _grouped(levels: np.ndarray, shapes: np.ndarray, may_widen: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the order of the trees; and in that order the group of each, and whether that runs abreast."""
+    order = np.lexsort([shapes, levels])
+    is_new_shape = np.diff(shapes[order], prepend=-1) != 0
+    is_new = is_new_shape | (np.diff(levels[order], prepend=-1) != 0)
+    groups = np.cumsum(is_new) - 1
+    is_wide = may_widen[shapes[order]] & (np.bincount(groups)[groups] >= ABREAST)
+    # Trees that run one by one may well depend on each other, so the links of a chain need only one call.
+    return order, np.cumsum(is_new_shape | is_new & (is_wide | np.roll(is_wide, 1))) - 1, is_wide
+
+
 def _batches(forest: Forest, is_single: bool) -> tuple[list[Batch], np.ndarray]:
     """Return the batches, and the number of trees in each group."""
     roots = sorted(forest.trees)
-    shapes = np.array([forest.trees[root].shape for root in roots])
-    keys = _levels(forest, roots, _SINGLE_WINDOW if is_single else _WINDOW) * len(forest.shapes) + shapes
-    _, groups, sizes = np.unique(keys, return_inverse=True, return_counts=True)
-    order = np.argsort(groups, kind="stable")
-    in_order, shapes, groups = np.array(roots)[order], shapes[order], groups[order]
-    is_last = np.append(np.diff(groups) > 0, True)
+    numbers, shapes = np.unique([forest.trees[root].shape for root in roots], return_inverse=True)
+    distinct = [forest.shapes[number] for number in numbers]
+    may_widen = [is_single and all(part.op not in ("fetch", "put") for part in shape.walk()) for shape in distinct]
+    levels = _levels(forest, roots, _SINGLE_WINDOW if is_single else _WINDOW)
+    order, groups, is_wide = _grouped(levels, shapes, np.array(may_widen))
+    in_order, kinds, sizes = np.array(roots)[order], 2 * shapes[order] + is_wide, np.bincount(groups)
+    copies = 1 + (is_wide & (np.diff(groups, append=-1) != 0)) * (-sizes[groups] % ABREAST)
     batches = []
-    for number in np.unique(shapes):
-        shape = forest.shapes[number]
-        may_widen = is_single and all(part.op not in ("fetch", "put") for part in shape.walk())
-        is_wide = may_widen & (sizes[groups] >= ABREAST)
-        for is_abreast in (False, True):
-            own = np.flatnonzero((shapes == number) & (is_wide == is_abreast))
-            if is_abreast:
-                own = np.repeat(own, 1 + is_last[own] * (-sizes[groups[own]] % ABREAST))
-            if len(own):
-                operands = chain.from_iterable([forest.trees[root].operands for root in in_order[own].tolist()])
-                table = np.fromiter(operands, np.int64).reshape(len(own), -1)
-                batches.append(Batch(shape, is_abreast, groups[own], in_order[own], table))
+    for kind in np.unique(kinds).tolist():
+        own = np.flatnonzero(kinds == kind)
+        own = np.repeat(own, copies[own])
+        operands = chain.from_iterable([forest.trees[root].operands for root in in_order[own].tolist()])
+        table = np.fromiter(operands, np.int64).reshape(len(own), -1)
+        batches.append(Batch(distinct[kind // 2], bool(kind % 2), groups[own], in_order[own], table))
     return batches, sizes

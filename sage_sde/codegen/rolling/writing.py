@@ -63,10 +63,8 @@ def _calls(owner: Module, routines: Sequence[Routine], tile: Tile, banks: list[s
 
 
 def _write_routine(function: Function, routine: Routine, tile: Tile) -> None:
-    if routine.is_abreast:
-        tile = Tile(ABREAST, ABREAST)
-    else:  # two vectors at a time hide each other's waits
-        tile = tile._replace(width=min(tile.used, 2 * host().width))
+    width = min(tile.used, 2 * host().width)  # two vectors at a time hide each other's waits
+    tile = Tile(ABREAST, ABREAST) if routine.is_abreast else tile._replace(width=width)
     with function.loop("%turns") as turn:
         first = function.integer("mul", turn, routine.table.shape[1])
         line = function.let(f"getelementptr i32, ptr %table, i64 {first}")
