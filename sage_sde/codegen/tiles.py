@@ -65,7 +65,7 @@ def map_tile(
         if short:
             return _map_with_shortcut(function, program, short, tile, banks, uniform, out)
         return _map_sections(function, program, tile, banks, uniform, out)
-    if schedule := _rolled(program, tile):
+    if schedule := _rolled(program, tile, uniform):
         return write_rolled(function, schedule, tile, banks, uniform, out)
     program = expanded(program)
     is_long = len(program.instructions) > 2 * _PART_SIZE
@@ -86,12 +86,12 @@ def map_tile(
     return 1 + max(slot for part in parts for slot in part.destinations)
 
 
-def _rolled(program: Program, tile: Tile) -> Schedule | None:
+def _rolled(program: Program, tile: Tile, uniform: Collection[str]) -> Schedule | None:
     """Return the program as loops over tables, unless straight code serves it better."""
     size = len(program.instructions) + 2 * len(program.outputs)
     if size <= _MIN_ROLLED:
         return None
-    schedule = Schedule(Forest(program), tile.lanes == 1)
+    schedule = Schedule(Forest(program, uniform), tile.lanes == 1)
     return schedule if size > _MAX_STRAIGHT or size >= _MIN_CALL * len(schedule.starts) else None
 
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -13,7 +14,7 @@ import numpy as np
 
 from ..branches import gates_of
 from ..operations import LIBM, REAL, SPECIAL
-from ..program import Instruction, Program
+from ..program import Instruction, Program, post_order
 
 #: The banks of the constants, and of the values of trees.
 NUMBERS, SCRATCH = "numbers", "scratch"
@@ -22,13 +23,16 @@ NUMBERS, SCRATCH = "numbers", "scratch"
 SAME, GUARDED = "same", "guarded"
 
 #: Trees grow to the first size. Those whose shape is then rare are cut again, to the next.
-_SIZES = (40, 12, 4, 1)
+_SIZES = (96, 32, 12, 4, 1)
 
 #: A shape is rare if it occurs less often, or if commoner ones of its round have filled the room in the code.
 _COMMON, _ROOM = 4, 1200
 
 #: A smaller tree is done sooner than its gate is asked.
 _MIN_GUARDED = 4
+
+#: In the time of one of these operations: to read a row, and to write one in a loop of its own.
+_QUICK, _LOAD, _STORE = frozenset({"add", "sub", "mul", "fma", "neg", "abs", "lt", "le", "eq", "where"}), 2, 10
 
 _WEIGHTS = dict.fromkeys((*LIBM, *SPECIAL), 8)
 _COMMUTATIVE = frozenset({"add", "mul", "eq", "ne", "and_", "or_", "xor"})
@@ -46,6 +50,7 @@ class Shape:
     literal: float | None = None
     bank: str = ""
     kind: str = REAL
+    is_uniform: bool = False
 
     def walk(self) -> Iterator[Shape]:
         """Yield every shape in it, from left to right, each after its parts."""
@@ -62,6 +67,13 @@ class Shape:
     def length(self) -> int:
         """A measure of the time to compile it."""
         return 12 + sum(4 * _WEIGHTS[shape.op] if shape.op in _WEIGHTS else 1 for shape in self.walk())
+
+    @cached_property
+    def time(self) -> float:
+        """The time to work it out, if it may be worked out twice."""
+        if not self.parts:
+            return _LOAD * (not self.is_uniform)
+        return 1 + sum(part.time for part in self.parts) if self.op in _QUICK else math.inf
 
     @cached_property
     def twins(self) -> list[tuple[slice, slice]]:
@@ -86,17 +98,19 @@ class Forest:
     """
     ``trees`` holds the trees of a program, by the position of their root; ``outputs`` are all roots.
 
-    A value that is used twice is a root. So a tree has one result, and can run as soon as its operands are known.
+    A value that is used twice is a root, unless it is sooner worked out again than stored. So a tree has one result,
+    and can run as soon as its operands are known.
     """
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, uniform: Collection[str]) -> None:
+        self._uniform = {*uniform, NUMBERS}
         self.lines, self.outputs = _with_computed_outputs(program)
         self.shapes: list[Shape] = []
         self.trees: dict[int, Tree] = {}
         self._numbers: dict[tuple[Any, ...], int] = {}
         self._labels, self._args = _labels_and_arguments(self.lines)
         self._conditions = {own: self.lines[gate].args[0] for own, gate in gates_of(program).items()}
-        self._is_root = self._shared()
+        self._uses, self._is_root = self._uses_and_roots()
         # What a user of each value takes into its own tree: all below it, or else a lone operand.
         self._shape = [0 if line.args else self._leaf(line) for line in self.lines]
         self._size = [0] * len(self.lines)
@@ -107,16 +121,16 @@ class Forest:
             if size > 1:
                 work = self._fell_rare(common)
 
-    def _shared(self) -> list[bool]:
-        """Tell which values must be stored: those that are not used just once, and on the same side of a gate."""
+    def _uses_and_roots(self) -> tuple[list[int], list[bool]]:
+        """Count the uses of each value, and tell which must be stored: as outputs, or to pass a gate."""
         used = np.fromiter(chain.from_iterable(self._args), np.int64)
-        is_root = np.bincount(used, minlength=len(self.lines)) != 1
+        is_root = np.zeros(len(self.lines), bool)
         is_root[[*self.outputs, *self._conditions.values()]] = True
         if self._conditions:
             condition = np.full(len(self.lines), -1)
             condition[list(self._conditions)] = list(self._conditions.values())
             is_root[used[condition[used] != np.repeat(condition, list(map(len, self._args)))]] = True
-        return is_root.tolist()
+        return np.bincount(used, minlength=len(self.lines)).tolist(), is_root.tolist()
 
     def _leaf(self, line: Instruction) -> int:
         bank = SCRATCH if line.args else NUMBERS if line.op == "const" else line.data[0]
@@ -125,7 +139,7 @@ class Forest:
     def _operand(self, bank: str, kind: str) -> int:
         number = self._numbers.setdefault(("", bank, kind), len(self.shapes))
         if number == len(self.shapes):
-            self.shapes.append(Shape(bank=bank, kind=kind))
+            self.shapes.append(Shape(bank=bank, kind=kind, is_uniform=bank in self._uniform))
         return number
 
     def _operation(self, key: tuple[Any, ...]) -> int:
@@ -138,7 +152,7 @@ class Forest:
     def _grow(self, work: list[int], limit: int) -> None:
         """Join each operation to the trees of its arguments. This runs for every line, so it is written for speed."""
         shapes, sizes, operands, known = self._shape, self._size, self._operands, self._numbers.get
-        labels, arguments, is_root = self._labels, self._args, self._is_root
+        labels, arguments, is_root, uses = self._labels, self._args, self._is_root, self._uses
         for position in work:
             label, args = labels[position], arguments[position]
             size = _WEIGHTS.get(label, 1)
@@ -157,8 +171,12 @@ class Forest:
                 for arg in args:
                     key, own = (*key, shapes[arg]), own + operands[arg]  # type: ignore[assignment]
             shapes[position], sizes[position], operands[position] = known(key) or self._operation(key), size, own
-            if is_root[position]:
+            if is_root[position] or (uses[position] > 1 and self._is_worth_storing(position)):
                 self._close(position)
+
+    def _is_worth_storing(self, position: int) -> bool:
+        uses, time = self._uses[position], self.shapes[self._shape[position]].time
+        return (uses - 1) * time > _STORE + uses * _LOAD
 
     def _close(self, root: int) -> None:
         shape, operands = self._shape[root], self._operands[root]
@@ -175,12 +193,11 @@ class Forest:
             if count >= _COMMON and shape not in common and self.shapes[shape].length <= room:
                 room -= self.shapes[shape].length
                 common.add(shape)
-        work = [root for root, tree in self.trees.items() if tree.shape not in common]
-        for root in work:
+        roots = [root for root, tree in self.trees.items() if tree.shape not in common]
+        for root in roots:
             del self.trees[root]
-        for position in work:  # which grows meanwhile
-            work += [arg for arg in self._args[position] if self._args[arg] and not self._is_root[arg]]
-        return sorted(work)
+        args, is_root = self._args, self._is_root
+        return sorted(post_order(roots, lambda position: [n for n in args[position] if args[n] and not is_root[n]]))
 
 
 def _with_computed_outputs(program: Program) -> tuple[list[Instruction], list[int]]:
