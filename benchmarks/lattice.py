@@ -1,0 +1,99 @@
+"""One path of a lattice of 1,000 states, beside jitcsde: the time to a first result, and then that of a step."""
+
+from __future__ import annotations
+
+import contextlib
+import tempfile
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from timing import race, require_mean, seconds, use_one_core, verdict
+
+use_one_core()
+
+import jitcsde  # noqa: E402
+import numpy as np  # noqa: E402
+from sage.all import SR, diagonal_matrix  # noqa: E402
+
+from sage_sde import SDE  # noqa: E402
+
+SIZE, H = 1000, 0.005
+START = np.random.default_rng(0).normal(1, 1, SIZE)
+
+#: It takes the times to save, and returns the states at each.
+Solver = Callable[[np.ndarray], np.ndarray]
+
+
+class Lattice(NamedTuple):
+    """A ring whose ``drift`` reads the states from two to the left to one to the right, with a noise of its own each."""
+
+    name: str
+    drift: Callable[..., Any]
+    noise: Callable[[Any], Any]
+
+    def rows(self, x: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+        """Return the drift and the diagonal of the diffusion."""
+        return [self.drift(x[n - 2], x[n - 1], x[n], x[(n + 1) % SIZE]) for n in range(SIZE)], list(map(self.noise, x))
+
+    def check(self, path: np.ndarray) -> None:
+        """In equilibrium the mean of x^2 stays put, so by Ito's formula that of 2 x f + g^2 is zero."""
+        x = path[len(path) // 4 :].T
+        drift, noise = (np.reshape(rows, (SIZE, -1)) for rows in self.rows(x))
+        require_mean((2 * x * drift + noise**2).mean(axis=0), 0.0, 0.01)
+
+
+LATTICES = [
+    Lattice("Lorenz-96", lambda far, left, x, right: (right - far) * left - x + 8, lambda x: x / 10),
+    Lattice("double wells", lambda _, left, x, right: left + right - x - x**3, lambda x: 1),
+]
+
+
+def ours(lattice: Lattice) -> Solver:
+    """The default method, which has the strong order 1.5."""
+    x = [SR.symbol(f"x{n}") for n in range(SIZE)]
+    drift, noise = lattice.rows(x)
+    model = SDE(x, drift, diagonal_matrix(SR, noise, sparse=True))
+    return lambda times: model.solve(START, (0, times[-1]), dt=H, save=times, threads=1).x[0]
+
+
+def theirs(lattice: Lattice) -> Solver:
+    """Its scheme of order 1.5, with tolerances so loose that every step has the length ``H``."""
+    solver = jitcsde.jitcsde(*lattice.rows([jitcsde.y(n) for n in range(SIZE)]), verbose=False)
+    with tempfile.TemporaryDirectory() as empty, contextlib.chdir(empty):  # its build would read our pyproject.toml
+        solver.compile_C(omp=False)
+
+    def solve(times: np.ndarray) -> np.ndarray:
+        solver.set_initial_value(START, 0.0)
+        solver.set_integration_parameters(atol=1e6, rtol=1e6, first_step=H, max_step=H)
+        return np.array([solver.integrate(time) for time in times])
+
+    return solve
+
+
+def first_result(build: Callable[[Lattice], Solver], lattice: Lattice) -> Solver:
+    """Go from the formulas to a path of 200 steps."""
+    solve = build(lattice)
+    if not np.isfinite(solve(np.array([0.5, 1.0]))).all():
+        raise SystemExit("wrong answer: the path is not finite")
+    return solve
+
+
+def compare(lattice: Lattice) -> None:
+    """Print both rows."""
+    (soon, own), (late, other) = (seconds(lambda b=build: first_result(b, lattice)) for build in (ours, theirs))
+    print(
+        f"{lattice.name}, first result: {soon:.2f} s, jitcsde {late:.1f} s; "
+        f"{late / soon:.1f} times, target 10 {verdict(late >= 10 * soon)}"
+    )
+    times = np.arange(1.0, 101.0)
+    fast, slow = race([lambda: own(times), lambda: other(times)], lattice.check, runs=3)
+    unit = 1e6 * H / times[-1]
+    print(
+        f"{lattice.name}, a step: {fast * unit:.1f} us, jitcsde {slow * unit:.1f} us; "
+        f"{slow / fast:.1f} times, target 2 {verdict(slow >= 2 * fast)}"
+    )
+
+
+if __name__ == "__main__":
+    for each in LATTICES:
+        compare(each)
