@@ -12,8 +12,9 @@ from .operations import BOOL, OPAQUE, REAL, RESULT_KINDS, WORD, numpy_function
 #: A number, an array of numbers, or a :class:`Node`. Schemes are written for all three at once.
 Value = Any
 
-#: Compiling this many operations takes minutes.
-MAX_NODES = 1_000_000
+#: A step of this many operations takes about a minute and two gigabytes to compile. One that is estimated to be longer
+#: is refused. Estimates are rough, so a graph may hold twice as many before it gives up.
+MAX_OPERATIONS = 3_000_000
 
 ALL_BITS = 2**64 - 1
 
@@ -76,7 +77,7 @@ class Node:
         self.rank = rank
         self.digest = digest
         graph.size += 1
-        if graph.size > MAX_NODES:
+        if graph.size > 2 * MAX_OPERATIONS:
             require_room(graph.size)
 
     __add__, __radd__ = _binary("add"), _binary("add", True)
@@ -209,11 +210,11 @@ class Graph:
         return tuple([arg if type(arg) is Node else self.node(arg, kind) for arg in args])
 
 
-def require_room(operations: int) -> None:
+def require_room(operations: float) -> None:
     """Refuse a step that is too long to compile."""
-    if operations >= MAX_NODES:
+    if operations >= MAX_OPERATIONS:
         raise ValueError(
-            f"the model is too large: one step takes more than {MAX_NODES:,} operations. "
+            f"the model is too large: one step takes more than {MAX_OPERATIONS:,} operations. "
             "Use fewer states or noises, or the cheapest method, 'EulerMaruyama'"
         )
 

@@ -25,7 +25,7 @@ from ..codegen.graph import Value
 
 Place = tuple[int, int]
 
-_MAX_PIVOTED = 6
+_MAX_PIVOTED, _MAX_DEGREE = 6, 200
 
 #: The diagonal is free of units, unlike the rest of a column. So it stays the pivot unless its 1 has all but cancelled.
 _LEAST_PIVOT = 0.01
@@ -50,6 +50,25 @@ def solve(matrix: Mapping[Place, Value], right: Sequence[Value]) -> tuple[list[V
             rows[r][j] = matrix[r, j]
         is_regular.append((_pivoted if 1 < len(states) <= _MAX_PIVOTED else _on_diagonal)(rows, x))
     return x, reduce(operator.and_, is_regular)
+
+
+def operations_to_solve(places: Sequence[Place], size: int, most: int) -> int:
+    """Count the products of :func:`solve` for a matrix with these entries, or stop at about ``most``."""
+    operations = 0
+    for states, inner, _ in _blocks(tuple(places), size):
+        rows, columns = ({r: set[int]() for r in states} for _ in range(2))
+        for r, j in inner:
+            rows[r].add(j)
+            columns[j].add(r)
+        for k in states:
+            row, column = rows.pop(k) - {k}, columns.pop(k) - {k}
+            if (operations := operations + (len(row) + 2) * (len(column) + 1)) >= most:
+                return operations
+            for own, others, lines in ((column, row, rows), (row, column, columns)):
+                for n in own:
+                    lines[n] |= others
+                    lines[n].remove(k)
+    return operations
 
 
 def _on_diagonal(rows: dict[int, dict[int, Value]], x: list[Value]) -> Value:
@@ -131,10 +150,12 @@ def _least_degree(places: Sequence[Place]) -> tuple[int, ...]:
         if r != j:
             neighbours[r].add(j)
             neighbours[j].add(r)
-    waiting, order = sorted((len(others), r) for r, others in neighbours.items()), []
+    waiting, order = sorted((len(others), r) for r, others in neighbours.items()), list[int]()
     while waiting:
         degree, k = heapq.heappop(waiting)
         if k in neighbours and len(neighbours[k]) == degree:
+            if degree >= min(len(neighbours) - 1, _MAX_DEGREE):  # all are neighbours, or no order can help
+                return (*order, *sorted(neighbours))
             order.append(k)
             others = neighbours.pop(k)
             for r in others:

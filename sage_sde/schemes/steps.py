@@ -14,7 +14,7 @@ from typing import Any
 from ..codegen.arithmetic import Lazy
 from ..codegen.graph import Value
 from .contract import Clock, Coefficients, Entries, FormedCoefficients, Increments, Vector
-from .sums import Terms, driven, driven_jointly, mix, stage_at, updated
+from .sums import Terms, carried, driven, driven_jointly, mix, stage_at, updated
 
 #: A tableau's coefficients as attributes: vectors ``a``, ``b1``, ``c0``, ... and matrices ``A0``, ``B0``, ...
 Table = Any
@@ -43,6 +43,11 @@ def by_column(system: Coefficients, t: Value, x: Vector, terms: Callable[[int, i
     """Return G with column k evaluated at a stage of its own, x + terms(k, .)."""
     columns = (system.column(k, t, stage_at(x, partial(terms, k))) for k in range(system.m))
     return {place: entry for column in columns for place, entry in column.items()}
+
+
+def _without_areas(noise: Increments, root: Value) -> tuple[Vector, Vector] | None:
+    """Return a and b such that I^{lk}/root is a[k] b[l] for l != k, if there are such."""
+    return None if noise.area is not None else (Lazy(lambda k: noise.dW[k] * (1 / (2 * root))), noise.dW)
 
 
 def euler(table: Table, system: Coefficients, clock: Clock, x: Vector, noise: Increments) -> list[Value]:
@@ -121,12 +126,13 @@ def general(table: Table, system: Coefficients, clock: Clock, x: Vector, noise: 
     into = Lazy(lambda k: Lazy(lambda l: noise.double(l, k) * (1 / root)))
     f = _Drifts(table, system, clock, x)
     G: list[Entries] = []
+    into_column = carried(G, rows, into, with_own=True, rank_one=_without_areas(noise, root))
 
     def drift_stage(i: int, r: int) -> Terms:
         return mix(table.A0[i], f, r, h) + driven(table.B0[i], G, r, rows[r], noise.dW)
 
     def diffusion_stage(i: int, k: int, r: int) -> Terms:
-        return mix(table.A1[i], f, r, h) + driven(table.B1[i], G, r, rows[r], into[k])
+        return mix(table.A1[i], f, r, h) + into_column(table.B1[i], k, r)
 
     def update(r: int) -> Terms:
         random = driven(table.b1, G, r, rows[r], noise.dW)
@@ -149,6 +155,7 @@ def general_at_roots(table: Table, system: Coefficients, clock: Clock, x: Vector
     into = Lazy(lambda k: Lazy(lambda l: noise.double(l, k) * (1 / root)))
     G = system.diffusion(t, x)
     f = _Drifts(table, system, clock, x)
+    into_column = carried([G], rows, into, with_own=False, rank_one=_without_areas(noise, root))
 
     def drift_stage(i: int, r: int) -> Terms:
         return mix(table.A0[i], f, r, h) + driven([sum(table.B0[i])], [G], r, rows[r], noise.dW)
@@ -157,7 +164,7 @@ def general_at_roots(table: Table, system: Coefficients, clock: Clock, x: Vector
         return mix([sign], [G], (r, k), root) if k in rows[r] else []
 
     def cross_stage(sign: int, k: int, r: int) -> Terms:
-        return driven([sign], [G], r, [l for l in rows[r] if l != k], into[k])
+        return into_column([sign], k, r)
 
     for _ in table.c0:
         f.add(drift_stage)
@@ -174,6 +181,7 @@ def weak(table: Table, system: Coefficients, clock: Clock, x: Vector, noise: Inc
     out_of = Lazy(lambda k: Lazy(lambda l: noise.double(k, l) * (1 / root)))
     f = _Drifts(table, system, clock, x)
     G: list[Entries] = []
+    into_column = carried(G, rows, out_of, with_own=False)
 
     def drift_stage(i: int, r: int) -> Terms:
         return mix(table.A0[i], f, r, h) + driven(table.B0[i], G, r, rows[r], noise.dW)
@@ -182,7 +190,7 @@ def weak(table: Table, system: Coefficients, clock: Clock, x: Vector, noise: Inc
         return mix(table.A1[i], f, r, h) + (mix(table.B1[i], G, (r, k), root) if k in rows[r] else [])
 
     def cross_stage(i: int, k: int, r: int) -> Terms:
-        return mix(table.A2[i], f, r, h) + driven(table.B2[i], G, r, [l for l in rows[r] if l != k], out_of[k])
+        return mix(table.A2[i], f, r, h) + into_column(table.B2[i], k, r)
 
     for i, c1 in enumerate(table.c1):
         f.add(drift_stage)

@@ -17,6 +17,8 @@ from .contract import Entries, Vector
 
 Terms = list[tuple[Value, Value]]
 
+_FEW_NOISES = 6
+
 
 def mix(weights: Sequence[Any], stages: Sequence[Vector], key: Any, scale: Value = 1) -> Terms:
     """Return the sum of weights[j] scale stages[j][key]. Equal and opposite weights share one product."""
@@ -58,6 +60,41 @@ def _distinct(weights: Sequence[Sequence[Any]], stages: Sequence[Vector], key: A
 def driven(weights: Sequence[Any], G: Sequence[Entries], r: int, noises: Sequence[int], by: Vector) -> Terms:
     """Return row r of (sum_j weights[j] G[j]) times the vector ``by``, which is read only where it is used."""
     return [_times(terms, by[k]) for k in noises if (terms := mix(weights, G, (r, k)))]
+
+
+def carried(
+    G: Sequence[Entries], rows: Sequence[Sequence[int]], by: Vector, *, with_own: bool, rank_one: Any = None
+) -> Callable[[Sequence[Any], int, int], Terms]:
+    """
+    Return, by weights, column k and row, :func:`driven` by ``by[k]``: what the noises carry into a stage of column k.
+
+    With many noises this is most of a step, so all stages then share one sum. Where ``rank_one`` gives two vectors
+    such that by[k][l] is a[k] b[l] for l != k, all columns share it too. ``G`` may still grow.
+    """
+
+    def noises(k: int, r: int) -> Sequence[int]:
+        return rows[r] if with_own else [l for l in rows[r] if l != k]
+
+    @cache
+    def shared(j: int, r: int) -> Value:
+        return _summed([(rank_one[1][l], G[j][r, l]) for l in rows[r]])
+
+    def total(j: int, k: int, r: int) -> Value:
+        stage, own = G[j], by[k]
+        if rank_one is None:
+            return _summed([(own[l], stage[r, l]) for l in noises(k, r)])
+        a, b = rank_one[0][k], rank_one[1][k]
+        rest = [((own[k] if with_own else 0) - a * b, stage[r, k])] if (r, k) in stage else []
+        return _summed([(a, shared(j, r)), *rest])
+
+    totals = Lazy(lambda j: Lazy(lambda place: total(j, *place)))
+
+    def terms(weights: Sequence[Any], k: int, r: int) -> Terms:
+        if len(rows[r]) <= _FEW_NOISES:
+            return driven(weights, G, r, noises(k, r), by[k])
+        return mix(weights, [totals[j] for j in range(len(G))], (k, r))
+
+    return terms
 
 
 def driven_jointly(

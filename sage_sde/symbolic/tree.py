@@ -8,12 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from itertools import compress
+from itertools import compress, count
 from typing import Any, Generic, TypeVar
 
 from sage.functions.other import cases
 from sage.symbolic.operators import add_vararg, mul_vararg
 from sage.symbolic.ring import SR
+
+from ..codegen.program import post_order
 
 #: An element of Sage's symbolic ring.
 Expr = Any
@@ -136,9 +138,25 @@ class Inventory(tuple[Expr, ...]):
         return exprs if isinstance(exprs, Inventory) else Inventory(exprs)
 
     @cached_property
+    def _walk(self) -> tuple[list[Expr], list[tuple[int, ...]], list[int]]:
+        nodes, places = list[Expr](), list[tuple[int, ...]]()
+
+        def visit(node: Expr, own: list[int]) -> int:
+            nodes.append(node)
+            places.append(tuple(own))
+            return len(nodes) - 1
+
+        return nodes, places, list(map(Fold(visit), self))
+
+    @property
     def nodes(self) -> list[Expr]:
         """Each distinct subtree, inner ones first."""
-        return subexpressions(*self)
+        return self._walk[0]
+
+    @property
+    def parts(self) -> list[tuple[int, ...]]:
+        """The positions of the parts of each of the ``nodes``."""
+        return self._walk[1]
 
     @cached_property
     def names(self) -> list[str]:
@@ -155,9 +173,27 @@ class Inventory(tuple[Expr, ...]):
         return self.named(*set(self.names) - {"symbol", "constant", "add", "mul"})
 
     @cached_property
+    def symbols_at(self) -> dict[int, str]:
+        """The name of each variable, by its position among the ``nodes``."""
+        return {n: str(self.nodes[n]) for n in compress(count(), map("symbol".__eq__, self.names))}
+
+    @cached_property
     def symbols(self) -> dict[str, Expr]:
         """The variables by name."""
-        return {str(node): node for node in self.named("symbol")}
+        return {name: self.nodes[position] for position, name in self.symbols_at.items()}
+
+    def symbols_in(self, number: int) -> frozenset[str]:
+        """Return the names of the variables in one of the expressions."""
+        held, (_, parts, roots) = self._held, self._walk
+        for n in post_order([roots[number]], lambda n: () if n in held else parts[n]):
+            if n not in held:
+                own = [held[part] for part in parts[n] if held[part]]
+                held[n] = own[0] if len(own) == 1 else frozenset().union(*own)
+        return held[roots[number]]
+
+    @cached_property
+    def _held(self) -> dict[int, frozenset[str]]:
+        return {position: frozenset([name]) for position, name in self.symbols_at.items()}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return tuple, (tuple(self),)

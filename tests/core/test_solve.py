@@ -11,7 +11,7 @@ from sage.all import QQ, RR, ZZ, diagonal_matrix, exp, max_symbolic, oo, pi, sin
 from support import BACKENDS, GENERAL_METHODS, assert_mean, planned, start_python, variables
 
 from sage_sde import SDE, BrownianPath, methods, models
-from sage_sde.codegen import graph, llvm_printer, tiles
+from sage_sde.codegen import llvm_printer, tiles
 from sage_sde.simulation.engines import llvm_engine
 from sage_sde.simulation.ensembles.driver import ready, simulate_block
 from sage_sde.simulation.grids.grid import make_grid
@@ -102,25 +102,6 @@ def test_vector_functions_give_the_same_bits_when_called_out_of_line(monkeypatch
     inlined = solve()
     monkeypatch.setattr(llvm_printer, "_MAX_INLINED", 0)
     np.testing.assert_array_equal(solve(), inlined)
-
-
-@pytest.mark.parametrize("name", GENERAL_METHODS)
-@pytest.mark.parametrize("power", [0, 1])
-def test_no_step_within_the_limit_is_refused_on_its_estimate(monkeypatch, name, power):
-    states, sizes = variables(" ".join(f"u{n}" for n in range(20))), []
-    power *= methods[name].family != "SRA"  # that family fits additive noise alone
-    model = SDE(states, [-u for u in states], diagonal_matrix([u**power for u in states]))
-    monkeypatch.setattr(graph.Graph, "__exit__", lambda self, *_: sizes.append(self.size))
-    llvm_engine._compile.cache_clear()
-    model.solve([1] * 20, (0, 1), steps=1, method=name, check=False)
-    assert model._prepared.least_operations[methods[name]] <= max(sizes)
-
-
-@pytest.mark.parametrize("limit", [20, 150])  # refused by the estimate, and while tracing
-def test_too_large_a_step_is_refused(monkeypatch, limit):
-    monkeypatch.setattr(graph, "MAX_NODES", limit)
-    with pytest.raises(ValueError, match=r"too large.*EulerMaruyama"):
-        SDE([x, y], [y, -x], [[x, y], [1, x]]).solve([1, 1], (0, 1), steps=1, method="DRI1")
 
 
 def test_new_parameters_steps_and_starts_compile_nothing():

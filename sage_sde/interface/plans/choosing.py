@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...arguments import positive, whole
+from ...codegen import graph
 from ...schemes.catalog import fitting_method, methods
 from ...schemes.method import Method
 from ...simulation.choosing.accuracy import Accuracy, one_digit
 from ...simulation.choosing.contest import Choice, Contest, Goal
 from ...simulation.choosing.narrows import passed_over
+from ...simulation.choosing.pairs import PAIR_COST
 from ...simulation.choosing.search import FIRST, is_resolved
 from ...simulation.choosing.shaping import graded, stops_early, with_tails
 from ...simulation.choosing.thresholds import first_tuning, strides_over, tuning_for
@@ -31,7 +33,7 @@ from ...simulation.stepping.halving import run_length
 from ...simulation.stepping.tuning import Tuning
 from ...simulation.stepping.walker import Walker
 from ..reading.request import DEFAULT_BUDGET, SAVED_PARTS, Request, Times
-from .planning import plan
+from .planning import ADAPTIVE_COPIES, plan
 
 _DEFAULT_TOL, _LEAST_STEPS, _MOST_STEPS = 1e-3, 4, 2**32
 
@@ -90,10 +92,12 @@ class Chooser:
 
     def choose(self) -> Choice:
         """Run the pilots."""
+        self._request.prepared.require_room(self._usual_method, copies=PAIR_COST)
         with quietly():
             usual = self.run_of(Way(self._usual_method), self._plans.rounded(SAVED_PARTS))
             self._is_graded = self._request.prepared.model.can_stop and stops_early(usual)
-            return self._meeting_narrows(self._limited(usual), self._ways(usual))
+            plans, (first, *rivals) = self._limited(usual), self._ways(usual)
+            return self._meeting_narrows(plans, [first, *filter(self._fits, rivals)])
 
     def _meeting_narrows(self, plans: Plans, ways: list[Way]) -> Choice:
         """Hold the contest again among shorter steps, for as long as the winner passes over a narrow feature."""
@@ -178,8 +182,13 @@ class Chooser:
         if request.method or not prepared.affords_areas:
             return request.method or methods["EulerMaruyama"]
         # Pilots agree on when a condition turns true only by a method that does not read the integral of the noise.
-        is_watched = prepared.translation.system.firings.conditions
-        return fitting_method("SRK2Wm" if is_watched else None, prepared.structure)
+        method = fitting_method("SRK2Wm" if prepared.has_conditions else None, prepared.structure)
+        return method if self._fits(Way(method, bool(request.adaptive))) else methods["EulerMaruyama"]
+
+    def _fits(self, way: Way) -> bool:
+        """Tell whether the kernel of the pilots is short enough to compile."""
+        copies = ADAPTIVE_COPIES if way.is_adaptive else PAIR_COST
+        return copies * self._request.prepared.operations(way.method) < graph.MAX_OPERATIONS
 
     def _ways(self, usual: Run) -> list[Way]:
         """Return the way to begin with, and then its rivals, the most promising first."""

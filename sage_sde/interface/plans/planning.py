@@ -30,6 +30,9 @@ Purpose = Literal["paths", "means", "levels"]
 #: The levels of a multilevel mean see for themselves what lasts this share of the interval.
 _LEVELS_SEE = 64
 
+#: The kernel of a level holds a coarse step and two fine ones. An adaptive step is as long as some plain ones.
+_LEVEL_COPIES, ADAPTIVE_COPIES = 3, 6
+
 
 def plan(request: Request, purpose: Purpose, *, allow_lattice: bool = True, pilot: bool = True) -> tuple[Run, Walker]:
     """Return the run, with seed 0, and its process. Without a ``pilot``, adaptive steps are left to be tuned."""
@@ -51,13 +54,13 @@ def _on_grid(request: Request, purpose: Purpose, *, allow_lattice: bool) -> tupl
                 replace(request, inputs=case, method=method or request.method), purpose, allow_lattice=allow_lattice
             ),
         )
-    stopped = request.start.exit_time < math.inf  # a face may have moved on since it absorbed them
-    starts = request.x0[~stopped] if len(stopped) == len(request.x0) else request.x0
-    region, names = request.prepared.translation.system.region, list(request.prepared.model.index)
-    require_in_region(region, names, request.grid.start, starts, request.p)
     if request.prepared.model.is_stepless:
+        _require_starts_in_region(request)
         return plan_stepless(request)
     prepared, observed, method = request.prepared, request.observed, request.method or _default_method(request, purpose)
+    copies = ADAPTIVE_COPIES if request.adaptive else _LEVEL_COPIES if purpose == "levels" else 1
+    prepared.require_room(method, copies=copies, with_areas=purpose != "levels")
+    _require_starts_in_region(request)
     sampler = prepared.sampler(method, allow_lattice=allow_lattice, with_areas=purpose != "levels")
     walker = Walker(prepared.system(method), method, sampler)
     if observed:
@@ -71,17 +74,26 @@ def _on_grid(request: Request, purpose: Purpose, *, allow_lattice: bool) -> tupl
     ), walker
 
 
+def _require_starts_in_region(request: Request) -> None:
+    stopped = request.start.exit_time < math.inf  # a face may have moved on since it absorbed them
+    starts = request.x0[~stopped] if len(stopped) == len(request.x0) else request.x0
+    region, names = request.prepared.translation.system.region, list(request.prepared.model.index)
+    require_in_region(region, names, request.grid.start, starts, request.p)
+
+
 def _default_method(request: Request, purpose: Purpose) -> Method:
     """Checkpoints name the method, so a default that changes must still find the files of the old one."""
     if purpose != "paths" and not request.adaptive and prefers_qe(request):
         return fitting_method("QE", request.prepared.structure)
-    has_extremes = request.observed and any(functional.side for functional in request.observed.functionals)
-    is_watched = has_extremes or any(wall.kind == "absorb" for wall in request.prepared.translation.system.walls)
-    is_watched = is_watched or bool(request.prepared.translation.system.firings.conditions)
-    is_watched = is_watched or any(kind == "absorb" for _, kind in request.prepared.model.region)
     purpose = "paths" if request.adaptive and purpose == "means" else purpose
-    name = {"paths": None, "means": "RI5", "levels": "SRK2Wm" if is_watched else None}[purpose]
+    name = "RI5" if purpose == "means" else "SRK2Wm" if purpose == "levels" and _is_watched(request) else None
     return fitting_method(name, request.prepared.structure)
+
+
+def _is_watched(request: Request) -> bool:
+    """Tell whether anything looks between the ends of a step."""
+    model, functionals = request.prepared.model, request.observed.functionals if request.observed else ()
+    return any(functional.side for functional in functionals) or model.absorbs or request.prepared.has_conditions
 
 
 def _fitted_grid(request: Request, walker: Walker, h: float) -> Grid:

@@ -15,6 +15,7 @@ from ...schemes.langevin import Langevin
 from ...schemes.method import Method, NoiseStructure
 from ...simulation.stepping.system import System
 from ...symbolic.calculus.noise_structure import noise_structure
+from ...symbolic.calculus.size import Size
 from ...symbolic.equations.fingerprint import expressions_fingerprint
 from ...symbolic.equations.model import Model
 from ...symbolic.equations.readings import read_observable
@@ -71,25 +72,45 @@ class Prepared:
         """The square-root processes among the states."""
         return Factors(self.model)
 
+    @property
+    def has_conditions(self) -> bool:
+        """Whether an event waits for a condition."""
+        return bool(self.model.firings and self.translation.system.firings.conditions)
+
     @cached_property
-    def least_operations(self) -> Lazy:
-        """A low estimate of the length of a step, by method."""
-        return Lazy(self.translation.system.least_operations)
+    def _size(self) -> Size:
+        return Size(self.model)
+
+    @cached_property
+    def _operations(self) -> Lazy:
+        return Lazy(lambda key: self._size.step(key[0], has_areas=key[1]))
+
+    def operations(self, method: Method, *, with_areas: bool = True) -> float:
+        """Return an estimate of the length of a step. It translates nothing."""
+        return self._operations[method, with_areas and method._reads_areas and not self.structure.commutative]
 
     @cached_property
     def affords_areas(self) -> bool:
         """Whether a step of strong order 1 is within the limit on Levy areas."""
-        return self.structure.commutative or len(self.translation.system.area_pairs()) <= _MAX_AREAS
+        return self.structure.commutative or not self._size.has_more_areas_than(_MAX_AREAS)
+
+    def require_room(self, method: Method, *, copies: float = 1, with_areas: bool = True) -> None:
+        """Refuse a kernel that would be too long, with so many ``copies`` of a step."""
+        if with_areas and method._reads_areas:
+            self._require_areas()
+        require_room(copies * self.operations(method, with_areas=with_areas))
+
+    def _require_areas(self) -> None:
+        if not self.affords_areas:
+            raise ValueError(
+                f"strong order 1 would take more than {_MAX_AREAS:,} Levy areas a step for this model, which is the "
+                "limit; use method='EulerMaruyama'"
+            )
 
     @cached_property
     def _area_pairs(self) -> tuple[tuple[int, int], ...]:
-        pairs = () if self.structure.commutative else self.translation.system.area_pairs()
-        if len(pairs) > _MAX_AREAS:
-            raise ValueError(
-                f"strong order 1 would take {len(pairs):,} Levy areas a step for this model, and the limit is "
-                f"{_MAX_AREAS:,}; use method='EulerMaruyama'"
-            )
-        return pairs
+        self._require_areas()
+        return () if self.structure.commutative else self.translation.system.area_pairs()
 
     @cached_property
     def _variables(self) -> frozenset[str]:
@@ -116,8 +137,7 @@ class Prepared:
         return self._translated[key]
 
     def system(self, method: Method) -> System:
-        """Return the untreated programs that a method needs, unless its step would be too long to compile."""
-        require_room(self.least_operations[method])
+        """Return the untreated programs that a method needs."""
         return self.translation.milstein_system if method._reads_derivatives else self.translation.system
 
     def sampler(

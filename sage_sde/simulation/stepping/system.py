@@ -16,7 +16,6 @@ from ...codegen.numpy_source import evaluate
 from ...codegen.program import Program
 from ...schemes.contract import Clock, Entries, Vector
 from ...schemes.langevin import Langevin
-from ...schemes.method import Method
 from ...schemes.square_roots import SquareRoots
 from .region import NO_REGION, Region
 from .rules import NO_FIRINGS, Firings
@@ -119,30 +118,21 @@ class System:
         """The untamed programs of the drift and of the row of G, for each state that has a wall with a layer."""
         system = self.untamed or self
         places, program = system.diffusion
+        positions = defaultdict(list)
+        for position, (r, _) in enumerate(places):
+            positions[r].append(position)
         return {
-            r: (system.drift.select([r]), program.select(n for n, (row, _) in enumerate(places) if row == r))
+            r: (system.drift.select([r]), program.select(positions[r]))
             for r in {wall.state for wall in self.walls if wall.power is not None}
         }
 
-    def least_operations(self, method: Method) -> int:
-        """Return a low estimate of the length of a step, so that a hopeless model is refused before it is traced."""
-        weights = sum(np.count_nonzero(value) for value in vars(method._table).values()) if method._table else 0
-        places, program = self.diffusion
-        is_fixed = program.depends_only_on(("t", "p"))
-        # Where the noise of a state is additive, its stages are equal and about half of the weights drop out.
-        varying = {r for (r, _), output in zip(places, program.outputs) if not is_fixed[output]}
-        operations = (len(self.drift.work) + len(program.work)) * (2 if weights else 1)
-        operations += int(weights) * (self.d + len(varying)) // 2
-        if method._reads_areas or method._is_weak:  # each noise is carried into every column that it meets
-            operations += 2 * sum(len(self.rows[r]) for column in self.columns for r in column.program.reads("x"))
-        return operations
-
     def area_pairs(self) -> tuple[tuple[int, int], ...]:
         """Return the pairs of noises of which one moves a state that the other's column reads."""
-        meeting = (
-            (l, k) for k, column in enumerate(self.columns) for r in column.program.reads("x") for l in self.rows[r]
-        )
-        return tuple(sorted({(min(pair), max(pair)) for pair in meeting if pair[0] != pair[1]}))
+        pairs = set[tuple[int, int]]()
+        for k, column in enumerate(self.columns):
+            others = set[int]().union(*(self.rows[r] for r in column.program.reads("x"))) - {k}
+            pairs.update((k, l) if k < l else (l, k) for l in others)
+        return tuple(sorted(pairs))
 
 
 class BoundSystem:

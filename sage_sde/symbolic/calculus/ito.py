@@ -47,7 +47,7 @@ def noise_terms(model: Model, *, same_noise: bool = False) -> Iterator[NoiseTerm
         noises_of[row].append(noise)
     for row, outer in sorted(entries):
         entry = entries[row, outer]
-        for via in model.states_in(entry):
+        for via in model.noise_reads[row, outer]:
             inners = [inner for inner in noises_of[via] if inner == outer or not same_noise]
             slope = partial(model, entry, via) if inners else None
             for inner in inners:

@@ -8,16 +8,20 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 from sage.functions.min_max import max_symbolic
 from sage.symbolic.ring import SR
 
 from ..expressions.reading import without_zeros
-from ..expressions.zero import provably_equal, rationalize
+from ..expressions.zero import is_float, provably_equal, rationalize
 from ..tree import Expr, Inventory, symbols
 from .guards import determinant_root, guarded_ratio, guarded_root, root_scale, whole
 
 #: A sparse matrix: its non-zero entries by (row, column).
 Entries = Mapping[tuple[int, int], Expr]
+
+#: From this size on, Sage's arithmetic is too slow to factor a full matrix.
+_LARGE = 16
 
 _ROUNDING_BELOW, _ROUNDING_ABOVE = 1e-6, 1e-14
 
@@ -63,6 +67,11 @@ class Diffusion:
     def entries(self) -> Entries:
         """G as a formula, with any correlation folded in."""
         return self._factor(_PLAIN, self.rates)
+
+    @cached_property
+    def inventory(self) -> Inventory:
+        """The values of the ``entries``."""
+        return self._typed if self.entries is self.given else Inventory(self.entries.values())
 
     @cached_property
     def guarded(self) -> Entries:
@@ -143,6 +152,9 @@ def _symmetric_root(matrix: Entries, arithmetic: _Arithmetic) -> Entries:
 
 def _cholesky(matrix: Entries, arithmetic: _Arithmetic) -> Entries:
     """Return a lower triangular factor. A zero pivot gives a zero column, so the matrix may be singular."""
+    size = 1 + max((i for i, _ in matrix), default=-1)
+    if size >= _LARGE and 8 * len(matrix) > size**2 and all(entry.is_numeric() for entry in matrix.values()):
+        return _cholesky_of_numbers(matrix, size)
     below: dict[int, dict[int, Expr]] = defaultdict(dict)
     for (i, k), entry in matrix.items():
         if i >= k:
@@ -150,7 +162,7 @@ def _cholesky(matrix: Entries, arithmetic: _Arithmetic) -> Entries:
     # The guarded copy cannot be proved zero, so the plain factor decides which columns vanish.
     plain = None if arithmetic is _PLAIN else _cholesky(matrix, _PLAIN)
     factor = {}
-    for k in range(1 + max((i for i, _ in matrix), default=-1)):
+    for k in range(size):
         column = below[k]
         pivot, scale = column.pop(k, SR(0)), matrix.get((k, k), SR(0))
         if _vanishes(pivot, scale) if plain is None else (k, k) not in plain:
@@ -166,3 +178,20 @@ def _cholesky(matrix: Entries, arithmetic: _Arithmetic) -> Entries:
         for i, j in ((i, j) for i in scaled for j in scaled if i >= j):
             below[j][i] = below[j].get(i, 0) - scaled[i] * scaled[j]
     return without_zeros(factor)
+
+
+def _cholesky_of_numbers(matrix: Entries, size: int) -> Entries:
+    """Do the same for a full matrix of numbers, in an array. Fractions stay exact."""
+    is_exact = not any(map(is_float, matrix.values()))
+    rest = np.zeros((size, size), dtype=object if is_exact else float)
+    for (i, k), entry in matrix.items():
+        rest[i, k] = entry.pyobject() if is_exact else float(entry)
+    factor = {}
+    for k in range(size):
+        pivot, column = SR(rest.item(k, k)), rest[k + 1 :, k]
+        if _vanishes(pivot, matrix.get((k, k), SR(0))):
+            continue
+        root = factor[k, k] = pivot.sqrt()
+        factor.update({(i, k): SR(entry) / root for i, entry in enumerate(column.tolist(), k + 1) if entry})
+        rest[k + 1 :, k + 1 :] -= np.outer(column, column * ((1 / pivot).pyobject() if is_exact else 1 / float(pivot)))
+    return factor

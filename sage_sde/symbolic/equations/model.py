@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count
 from typing import Any, ClassVar
 
+from ...codegen.arithmetic import Lazy
 from ...pickling import Stored
 from ..expressions.counts import counts_in, is_count
 from ..randomness.variables import random_variables
@@ -77,6 +79,13 @@ class Model(Stored):
         """The drift and the diffusion, as they were typed."""
         return Inventory.of(self.drift), self.diffusion.expressions()
 
+    @cached_property
+    def noise_reads(self) -> Mapping[tuple[int, int], list[int]]:
+        """The positions of the states that each entry of G holds, by its place. Each is found when it is first read."""
+        exprs, index = self.diffusion.inventory, self.index
+        numbers = dict(zip(self.diffusion.entries, count()))
+        return Lazy(lambda place: sorted(index[name] for name in exprs.symbols_in(numbers[place]) if name in index))
+
     @property
     def firings(self) -> tuple[Firing, ...]:
         """The jumps, and then the events."""
@@ -85,9 +94,14 @@ class Model(Stored):
     @property
     def can_stop(self) -> bool:
         """Whether a wall, a face or an event can end a path."""
+        return self.absorbs or any(event.stop for event in self.events)
+
+    @cached_property
+    def absorbs(self) -> bool:
+        """Whether a wall or a face can end a path."""
         sides = (side for pairs in zip(self.domain, self.boundary) for side in zip(*pairs))
         kinds = [*(kind for bound, kind in sides if not bound.is_infinity()), *(kind for _, kind in self.region)]
-        return "absorb" in kinds or any(event.stop for event in self.events)
+        return "absorb" in kinds
 
     @property
     def is_continuous_part_zero(self) -> bool:

@@ -9,6 +9,8 @@ import numpy as np
 from sage.rings.infinity import Infinity
 from sage.rings.integer import Integer
 from sage.rings.rational import Rational
+from sage.rings.real_double import RealDoubleElement
+from sage.rings.real_mpfr import RealNumber
 from sage.structure.element import Matrix, Vector
 from sage.symbolic.constants import NaN
 from sage.symbolic.expression import Expression
@@ -41,14 +43,18 @@ def as_coefficient(value: Any, name: str) -> Expr:
 def as_coefficients(values: Mapping[str, Any]) -> Inventory:
     """Return :func:`as_coefficient` of each value, given by its name. What they share is looked at once."""
     if all(map(_is_plain, values.values())):
-        exprs = Inventory(map(SR, values.values()))
+        exprs = Inventory(SR(float(value) if type(value) is np.float64 else value) for value in values.values())
         if not any(map(needs_real_form, exprs.named("constant", "pow"))) and not exprs.named(*_REWRITTEN):
             return exprs
     return Inventory(as_coefficient(value, name) for name, value in values.items())
 
 
 def _is_plain(value: Any) -> bool:
-    return not value.is_relational() if type(value) is Expression else type(value) in (int, float, Integer, Rational)
+    if type(value) is Expression:
+        return not value.is_relational()
+    return type(value) in (int, float, np.float64) or isinstance(
+        value, (Integer, Rational, RealNumber, RealDoubleElement)
+    )
 
 
 def as_observable(value: Any, name: str, variables: Collection[str]) -> Expr:

@@ -15,7 +15,7 @@ from sage.symbolic.ring import SR
 from ...codegen.intervals import Interval, enclose
 from ...codegen.program import Program, parameters_read
 from ..equations.model import Model
-from ..lowering.tabulated import jumping_arguments
+from ..lowering.tabulated import jumping_arguments, table_of
 from ..tree import Expr, Inventory, name_of, parts
 from .scope import Scope
 
@@ -51,8 +51,9 @@ class Singularity(NamedTuple):
 
 def singularities(model: Model, exprs: Iterable[Expr], below: float) -> list[Singularity]:
     """Return those whose level holds a state, and whose power may be under ``below``."""
-    found = []
-    for node in Inventory.of(exprs).functions:
+    found, inventory = [], Inventory.of(exprs)
+    tables = (name for name, node in dict(zip(inventory.names, inventory.nodes)).items() if table_of(node))
+    for node in inventory.named(*_FUNCTIONS, *tables):
         if (rule := _FUNCTIONS.get(name_of(node))) is not None:
             level, power = map(SR, rule(*parts(node)))
             if not (power.is_numeric() and float(power) >= below) and model.states_in(level):
