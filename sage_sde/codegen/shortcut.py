@@ -71,6 +71,27 @@ def _replayed(graph: Graph, line: Instruction, values: list[Value]) -> Value:
     )
 
 
+def lane_bits(function: Function, flags: Register) -> str:
+    """Return a word with a bit for each lane that is true, or positive."""
+    if flags.kind != BOOL:
+        flags = Register(function.let(f"fcmp ogt {flags}, zeroinitializer"), BOOL, flags.width)
+    return function.let(f"zext i{flags.width} {function.let(f'bitcast {flags} to i{flags.width}')} to i64")
+
+
+def lowest_bit(function: Function, word: str) -> str:
+    """Return the position of the lowest bit of a word that is not 0."""
+    return function.call("llvm.cttz.i64", f"i64 {word}", "i1 true", result="i64")
+
+
+@contextmanager
+def each_bit(function: Function, word: str) -> Iterator[str]:
+    """Repeat the body for the position of each bit that is set."""
+    with function.when(function.integer("icmp ne", word, 0)), function.repeat(word) as turn:
+        yield lowest_bit(function, turn.value)
+        turn.value = function.integer("and", turn.value, function.integer("sub", turn.value, 1))
+        turn.is_last = function.integer("icmp eq", turn.value, 0)
+
+
 @contextmanager
 def groups_in_need(
     function: Function, flag: Register, values: Sequence[Register], places: Sequence[str], width: int
@@ -78,26 +99,21 @@ def groups_in_need(
     """
     Write the code that follows a shortcut, whose outputs are ``flag`` and ``values``.
 
-    The lanes go in groups of ``width``. The body is run on the first lane of each group that needs a loop, and finds
-    its ``places`` untouched. The other groups get their values stored there.
+    The lanes go in groups of ``width``. Those that need no loop get their values stored at ``places``. If any is left,
+    the body is run on a word that has the bit of the first lane of each.
     """
-    lanes = flag.width
-    mask = flag if flag.kind == BOOL else Register(function.let(f"fcmp ogt {flag}, zeroinitializer"), BOOL, lanes)
-    bits = function.let(f"zext i{lanes} {function.let(f'bitcast {mask} to i{lanes}')} to i64")
+    lanes, bits = flag.width, lane_bits(function, flag)
     with function.when(function.integer("icmp eq", bits, 0)):
         for value, place in zip(values, places):
             function.store(value.type, value.name, place)
     with function.when(function.integer("icmp ne", bits, 0), rarely=True):
-        firsts = _firsts_of_groups(function, bits, lanes, width)
+        firsts, waits = _firsts_of_groups(function, bits, lanes, width), Register("", BOOL, lanes)
         members = function.let(f"trunc i64 {function.integer('mul', firsts, 2**width - 1)} to i{lanes}")
-        waits = mask._replace(name=function.let(f"bitcast i{lanes} {members} to {mask.type}"))
+        waits = waits._replace(name=function.let(f"bitcast i{lanes} {members} to {waits.type}"))
         for value, place in zip(values, places):
             kept = function.let(f"select {waits}, {value.type} {function.load(value.type, place)}, {value}")
             function.store(value.type, kept, place)
-        with function.repeat(firsts) as turn:
-            yield function.call("llvm.cttz.i64", f"i64 {turn.value}", "i1 true", result="i64")
-            turn.value = function.integer("and", turn.value, function.integer("sub", turn.value, 1))
-            turn.is_last = function.integer("icmp eq", turn.value, 0)
+        yield firsts
 
 
 def _firsts_of_groups(function: Function, bits: str, lanes: int, width: int) -> str:

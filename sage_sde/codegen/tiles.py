@@ -22,7 +22,7 @@ from .rolling.schedule import Schedule
 from .rolling.shapes import Forest
 from .rolling.writing import write_rolled
 from .sections import Section, Sections
-from .shortcut import Shortcut, groups_in_need, shortcut
+from .shortcut import Shortcut, each_bit, groups_in_need, shortcut
 from .stages import stages
 
 __all__ = ["Tile", "cost", "map_tile", "shortcut_outputs"]
@@ -108,7 +108,7 @@ def _map_with_shortcut(
     width = min(tile.width, _NARROW)
     rows, (flag, *values) = shortcut_outputs(function, short, tile, banks, uniform)
     places = [function.offset(out, row * tile.lanes) for row in short.rows]
-    with groups_in_need(function, flag, values, places, width) as lane:
+    with groups_in_need(function, flag, values, places, width) as firsts, each_bit(function, firsts) as lane:
         shared = {*uniform, "context", "scratch"}  # all groups work in one place, which then stays in the cache
         own = {bank: at if bank in shared else function.offset(at, lane) for bank, at in banks.items()}
         narrow, target = Tile(tile.lanes, width, width), function.offset(out, lane)

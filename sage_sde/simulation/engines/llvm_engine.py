@@ -79,8 +79,12 @@ def tiled(memory: np.ndarray, values: list[np.ndarray], paths: int, lanes: int) 
     registers = memory.reshape(-1, len(values), lanes)
     for index, value in enumerate(values):
         is_shared = np.size(value) == 1
-        registers[:, index] = value if is_shared else np.pad(value, (0, -paths % lanes), "edge").reshape(-1, lanes)
+        registers[:, index] = value if is_shared else _padded(value, -paths % lanes).reshape(-1, lanes)
     return registers
+
+
+def _padded(column: np.ndarray, spare: int) -> np.ndarray:
+    return np.concatenate([column, column[-1:].repeat(spare)]) if spare else column
 
 
 def hoisted_values(kernel: Kernel, run: Run) -> np.ndarray:

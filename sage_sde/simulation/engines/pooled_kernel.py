@@ -8,23 +8,21 @@ their own tile waits for them while others go on. A pool takes a round when it i
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 from ...codegen.context import may_go_on, spend
 from ...codegen.jit import host
 from ...codegen.llvm_printer import Register
 from ...codegen.llvm_text import Function, Operand
-from ...codegen.operations import BOOL, REAL
+from ...codegen.operations import REAL
 from ...codegen.phases import BANK, CARRIED, GOES_ON, Phase, Phases
 from ...codegen.program import Program
-from ...codegen.shortcut import Shortcut, shortcut
+from ...codegen.shortcut import Shortcut, each_bit, groups_in_need, lane_bits, lowest_bit, shortcut
 from ...codegen.tiles import cost, shortcut_outputs
 from .kernel import PARAMETERS, Kernel, choose_tile
 from .trace import UNIFORM_BANKS, Trace
 
-# The words at the start of a slot: its tile's first lane and point, the phase that is next, and the lanes in a pool.
-_BASE, _POINT, _PHASE, _AWAY = range(4)
+# The words at the start of a slot: its tile's first lane and point, the phase that is next, the lanes in a pool,
+# and the first lanes of the vectors that the shortcut has not taken through the step.
+_BASE, _POINT, _PHASE, _AWAY, _BEHIND = range(5)
 
 #: The point of a tile that has not begun, and the phase of one that is between two steps.
 _NEW = -1
@@ -92,7 +90,7 @@ class PooledKernel(Kernel):
 
     def _positive(self, row: str) -> str:
         flags = Register("", REAL, self.tile.lanes)
-        return _bits(self._function, flags._replace(name=self._function.load(flags.type, row)))
+        return lane_bits(self._function, flags._replace(name=self._function.load(flags.type, row)))
 
     def _copy_lane(self, source: str, target: str, rows: range) -> None:
         function, lanes = self._function, self.tile.lanes
@@ -122,7 +120,7 @@ class PooledKernel(Kernel):
         self._take_round(number, rows, "%memory")
         before, after = function.load("i64", busy), self._positive(function.offset(rows, GOES_ON * self.tile.lanes))
         function.store("i64", after, busy)
-        with _each_bit(function, function.integer("xor", before, after)) as lane:
+        with each_bit(function, function.integer("xor", before, after)) as lane:
             slot, place = function.load("ptr", slots, lane), function.load("i64", places, lane)
             home = function.offset(self._rows(slot, phase.row), place)
             self._copy_lane(function.offset(rows, lane), home, range(CARRIED, len(phase.body.outputs)))
@@ -165,30 +163,42 @@ class PooledKernel(Kernel):
                 self._leave_at("%steps")
 
     def _begin_step(self, short: Shortcut | None, banks: dict[str, str]) -> None:
-        """Take the whole step by its shortcut if no lane needs a loop, and else make the first phase the next."""
+        """Take the step by its shortcut in the vectors that need no loop. For any others, the first phase is next."""
         function, lanes = self._function, self.tile.lanes
-        function.store("i64", "0", "%work", _PHASE)
-        if short:
+        if not short:
+            function.store("i64", "0", "%work", _PHASE)
+        else:
             banks = banks | {"scratch": "%scratch", "context": "%context"}
             rows, (is_needed, *values) = shortcut_outputs(function, short, self.tile, banks, UNIFORM_BANKS)
             self.scratch_rows = max(self.scratch_rows, rows)
-            with function.when(function.integer("icmp eq", _bits(function, is_needed), 0)):
-                for value, row in zip(values, short.rows):
-                    function.store(value.type, value.name, banks["registers"], row * lanes)
-                function.store("i64", str(_NEW), "%work", _PHASE)
+            places = [function.offset(banks["registers"], row * lanes) for row in short.rows]
+            with groups_in_need(function, is_needed, values, places, host().width) as firsts:
+                function.store("i64", firsts, "%work", _BEHIND)
+                function.store("i64", "0", "%work", _PHASE)
+                for phase in self._phases.early:
+                    function.store(f"<{lanes} x double>", "zeroinitializer", self._rows("%work", phase.row + GOES_ON))
+
+    def _map_behind(self, program: Program, out: str, banks: dict[str, str]) -> None:
+        """Run a part of the step on the vectors that have yet to take it."""
+        if not self._short:
+            return self._map(program, out, self._long_tile, **banks)
+        function, vector = self._function, self.tile._replace(width=host().width, part=host().width)
+        with each_bit(function, function.load("i64", "%work", _BEHIND)) as lane:
+            own = {bank: at if bank in UNIFORM_BANKS else function.offset(at, lane) for bank, at in banks.items()}
+            self._map(program, function.offset(out, lane), vector, **own)
 
     def _go_through_phases(self, banks: dict[str, str], point: str) -> None:
         function = self._function
         for number, phase in enumerate(self._phases.early):
             with function.when(self._is("%work", _PHASE, number)):
                 rows = self._rows("%work", phase.row)
-                self._map(phase.before, rows, self._long_tile, **banks)
+                self._map_behind(phase.before, rows, banks)
                 left = self._rounds_at_home(number, rows, banks.get("memory", "%memory"))
                 function.store("i64", str(number + 1), "%work", _PHASE)
                 with function.when(function.integer("icmp ne", left, 0)):
                     function.store("i64", left, "%work", _AWAY)
                     self._leave_at(point)
-        self._map(self._phases.last, banks["registers"], self._long_tile, **banks)
+        self._map_behind(self._phases.last, banks["registers"], banks)
         function.store("i64", str(_NEW), "%work", _PHASE)
 
     def _rounds_at_home(self, number: int, rows: str, memory: str) -> str:
@@ -250,7 +260,7 @@ class PooledKernel(Kernel):
             function.store("i64", "1", "%work", _POINT)
             for number, phase in enumerate(self._phases.early):
                 away = function.load("i64", slot, _AWAY)
-                with function.when(self._is(slot, _PHASE, number + 1)), _each_bit(function, away) as place:
+                with function.when(self._is(slot, _PHASE, number + 1)), each_bit(function, away) as place:
                     self._enter_pool(number, phase, slot, place)
 
     def _enter_pool(self, number: int, phase: Phase, slot: str, place: str) -> None:
@@ -260,7 +270,7 @@ class PooledKernel(Kernel):
             turn.is_last = function.integer("icmp ne", free, 0)
             with function.when(function.integer("icmp eq", free, 0)):
                 self._turn(number)
-        lane = _lowest_bit(function, free)
+        lane = lowest_bit(function, free)
         _flip(function, busy, lane)
         function.store("ptr", slot, slots, lane)
         function.store("i64", place, places, lane)
@@ -273,24 +283,5 @@ class PooledKernel(Kernel):
             function.store("double", rows, target, (phase.size - 1) * lanes)
 
 
-def _bits(function: Function, flags: Register) -> str:
-    """Return a word with a bit for each lane that is true, or positive."""
-    if flags.kind != BOOL:
-        flags = Register(function.let(f"fcmp ogt {flags}, zeroinitializer"), BOOL, flags.width)
-    return function.let(f"zext i{flags.width} {function.let(f'bitcast {flags} to i{flags.width}')} to i64")
-
-
-def _lowest_bit(function: Function, word: str) -> str:
-    return function.call("llvm.cttz.i64", f"i64 {word}", "i1 true", result="i64")
-
-
 def _flip(function: Function, place: str, bit: str) -> None:
     function.store("i64", function.integer("xor", function.load("i64", place), function.integer("shl", 1, bit)), place)
-
-
-@contextmanager
-def _each_bit(function: Function, word: str) -> Iterator[str]:
-    with function.when(function.integer("icmp ne", word, 0)), function.repeat(word) as turn:
-        yield _lowest_bit(function, turn.value)
-        turn.value = function.integer("and", turn.value, function.integer("sub", turn.value, 1))
-        turn.is_last = function.integer("icmp eq", turn.value, 0)
