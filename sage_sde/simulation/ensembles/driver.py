@@ -122,6 +122,12 @@ def block_size(run: Run, blocks: int = _BLOCKS) -> int:
     return max(unit, size - size % unit)
 
 
+def summed_block_size(run: Run, *, is_sketched: bool) -> int:
+    """Blocks with firings are dear to start, so they are fewer. The quantiles of a seed depend on the blocks."""
+    has_firings = isinstance(run.process, Walker) and bool(run.process.system.firings)
+    return block_size(run, _BLOCKS // 4 if has_firings and not is_sketched else _BLOCKS)
+
+
 def simulate_block(run: Run, out: np.ndarray | None, pulse: Pulse) -> Paths:
     """Simulate all paths of ``run`` here and now, into ``out`` if it is given."""
     if simulated := getattr(run, "simulated", None):  # a bundle of runs, for derivatives

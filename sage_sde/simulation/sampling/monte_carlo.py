@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engines.run import Run
-from ..ensembles.driver import block_size
+from ..ensembles.driver import summed_block_size
 from ..ensembles.workers import Workers
 from .checkpoint import Checkpoint
 from .summary import Fault, Summary, Wanted, summarise
@@ -42,7 +42,8 @@ class MonteCarlo(NamedTuple):
         """Return the summary of one run, or of two antithetic twins. ``describe`` words the running estimate."""
         first, progress = runs[0], self.workers.progress
         batch = range(first.paths.start + (self.part << _PART_BITS), first.paths.stop + (self.part << _PART_BITS))
-        summary, size, steps = self.checkpoint.get(batch), block_size(first), len(runs) * first.grid.steps
+        summary, steps = self.checkpoint.get(batch), len(runs) * first.grid.steps
+        size = summed_block_size(first, is_sketched=self.wanted.quantiles)
         done = summary.paths // len(runs) if summary else 0
         starts = range(done, len(first.paths), size)
         progress.total += len(first.paths) * steps
