@@ -56,7 +56,7 @@ class TracedMemory:
         self._graph, self.rows = graph, rows
 
     def _row(self, index: Value) -> Value:
-        return within(index, len(self.rows)) + float(self.rows.start)
+        return apply("floor", within(index, len(self.rows))) + float(self.rows.start)
 
     def get(self, index: Value) -> Value:
         """Return an entry."""

@@ -55,7 +55,7 @@ class Bundle(Run):
     A run that is carried out by its ``members``, and saves each of ``stencils`` where its process saves a value.
 
     That process is a walker of ``width`` expressions, or a gauged level of one. All that a level saves is linear in
-    the values of its paths, but for one column that is the same in all members.
+    the values of its paths, but for its control.
     """
 
     members: Mapping[Shift, Member] = field(default_factory=dict)
@@ -99,6 +99,8 @@ class Bundle(Run):
         last = self.process.level.outputs - self.width
         shared = int(last > self.width)
         parts, plain = [sums(first) for first in range(0, last - shared, self.width)], sums(last)
+        if shared:  # the control of the member that is not shifted serves all
+            parts[1] = parts[0] * values[(), ()][:, last - 1 : last]
         scale, *centres = self.p[self.process.offset :]
         terms, deviations = np.hsplit((np.hstack([parts[0], plain]) - centres) * scale, 2)
         can_exit = np.full((len(plain), 1), float(exit_program(self.process.level.walker) is not None))

@@ -36,6 +36,9 @@ from .workspace import workspace
 _CALL_COST = 2**29
 _MAX_WINDOW = 2**14
 
+#: Paths that have ended look at no more than so many points for each one that is saved.
+_SPARSE = 16
+
 
 @lru_cache(maxsize=2)
 def _traced(process: Process, register_count: int, is_hasty: bool) -> Trace:
@@ -204,14 +207,24 @@ class _Block:
         if not packer:
             return self.call(first, addresses, size, self._paths)
         saved = np.flatnonzero(window.slots >= 0).tolist()
-        while done < size and (packer.living or saved[-1:] > [done]):
+        while done < size:
             steps = min(packer.steps, size - done) if packer.living > self.kernel.tile.lanes else size - done
-            saves = bisect_right(saved, done + steps) > bisect_right(saved, done)
-            paths = self._paths if saves else packer.living
-            self.call(first + done, [address + 8 * done for address in addresses], steps, paths)
+            steps, saves = _stretch(saved, done, steps)
+            if paths := self._paths if saves else packer.living:
+                self.call(first + done, [address + 8 * done for address in addresses], steps, paths)
             done += steps
             if packer.living and first + done < self._run.grid.steps:
                 packer.pack(steps)
+
+
+def _stretch(saved: list[int], point: int, most: int) -> tuple[int, bool]:
+    """Return the steps to take from a point, and whether they save. If they do, they save often."""
+    first, last = bisect_right(saved, point), bisect_right(saved, point + most)
+    if first == last:
+        return most, False
+    if saved[first] - point > _SPARSE:
+        return saved[first] - point - 1, False
+    return min(most, _SPARSE * (last - first)), True
 
 
 def _read(

@@ -13,6 +13,7 @@ from ...arguments import choice
 from ...schemes.contract import Vector
 from ..engines import llvm_engine, numpy_engine
 from ..engines.absorption import exit_program
+from ..engines.lifetimes import lived_steps
 from ..engines.run import Pulse, Run, require_hope
 from ..stepping.tally import cause_of_halt, steps_taken
 from ..stepping.walker import Walker
@@ -31,8 +32,8 @@ _MAX_BLOCK_PATHS, _MAX_BLOCK_VALUES, _TILE = 2**16, 2**20, 32
 # Many blocks keep many workers evenly busy, but each costs some tenths of a millisecond of Python.
 _BLOCKS, _BLOCKS_PER_THREAD = 64, 8
 
-#: Absorbed paths may take few of their steps, so their blocks have this many paths however long the grid is.
-_MIN_ABSORBED_BLOCK = 1024
+#: Paths that end, halve their steps or fire hand their lanes to others of their block, which should have this many.
+_MIN_UNEVEN_BLOCK = 1024
 
 
 class BlowUps(NamedTuple):
@@ -111,10 +112,11 @@ def block_size(run: Run, blocks: int = _BLOCKS) -> int:
     Where sums are merged block by block, this must not depend on the workers.
     """
     paths, times, outputs = run.shape
-    work = run.grid.steps * run.process.cost
+    work = lived_steps(run, lambda scouts, pulse: simulate_block(scouts, None, pulse).exit_time) * run.process.cost
     size = min(max(paths // blocks, _MIN_BLOCK_WORK // work), _MAX_BLOCK_WORK // work)
-    if size < _MIN_ABSORBED_BLOCK and exit_program(run.process):
-        size = max(size, min(_MIN_ABSORBED_BLOCK, paths // blocks))
+    has_loops = isinstance(run.process, Walker) and (run.process.halves or run.process.system.firings)
+    if size < _MIN_UNEVEN_BLOCK and (has_loops or exit_program(run.process)):
+        size = max(size, min(_MIN_UNEVEN_BLOCK, paths // blocks))
     size = min(size, _MAX_BLOCK_PATHS, _MAX_BLOCK_VALUES // (times * outputs + run.x0.shape[1]))
     if isinstance(run.process, Walker) and run.process.halves:  # each path keeps up to 50 halves of its noise
         size = min(size, _MAX_BLOCK_VALUES // (25 * run.process.sampler.m + 1))

@@ -69,6 +69,14 @@ class Grid:
         # Older pickles hold cached layouts too, in another form.
         self.__dict__.update({field.name: state[field.name] for field in fields(self) if field.name in state})
 
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        """Each block of a run looks its grid up, which may have very many breaks."""
+        return hash(tuple(self.__getstate__().values()))
+
     def with_steps(self, count: int) -> Grid:
         """Return the grid with the same interval, saved times and breaks, and ``count`` regular steps."""
         return replace(self, h=self.span / count, count=count, halvings=0)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...codegen.arithmetic import Lazy, maximum, minimum, total
+from ...codegen.arithmetic import Lazy, logical_not, maximum, minimum, sqrt, total, where
 from ...codegen.graph import Value
 from ...codegen.memory import Memory
 from ...noise.samplers import joined
@@ -78,8 +78,11 @@ class Level:
         return self.walker.start(t, x, p) * self.paths
 
     def fate(self, registers: Vector) -> tuple[Value, Value]:
-        """Return the first time at which any of the paths blew up."""
-        return reduce(minimum, [self.walker.fate(path)[0] for path in self._split(registers)]), math.inf
+        """Return the first time at which any of the paths blew up, and the time by which all were absorbed."""
+        return reduce(minimum, [self.walker.fate(x)[0] for x in self._split(registers)]), self._exit_time(registers)
+
+    def _exit_time(self, registers: Vector) -> Value:
+        return reduce(maximum, [self.walker.fate(path)[1] for path in self._split(registers)])
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,9 @@ class Mirrored(Level):
 
     That cancels what is odd in the noise. For the even part there is a control variate, |W|^2 less its mean;
     the registers of the paths are followed by W and by the time that has passed.
+
+    Once both paths are absorbed, the noise of one more step stands for that of all the others, so that the pair can
+    rest. The last registers hold that noise in units of its deviation, and the time at which it was drawn.
     """
 
     @property
@@ -98,24 +104,47 @@ class Mirrored(Level):
 
     def start(self, t: Value, x: Vector, p: Vector) -> list[Value]:
         """Return the first registers."""
-        return super().start(t, x, p) + [0.0] * (self.walker.sampler.m + 1)
+        m = self.walker.sampler.m
+        return super().start(t, x, p) + [0.0] * (m + 1) + ([*[0.0] * m, math.inf] if self._can_rest else [])
 
-    def _noise_and_time(self, registers: Sequence[Value]) -> Sequence[Value]:
-        return registers[self.paths * self.walker.layout.size :]
+    @property
+    def _can_rest(self) -> bool:
+        return bool(self.walker.layout.places.get("exit_time"))
+
+    def _own(self, registers: Vector, first: int) -> list[Value]:
+        """Return a value for each noise and a time, from place ``first`` after the registers of the paths."""
+        start = self.paths * self.walker.layout.size + first
+        return [registers[start + n] for n in range(self.walker.sampler.m + 1)]
 
     def step(self, registers: Sequence[Value], clock: Clock, draws: Draws, p: Vector) -> list[Value]:
         """Return the registers after one step."""
-        (first, second), (*W, elapsed) = self._split(registers), self._noise_and_time(registers)
+        (first, second), (*W, elapsed) = self._split(registers), (old := self._own(registers, 0))
         twin, dW = replace(self.walker, antithetic=True), self.walker.sampler.increments(draws, clock).dW
         paths = self.walker.step(first, clock, draws, p) + twin.step(second, clock, draws, p)
-        return [*paths, *(w + dW[k] for k, w in enumerate(W)), elapsed + clock.h]
+        new = [*(w + dW[k] for k, w in enumerate(W)), elapsed + clock.h]
+        if not self._can_rest:
+            return paths + new
+        has_ended, rest = self._exit_time(registers) < math.inf, self._own(registers, len(new))
+        drawn = [*(dW[k] * (1.0 / clock.root) for k in range(len(W))), clock.t]
+        is_last = has_ended & logical_not(rest[-1] < math.inf)
+        kept = [where(has_ended, a, b) for a, b in zip(old, new)]
+        return paths + kept + [where(is_last, a, b) for a, b in zip(drawn, rest)]
 
     def observe(self, registers: Sequence[Value], t: Value, p: Vector) -> list[Value]:
         """Return the means of the pair, their products with the control, the control, and the values of one path."""
         first, second = (self.walker.observe(path, t, p) for path in self._split(registers))
-        *W, elapsed = self._noise_and_time(registers)
+        *W, elapsed = self._own(registers, 0)
+        if self._can_rest:
+            *normals, since = self._own(registers, len(W) + 1)
+            left = where(since < t, t - since, 0.0)
+            W, elapsed = [w + sqrt(left) * normal for w, normal in zip(W, normals)], elapsed + left
         means, control = [(a + b) / 2 for a, b in zip(first, second)], total(w * w for w in W) / elapsed - len(W)
         return [*means, *(mean * control for mean in means), control, *first]
+
+    def fate(self, registers: Vector) -> tuple[Value, Value]:
+        """Return the first time at which a path blew up, and the time since which the pair rests."""
+        since = self._own(registers, self.walker.sampler.m + 1)[-1] if self._can_rest else math.inf
+        return super().fate(registers)[0], since
 
     @staticmethod
     def controlled(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -186,7 +215,3 @@ class Coupled(Level):
         if other:
             fine = [(a + b) / 2 for a, b in zip(fine, other[0])]
         return [*(a - b for a, b in zip(fine, coarse)), *fine]
-
-    def fate(self, registers: Vector) -> tuple[Value, Value]:
-        """Return the first time at which any of the paths blew up, and the time by which all were absorbed."""
-        return super().fate(registers)[0], reduce(maximum, [self.walker.fate(x)[1] for x in self._split(registers)])
