@@ -246,7 +246,7 @@ class Kernel:
 
     def _transpose(self, values: str, count: int) -> None:
         function, lanes = self._function, self.tile.lanes
-        has_moved = function.let("icmp ne ptr %order, null") if self.end_time else "false"
+        has_moved = function.let("icmp ne ptr %order, null")
         with function.when(has_moved), function.loop("%paths") as lane:
             self._write_out(values, count, lane, function.load("i64", function.offset("%order", "%base"), lane))
         with function.when(function.let(f"xor i1 {has_moved}, true")):

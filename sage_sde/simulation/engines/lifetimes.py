@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import count
 
 import numpy as np
 
@@ -13,8 +12,8 @@ from .run import Pulse, Run
 #: A run of so many paths sends its first few ahead, if its grid has so many steps.
 _SCOUTS, _LEAST_PATHS, _LEAST_STEPS = 32, 2048, 128
 
-#: Each pulse stands for some milliseconds at most. Paths that live longer make large enough blocks as it is.
-_MOST_PULSES = 4
+#: The scouts are given up after so many pulses of progress. One that only looks for Ctrl-C counts for less.
+_MOST_PULSES, _LOOK = 4, 1 / 16
 
 #: Starting a path and reading its results cost about as much as so many steps.
 _OVERHEAD = 8
@@ -26,13 +25,14 @@ class _TooLong(Exception):
 
 def lived_steps(run: Run, exit_times: Callable[[Run, Pulse], np.ndarray]) -> int:
     """Return about the mean, given a way to simulate. It depends on the run alone, and never on a clock."""
-    grid, pulses = run.grid, count()
+    grid, pulses = run.grid, 0.0
     is_worth_it = len(run.paths) >= _LEAST_PATHS and grid.steps >= _LEAST_STEPS and run.backend == "llvm"
     if not (is_worth_it and exit_program(run.process)):
         return grid.steps
 
-    def pulse(_: int) -> None:
-        if next(pulses) >= _MOST_PULSES:
+    def pulse(amount: int) -> None:
+        nonlocal pulses
+        if (pulses := pulses + (1 if amount else _LOOK)) > _MOST_PULSES:
             raise _TooLong
 
     try:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import copy
-from bisect import bisect_right
-from functools import lru_cache, partial
+import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -24,9 +24,10 @@ from ...noise.xoshiro import STATE_SIZE
 from ...schemes.contract import Vector
 from ..grids.grid import Grid, Window
 from .absorption import are_all_absorbed, exit_program, saved_after
+from .blow_ups import end_program
 from .carrying import carrier
 from .kernel import Kernel
-from .packing import Packer
+from .packing import Lanes
 from .pooled_kernel import PooledKernel
 from .run import Process, Pulse, Run, require_hope
 from .trace import Trace, trace
@@ -38,6 +39,9 @@ _MAX_WINDOW = 2**14
 
 #: Paths that have ended look at no more than so many points for each one that is saved.
 _SPARSE = 16
+
+#: Paths that blow up are looked for after so many steps, and each time that the steps have grown by this factor.
+_FIRST_LOOK, _LOOK_GROWTH = 256, 8
 
 
 @lru_cache(maxsize=2)
@@ -133,9 +137,9 @@ def simulate(run: Run, out: np.ndarray, pulse: Pulse) -> Vector:
     _require_layout(out, run.shape)
     block, grid, paths, point = _Block(run, out, pulse), run.grid, len(run.paths), 0
     while point < grid.steps and not block.has_ended():
-        first, point = point, min(point + block.window_size(block.living), grid.steps)
+        first, point = point, min(point + block.window_size(block.lanes.living), grid.steps)
         block.advance(first, grid.window(first, point))
-        if MISSED in block.kernel.trace.memories and block.read(MISSED).any():
+        if MISSED in block.kernel.trace.memories and block.lanes.read(MISSED).any():
             block.kernel.has_missed = True
             pulse(-paths * first)
             return simulate(run, out, pulse)
@@ -145,7 +149,7 @@ def simulate(run: Run, out: np.ndarray, pulse: Pulse) -> Vector:
             block.call(point, [array.ctypes.data for array in window], len(window.times) - 1, paths)
             pulse(0)
         pulse(paths * (grid.steps - point))
-    return Lazy(block.read)
+    return Lazy(block.lanes.read)
 
 
 class _Block:
@@ -162,9 +166,12 @@ class _Block:
         memory[2].fill(0.0)
         self._run, self._paths, self._has_begun = run, paths, False
         self._cost, self._sizes = kernel.usual_cost + terms * kernel.term_cost, (out[0].size, terms)
-        packer = Packer(kernel, memory[:3], paths, self._cost) if kernel.end_time and paths > lanes else None
-        self._packer = packer
-        read = self.read = partial(_read, kernel, tiled(memory[0], first, paths, lanes), memory[2], paths, packer)
+        tiled(memory[0], first, paths, lanes)
+        self.lanes = Lanes(kernel, memory[:3], paths, self._cost)
+        if kernel.end_time and paths > lanes:
+            self.lanes.pack_by(kernel.end_time)
+        self._next_look = _FIRST_LOOK if run.grid.steps >= 4 * _FIRST_LOOK and paths >= lanes > 1 else run.grid.steps
+        read = self.lanes.read
 
         def look() -> None:
             pulse(0)
@@ -174,18 +181,12 @@ class _Block:
         words = self._context.words if self._context else out
         self._arrays = [*memory, out, hoisted_values(kernel, run), stream_sources(kernel, run), words]
         self._pointers = [array.ctypes.data for array in self._arrays]
-        self._order = packer.order.ctypes.data if packer else None
-
-    @property
-    def living(self) -> int:
-        """The first lanes, which hold all paths that take steps."""
-        return self._packer.living if self._packer else self._paths
 
     def has_ended(self) -> bool:
         """Tell whether the kernel has been called, and no path has a step left to take."""
-        if self._packer or not (self._has_begun and self.kernel.end_time):
-            return not self.living
-        return are_all_absorbed(self._run.process, Lazy(self.read))
+        if self.lanes.order is not None or not (self._has_begun and self.kernel.end_time):
+            return not self.lanes.living
+        return are_all_absorbed(self._run.process, Lazy(self.lanes.read))
 
     def window_size(self, paths: int) -> int:
         """Return the steps that so many paths may take before Python has to look."""
@@ -195,48 +196,41 @@ class _Block:
     def call(self, first: int, window: list[int], steps: int, paths: int) -> None:
         """Take the first lanes through some steps from the point ``first`` on, given the addresses of a window."""
         integers = self._run.paths[0], paths, first, steps, *self._sizes
-        self.kernel.call(*self._pointers, *window, *integers, order=self._order)
+        order = None if self.lanes.order is None else self.lanes.order.ctypes.data
+        self.kernel.call(*self._pointers, *window, *integers, order=order)
         self._has_begun = True
         if self._context:
             self._context.raise_if_stopped()
 
     def advance(self, first: int, window: Window) -> None:
         """Go through a window. Paths that have ended are called only where something is saved."""
-        packer, size, done = self._packer, len(window.times) - 1, 0
+        lanes, size, done = self.lanes, len(window.times) - 1, 0
         addresses = [array.ctypes.data for array in window]
-        if not packer:
-            return self.call(first, addresses, size, self._paths)
-        saved = np.flatnonzero(window.slots >= 0).tolist()
         while done < size:
-            steps = min(packer.steps, size - done) if packer.living > self.kernel.tile.lanes else size - done
-            steps, saves = _stretch(saved, done, steps)
-            if paths := self._paths if saves else packer.living:
+            steps, paths = min(size, self._next_look - first) - done, self._paths
+            if lanes.order is not None:
+                steps = min(steps, lanes.steps) if lanes.living > self.kernel.tile.lanes else steps
+                steps, saves = _stretch(window.slots[done + 1 : done + 1 + steps])
+                paths = paths if saves else lanes.living
+            if paths:
                 self.call(first + done, [address + 8 * done for address in addresses], steps, paths)
             done += steps
-            if packer.living and first + done < self._run.grid.steps:
-                packer.pack(steps)
+            if first + done == self._next_look < self._run.grid.steps:
+                self._look_for_blow_ups()
+            if lanes.order is not None and lanes.living and first + done < self._run.grid.steps:
+                lanes.pack(steps)
+
+    def _look_for_blow_ups(self) -> None:
+        process, steps = self._run.process, self._run.grid.steps
+        has_found = np.any(process.fate(Lazy(self.lanes.read))[0] < math.inf)
+        self._next_look = steps if has_found else min(steps, _LOOK_GROWTH * self._next_look)
+        if has_found and (end_time := end_program(process, self.kernel.trace.step)):
+            self.lanes.pack_by(end_time)
 
 
-def _stretch(saved: list[int], point: int, most: int) -> tuple[int, bool]:
-    """Return the steps to take from a point, and whether they save. If they do, they save often."""
-    first, last = bisect_right(saved, point), bisect_right(saved, point + most)
-    if first == last:
-        return most, False
-    if saved[first] - point > _SPARSE:
-        return saved[first] - point - 1, False
-    return min(most, _SPARSE * (last - first)), True
-
-
-def _read(
-    kernel: Kernel, registers: np.ndarray, memory: np.ndarray, paths: int, packer: Packer | None, key: int | str
-) -> np.ndarray:
-    """Return a register, or a memory by name, with a row for each path."""
-    values: np.ndarray
-    if isinstance(key, str):
-        rows, (tiles, _, lanes) = kernel.trace.memories[key], registers.shape
-        values = (
-            memory.reshape(tiles, -1, lanes)[:, rows.start : rows.stop].swapaxes(1, 2).copy().reshape(-1, len(rows))
-        )
-    else:
-        values = registers[:, key].flatten()
-    return packer.in_order(values[:paths]) if packer and packer.living < paths else values[:paths]
+def _stretch(slots: np.ndarray) -> tuple[int, bool]:
+    """Return how many of the steps to these slots to take at once, and whether they save. If so, they save often."""
+    (saved,) = (slots >= 0).nonzero()
+    if not len(saved):
+        return len(slots), False
+    return (int(saved[0]), False) if saved[0] >= _SPARSE else (min(len(slots), _SPARSE * len(saved)), True)

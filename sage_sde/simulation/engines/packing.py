@@ -20,6 +20,7 @@ from ...codegen.tiles import Tile, map_tile
 from .kernel import INFINITY, Kernel
 
 _BANKS = ("registers", "states", "memory")
+_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 5, ctypes.c_int64)
 
 #: The share of the paths that should end between two packings. Half of it is the share of lanes that idle.
 _ENDING = 0.2
@@ -31,28 +32,33 @@ _LEAST_STEPS, _LEAST_COST = 8, 2**20
 _LEAST_DEAR_STEPS = 256
 
 
-class Packer:
+class Lanes:
     """
-    The first ``living`` lanes hold all paths that have not ended. ``order`` holds the path in each lane.
+    Where the paths of a block are. The first ``living`` lanes hold all that have not ended.
 
-    ``banks`` are the registers, states and memories of whole tiles. ``steps`` is the time to the next packing.
+    ``banks`` are the registers, states and memories of whole tiles. Once paths are packed, ``order`` holds the path in
+    each lane, and ``steps`` is the time to the next packing.
     """
+
+    order: np.ndarray | None = None
 
     def __init__(self, kernel: Kernel, banks: Sequence[np.ndarray], paths: int, step_cost: int) -> None:
-        end_time, tile = kernel.end_time, kernel.tile
-        self._fewest = _LEAST_DEAR_STEPS if kernel.is_dear_to_resume else _LEAST_STEPS
-        self.living, self.order, self._step_cost = paths, np.arange(paths, dtype=np.int64), step_cost
-        size = paths + -paths % tile.lanes
-        with compiler_lock:
-            self._library = _library(end_time, tile, tuple(len(bank) // size for bank in banks))
-            signature = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 5, ctypes.c_int64)
-            self._pack = signature(self._library.address("pack"))
-        self._arrays = *banks, self.order, np.empty(size)
-        self._pointers = [array.ctypes.data for array in self._arrays]
+        self._kernel, self._banks, self._paths, self._step_cost = kernel, banks, paths, step_cost
+        self._size, self.living = paths + -paths % kernel.tile.lanes, paths
         self.steps = self._least_steps()
 
     def _least_steps(self) -> int:
-        return max(self._fewest, _LEAST_COST // (self._step_cost * max(self.living, 1)))
+        fewest = _LEAST_DEAR_STEPS if self._kernel.is_dear_to_resume else _LEAST_STEPS
+        return max(fewest, _LEAST_COST // (self._step_cost * max(self.living, 1)))
+
+    def pack_by(self, end_time: Program) -> None:
+        """From now on, let a path count as ended if this program finds a finite time in its registers."""
+        with compiler_lock:
+            self._library = _library(end_time, self._kernel.tile, tuple(len(b) // self._size for b in self._banks))
+            self._pack = _SIGNATURE(self._library.address("pack"))
+        self.order = np.arange(self._paths, dtype=np.int64) if self.order is None else self.order
+        self._times = np.empty(self._size)
+        self._pointers = [array.ctypes.data for array in (*self._banks, self.order, self._times)]
 
     def pack(self, steps: int) -> None:
         """Pack the paths, which have taken so many steps since the last time."""
@@ -60,10 +66,21 @@ class Packer:
         foreseen = _ENDING * steps * before / max(before - self.living, 0.5)
         self.steps = max(self._least_steps(), int(min(foreseen, 2 * self.steps)))
 
-    def in_order(self, values: np.ndarray) -> np.ndarray:
-        """Return a row for each path, given one for each lane."""
-        ordered = np.empty_like(values)
-        ordered[self.order] = values
+    def read(self, key: int | str) -> np.ndarray:
+        """Return a register, or a memory by name, with a row for each path."""
+        lanes = self._kernel.tile.lanes
+        shape = self._size // lanes, -1, lanes
+        if isinstance(key, str):
+            rows = self._kernel.trace.memories[key]
+            own = self._banks[2].reshape(shape)[:, rows.start : rows.stop]
+            return self._in_order(own.swapaxes(1, 2).copy().reshape(-1, len(rows)))
+        return self._in_order(self._banks[0].reshape(shape)[:, key].flatten())
+
+    def _in_order(self, values: np.ndarray) -> np.ndarray:
+        if self.living == self._paths:
+            return values[: self._paths]
+        ordered = np.empty_like(values[: self._paths])
+        ordered[self.order] = values[: self._paths]
         return ordered
 
 
