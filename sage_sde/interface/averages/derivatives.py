@@ -234,7 +234,7 @@ def on_levels(
 
 
 def _first(arrays: Moments | Scrambles, columns: int) -> Moments | Scrambles:
-    return arrays._make(part[:, :columns] for part in arrays)
+    return type(arrays)(*(part[:, :columns] for part in arrays))
 
 
 def _pilots(request: Request) -> Workers:
