@@ -100,7 +100,7 @@ def _fault_in_compiling(run: Run) -> str:
 
 
 def _register_count(run: Run) -> int:
-    if type(run.process) is Walker:
+    if type(run.process) is Walker and not run.quasi:
         return run.process.layout.size + len(run.own)
     return len(run.part(0, 1).first_registers())
 
