@@ -130,7 +130,7 @@ class Tableau(Method):
     def _table(self) -> SimpleNamespace:
         return SimpleNamespace(**self._converted(as_float))
 
-    @property
+    @cached_property
     def _is_implicit(self) -> bool:
         return any(row[i] for i, row in enumerate(self._table.A0))
 

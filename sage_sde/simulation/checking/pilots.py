@@ -144,7 +144,7 @@ class Pilots:
             self.steps_taken = float(tally[STEPS].mean())
         for cuts in self.walker.layout.read(registers, "cuts"):
             self._note_cuts(float(np.mean(cuts)), run)
-        functionals = np.reshape(self.walker.layout.read(registers, "y"), (-1, paths)).T
+        functionals = np.array(self.walker.layout.read(registers, "y")).reshape(-1, paths).T
         return Sample(values, states, blow_up, exit_time, functionals)
 
     def _note_cuts(self, cuts: float, run: Run) -> None:

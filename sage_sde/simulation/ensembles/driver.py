@@ -149,8 +149,14 @@ def simulate_block(run: Run, out: np.ndarray | None, pulse: Pulse) -> Paths:
     blow_ups = BlowUps(count, first, cause_of_loss(run.process, registers) or cause_of_halt(registers) if count else "")
     if count and not blow_ups.cause:
         blow_ups = blow_ups._replace(cause=cause_in_model(run, int(np.argmin(blow_up)), first))
-    ends = _overshoot(run, registers), getattr(run.process, "rounds", steps_taken)(registers)
+    ends = _overshoot(run, registers), _steps(run, registers)
     return Paths(values, np.full(len(values), exit_time), blow_ups, fallback, *ends)
+
+
+def _steps(run: Run, registers: Vector) -> np.ndarray | None:
+    if type(run.process) is Walker and not run.process.halves:
+        return None
+    return getattr(run.process, "rounds", steps_taken)(registers)
 
 
 def _overshoot(run: Run, registers: Vector) -> np.ndarray | None:

@@ -20,18 +20,19 @@ _ends: OrderedDict[tuple[int, float], None] = OrderedDict()
 
 
 def remember_ends(seed: int, ends: np.ndarray, starts: np.ndarray) -> None:
-    """Keep a few of the ``ends`` that noise has moved: not a start, a wall where paths pile up, or a round number."""
+    """Keep a few of the ``ends`` that noise has moved: not a start, or a wall where paths pile up."""
     values, unmoved = ends.flat[:_PER_SOLUTION].tolist(), set(starts.flat[: 4 * _PER_SOLUTION].tolist())
     for value in values:
-        if values.count(value) == 1 and value not in unmoved and float(f"{value:.12g}") != value:
+        if values.count(value) == 1 and value not in unmoved:
             _ends[seed, value] = None
     while len(_ends) > _KEPT:
         _ends.popitem(last=False)
 
 
 def warn_of_reuse(seed: int, x0: np.ndarray) -> None:
-    """Warn if ``x0`` comes from the end of a solution with this seed."""
-    if any((seed, value) in _ends for value in x0.flat[: 4 * _PER_SOLUTION].tolist()):
+    """Warn if ``x0`` comes from the end of a solution with this seed. A round number proves nothing."""
+    values = x0.flat[: 4 * _PER_SOLUTION].tolist()
+    if any((seed, value) in _ends and float(f"{value:.12g}") != value for value in values):
         warn(
             f"x0 comes from the end of a solution with the same seed, {seed}, so the paths would feel the same noise "
             "again and their spread would be wrong. Pass the solution itself, as x0=sol, or take another seed"

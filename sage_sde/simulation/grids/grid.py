@@ -219,6 +219,8 @@ class Grid:
 
     def saved_times(self) -> np.ndarray:
         """Return the saved times."""
+        if self._saves_every_point and self.steps <= _MOST_KEPT_STEPS:
+            return self.window(0, self.steps).times.copy()
         return self._times_of_saved_points() if isinstance(self.save, str) else self._listed.copy()
 
     @cached_property
