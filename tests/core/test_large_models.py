@@ -14,8 +14,8 @@ from sage_sde import SDE, methods
 from sage_sde.codegen import graph, numpy_source
 from sage_sde.codegen.arithmetic import fma, from_bits, to_bits, where
 from sage_sde.codegen.graph import Graph
+from sage_sde.codegen.hasty import hasty
 from sage_sde.codegen.program import Program, hoist
-from sage_sde.codegen.seldom import hasty
 from sage_sde.schemes import sums
 from sage_sde.schemes.elimination import operations_to_solve
 from sage_sde.simulation.engines.trace import trace
