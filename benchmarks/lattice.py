@@ -25,7 +25,7 @@ Solver = Callable[[np.ndarray], np.ndarray]
 
 
 class Lattice(NamedTuple):
-    """A ring whose ``drift`` reads the states from two to the left to one to the right, with a noise of its own each."""
+    """A ring of states, each with its own noise. ``drift`` reads those from two to the left to one to the right."""
 
     name: str
     drift: Callable[..., Any]

@@ -18,7 +18,7 @@ MAX_OPERATIONS = 3_000_000
 
 ALL_BITS = 2**64 - 1
 
-_COMMUTATIVE = frozenset({"add", "mul", "eq", "ne", "and_", "or_", "xor"})
+COMMUTATIVE = frozenset({"add", "mul", "eq", "ne", "and_", "or_", "xor"})
 _INVERSES = {"neg": "neg", "to_bits": "from_bits", "from_bits": "to_bits"}
 _SIMPLIFIED = frozenset({"where", *_INVERSES})
 _TYPES = {REAL: float, WORD: int, BOOL: bool}
@@ -181,7 +181,7 @@ class Graph:
                 a = self.node(a, b.kind if type(b) is Node and b.kind != OPAQUE else REAL)
             if type(b) is not Node:
                 b = self.node(b, a.kind if a.kind != OPAQUE else REAL)
-        if op in _COMMUTATIVE and (a.digest > b.digest if a.rank == b.rank else a.rank > b.rank):
+        if op in COMMUTATIVE and (a.digest > b.digest if a.rank == b.rank else a.rank > b.rank):
             a, b = b, a
         nodes, known = (a, b), self._operations[op]
         node = known.get(nodes)
@@ -239,7 +239,7 @@ def _simplify(op: str, args: tuple[Value, ...]) -> Value | None:
 
 def _simplify_pair(op: str, a: Value, b: Value) -> Value | None:
     """Do as :func:`_simplify`, for two arguments."""
-    if op in _COMMUTATIVE:
+    if op in COMMUTATIVE:
         simpler = _simplify_commutative(op, a, b)
         return _simplify_commutative(op, b, a) if simpler is None else simpler
     if type(b) is Node:

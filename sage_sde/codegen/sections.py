@@ -37,9 +37,10 @@ class Sections:
     def _schedule(self, loops: list[int]) -> tuple[list[list[int]], set[int]]:
         """Put each operation off until the first loop that needs it. Also return those that are read again later."""
         lines, turn = self._lines, dict.fromkeys(range(len(self._lines)), len(loops))
+        own_turns = {position: n for n, position in enumerate(loops)}
         for position in reversed(range(len(lines))):
-            if lines[position].op == "loop":
-                turn[position] = loops.index(position)
+            if position in own_turns:
+                turn[position] = own_turns[position]
             for arg in lines[position].args:
                 turn[arg] = min(turn[arg], turn[position])
         work: list[list[int]] = [[] for _ in range(len(loops) + 1)]

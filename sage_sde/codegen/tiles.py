@@ -7,6 +7,7 @@ for each entry, shared by all paths.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 
@@ -18,6 +19,7 @@ from .llvm_text import Function, Module
 from .operations import BOOL, LIBM, REAL, SPECIAL
 from .partition import Part, by_length, partition
 from .program import Instruction, Program
+from .rolling.joining import with_loops_joined
 from .rolling.schedule import Schedule
 from .rolling.shapes import Forest
 from .rolling.writing import write_rolled
@@ -30,8 +32,9 @@ __all__ = ["Tile", "cost", "map_tile", "shortcut_outputs"]
 #: Long programs are cut into functions of this length: LLVM's time for one grows faster than its length.
 _PART_SIZE = 1200
 
-#: Between these lengths, a program is rolled up (:mod:`.rolling`) if its loops then do so much work in each call.
-_MIN_ROLLED, _MAX_STRAIGHT, _MIN_CALL = 2400, 20_000, 20
+#: A program is rolled up (:mod:`.rolling`) beyond the second length, where straight code takes seconds to compile.
+#: Beyond the first, it is if it repeats itself: if each call then does so much, and its code shrinks so many times.
+_MIN_ROLLED, _MAX_STRAIGHT, _MIN_CALL, _MIN_SHRINKING = 2400, 20_000, 20, 5
 
 #: The lanes that go together into a loop that is seldom entered.
 _NARROW = 4
@@ -42,8 +45,8 @@ _ROUNDS = 256
 
 def cost(program: Program | None) -> int:
     """Return the time of a program, very roughly, in simple vector operations a lane. A loop counts as one round."""
-    lines = () if program is None else program.every_line()
-    return sum(20_000 if line.op in SPECIAL else 300 if line.op in LIBM else 1 for line in lines)
+    counts = Counter([line.op for line in program.every_line()] if program else ())
+    return sum(count * (20_000 if op in SPECIAL else 300 if op in LIBM else 1) for op, count in counts.items())
 
 
 def map_tile(
@@ -92,7 +95,9 @@ def _rolled(program: Program, tile: Tile, uniform: Collection[str]) -> Schedule 
     if size <= _MIN_ROLLED:
         return None
     schedule = Schedule(Forest(program, uniform), tile.lanes == 1)
-    return schedule if size > _MAX_STRAIGHT or size >= _MIN_CALL * len(schedule.starts) else None
+    code = sum(batch.shape.length for batch in schedule.batches)
+    repeats = size >= _MIN_CALL * len(schedule.starts) and size >= _MIN_SHRINKING * code
+    return schedule if repeats or size > _MAX_STRAIGHT else None
 
 
 def _map_with_shortcut(
@@ -141,7 +146,7 @@ def _map_sections(
 ) -> int:
     """The first rows of ``scratch`` become a bank of their own, named apart from those of outer loops."""
     bank = f"kept{len(banks)}"
-    sections = Sections(program, bank, tile.lanes == 1)
+    sections = Sections(with_loops_joined(program), bank, tile.lanes == 1)
     banks = {**banks, bank: banks["scratch"], "scratch": function.offset(banks["scratch"], sections.rows * tile.lanes)}
     needed = []
     for section in sections.early:

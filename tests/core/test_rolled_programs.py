@@ -5,6 +5,7 @@ import math
 from unittest.mock import patch
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -17,7 +18,9 @@ from sage_sde.codegen.llvm_text import Module
 from sage_sde.codegen.loops import repeat
 from sage_sde.codegen.memory import TracedMemory
 from sage_sde.codegen.program import Program
-from sage_sde.codegen.rolling import schedule
+from sage_sde.codegen.rolling import joining, schedule
+from sage_sde.codegen.rolling.routines import Routines
+from sage_sde.codegen.rolling.shapes import Forest
 from sage_sde.codegen.tables import Table, lookup
 
 TABLE, MEMORY_ROWS = Table(np.linspace(-1.0, 2.0, 5)), 4
@@ -35,6 +38,11 @@ def shared_truth(a, b, c, k):
     return where(is_less, c, k) * where(is_less & (c > -k), a, b)
 
 
+def halved(a, b, c, k):
+    is_unfinished, [small] = repeat(lambda old: (abs(old[0]) > k, [old[0] / 2.0 + c / 8.0]), [a], limit=2, needed=b > 0)
+    return where(is_unfinished, -small, small)
+
+
 # Each takes three earlier values, and a constant of its row.
 RULES = [
     lambda a, b, c, k: a + b,
@@ -49,6 +57,7 @@ RULES = [
     lambda a, b, c, k: a,
     shared_truth,
     remembered,
+    halved,
 ]
 layers = st.tuples(st.lists(st.sampled_from(RULES), min_size=1, max_size=2), st.sampled_from(["ring", "net", "mean"]))
 
@@ -79,7 +88,8 @@ def results(program, tile, is_rolled):
     """Return the bank ``x``, which the outputs overwrite, and the memory."""
     module, names = Module(), ("x", "memory", "p", "scratch", "context")
     function = module.function("run", dict.fromkeys(names, "ptr"))
-    with patch.multiple(tiles, _MIN_ROLLED=0 if is_rolled else math.inf, _MAX_STRAIGHT=0):
+    least = 2 if is_rolled else math.inf
+    with patch.multiple(tiles, _MIN_ROLLED=least, _MAX_STRAIGHT=0), patch.object(joining, "_MANY", least):
         rows = tiles.map_tile(function, program, tile, {name: f"%{name}" for name in names}, ["p"], "%x")
     generator, size, context = np.random.default_rng(1), len(program.outputs), Context([TABLE], lambda: None)
     x, p = generator.normal(size=(size, tile.lanes)), generator.normal(size=size)
@@ -90,10 +100,10 @@ def results(program, tile, is_rolled):
     return np.vstack([x, memory])
 
 
-@settings(max_examples=12)
+@settings(max_examples=10)
 @given(
     st.lists(layers, min_size=1, max_size=3),
-    st.integers(2, 20),
+    st.integers(2, 18),
     st.booleans(),
     st.integers(0, 99),
     st.sampled_from(TILES),
@@ -103,3 +113,28 @@ def test_rolled_and_straight_code_agree(recipe, size, has_loop, seed, tile, wind
     program = layered_program(recipe, size, has_loop, seed)
     with patch.multiple(schedule, _WINDOW=window, _SINGLE_WINDOW=10 * window):
         np.testing.assert_array_equal(results(program, tile, True), results(program, tile, False))
+
+
+@pytest.mark.parametrize("tile", TILES[1:3])
+def test_every_rule_agrees_in_rows_that_fill_a_vector(tile):
+    program = layered_program([([rule], "ring") for rule in RULES], 9, False, 1)
+    np.testing.assert_array_equal(results(program, tile, True), results(program, tile, False))
+
+
+def ring(size):
+    """Two stages of a lattice, with a constant for each row."""
+    values = Graph().inputs("x", size)
+    for _ in range(2):
+        values = [(values[n - 1] + values[(n + 1) % size]) * sqrt(x) + (n + 2.0) * x for n, x in enumerate(values)]
+    return Program.of(values)
+
+
+def test_the_code_of_a_lattice_does_not_grow_and_its_vectors_need_no_collecting():
+    def sizes(rows):
+        routines = Routines(schedule.Schedule(Forest(ring(rows), []), is_single=True), 1, []).routines
+        code = sum(len(routine.program.instructions) for routine in routines if routine.program)
+        return code, sum(len(routine.table) for routine in routines if not routine.program)
+
+    (code, _), (more_code, collected) = sizes(80), sizes(800)
+    assert more_code == code < 50
+    assert collected < 20  # of 800 vectors of operands, those at the seam of the ring

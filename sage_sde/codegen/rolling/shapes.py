@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..branches import gates_of
+from ..graph import COMMUTATIVE
 from ..operations import LIBM, REAL, SPECIAL
 from ..program import Instruction, Program, post_order
 
@@ -28,14 +29,17 @@ _SIZES = (96, 32, 12, 4, 1)
 #: A shape is rare if it occurs less often, or if commoner ones of its round have filled the room in the code.
 _COMMON, _ROOM = 4, 1200
 
+#: Longer lists of operands are let go once they are part of another.
+_FEW = 16
+
 #: A smaller tree is done sooner than its gate is asked.
 _MIN_GUARDED = 4
 
 #: In the time of one of these operations: to read a row, and to write one in a loop of its own.
 _QUICK, _LOAD, _STORE = frozenset({"add", "sub", "mul", "fma", "neg", "abs", "lt", "le", "eq", "where"}), 2, 10
 
+#: These count for more in the size of a tree, since each is written out as dozens of instructions.
 _WEIGHTS = dict.fromkeys((*LIBM, *SPECIAL), 8)
-_COMMUTATIVE = frozenset({"add", "mul", "eq", "ne", "and_", "or_", "xor"})
 
 #: The first argument of these decides what code is written, so it is part of the shape.
 _WITH_LITERAL = frozenset({"lookup", "lambert_w", "polygamma"})
@@ -81,7 +85,7 @@ class Shape:
         found, start = [], 0
         for shape in self.walk():
             start += not shape.parts
-            if shape.op in _COMMUTATIVE and shape.parts[0] is shape.parts[1]:
+            if shape.op in COMMUTATIVE and shape.parts[0] is shape.parts[1]:
                 size = len(shape.parts[0].operands)
                 found.append((slice(start - 2 * size, start - size), slice(start - size, start)))
         return found
@@ -163,7 +167,7 @@ class Forest:
                 self._close(largest)
             if len(args) == 2:
                 a, b = args
-                if shapes[a] > shapes[b] and label in _COMMUTATIVE:
+                if shapes[a] > shapes[b] and label in COMMUTATIVE:
                     a, b = b, a
                 key, own = (label, shapes[a], shapes[b]), operands[a] + operands[b]
             else:
@@ -171,6 +175,10 @@ class Forest:
                 for arg in args:
                     key, own = (*key, shapes[arg]), own + operands[arg]  # type: ignore[assignment]
             shapes[position], sizes[position], operands[position] = known(key) or self._operation(key), size, own
+            if len(own) > _FEW:  # in a long sum, the lists of all its beginnings would fill the memory
+                for arg in args:
+                    if sizes[arg] and uses[arg] == 1:
+                        operands[arg] = ()
             if is_root[position] or (uses[position] > 1 and self._is_worth_storing(position)):
                 self._close(position)
 
