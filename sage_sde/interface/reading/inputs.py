@@ -25,6 +25,7 @@ from ...symbolic.expressions.reading import as_coefficient, is_sequence
 from ...symbolic.lowering.to_graph import values_at
 from ...symbolic.randomness.drawing import key_input, lower_with_words
 from ...symbolic.randomness.variables import FUNCTIONS, as_random, check_arguments, is_random, random_variables
+from ...symbolic.sbml.start import FileStart
 from ...symbolic.tree import Expr, name_of, substitute, symbols
 from ...symbolic.tree import replace as rewritten
 from .distributions import is_distribution, is_multivariate_normal, normal_variables, quantile_function
@@ -125,6 +126,8 @@ def read_inputs(
     known = [*names, *(name for name in dict.fromkeys(held) if name not in names and _is_parameter(model, name))]
     values = _with_inherited({**model.defaults}, read_params(given, known), start) | dict(swept)
     _require_sweepable(model, swept, known, start)
+    if isinstance(start.x0, FileStart):
+        start.x0.warn_of_resizing(read_params(given, known), swept)
     starts |= {model.index[name]: values.pop(name) for name in swept if name in model.index}
     if change:
         change(values, starts)

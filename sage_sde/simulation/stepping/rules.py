@@ -28,6 +28,14 @@ class Update(NamedTuple):
         return bool(self.program.reads("key"))
 
 
+class Seam(NamedTuple):
+    """The numbers of the ``pieces`` of a condition that leap at one place, and their levels on its two sides."""
+
+    pieces: tuple[int, ...]
+    before: Program
+    after: Program
+
+
 class Edge(NamedTuple):
     """
     A plain inequality, which holds where ``level`` is 0 or more. That of a strict one is less by a tiny number.
@@ -35,6 +43,8 @@ class Edge(NamedTuple):
     ``slopes`` gives the derivatives of the level in ``states``, and last in the time. As the level rises through 0,
     the ``literal`` of its condition turns true. On a circle it does so at each multiple of a ``period``. If it reads a
     periodic state in another way, ``lifted`` is the same edge with no state wrapped, which goes on beyond the seam.
+    An edge may be a ``seam`` itself. If it ``may_break``, its level can change sign without passing through 0.
+    One that ``has_seams`` leaps only where other edges watch.
     """
 
     level: Program
@@ -46,6 +56,9 @@ class Edge(NamedTuple):
     literal: Literal = Literal(0, True)
     period: Program | None = None
     lifted: Edge | None = None
+    seam: Seam | None = None
+    may_break: bool = False
+    has_seams: bool = False
 
 
 class Condition(NamedTuple):

@@ -20,7 +20,8 @@ from ...codegen.program import Program
 from ...codegen.rolling.outlines import Outlines
 from ..tree import PATH_FUNCTIONALS, Expr, Fold, name_of, parts, same
 from .functions import RULES
-from .tabulated import table_of
+from .tabulated import jumping_arguments, table_of
+from .ties import STEPPED, Ties
 
 _STEPS = ("heaviside", "unit_step")
 _RELATIONS = ("lt", "le", "eq", "ne", "gt", "ge")
@@ -48,12 +49,19 @@ class Lowering:
         self._order = Outlines().order if len(variables) >= _MANY_VARIABLES else _pace
         self._met: set[str] = set()
         self._fold: Fold[Value] = Fold(self._visit)
+        self._ties = Ties(lambda expr: math.nan if (value := self._fold(expr)) is None else value)
 
     def __call__(self, expr: Expr) -> Value:
         if getattr(expr, "is_delicate", False):
             warn(f"compiled code has only doubles, in which {expr} may lose digits; evaluate it in Sage to keep them")
         with np.errstate(all="ignore"):
             return _defined(self._fold(expr))
+
+    def level(self, expr: Expr) -> Value:
+        """Lower an expression whose sign matters, so that it is exactly 0 at a tie."""
+        self(expr)
+        with np.errstate(all="ignore"):
+            return self._ties.level(expr)
 
     def _visit(self, expr: Expr, args: list[Value]) -> Value:
         name = name_of(expr)
@@ -74,14 +82,21 @@ class Lowering:
             if not self._met.isdisjoint(_STEPS):
                 value = _switched_off(value, parts(expr), args)
         elif name in _RELATIONS:
-            return _compare(name, *args)
+            return _Condition(self._ties.compared(name, parts(expr)), isnan(args[0]) | isnan(args[1]))
         else:
-            value = _operate(name, expr, args)
+            value = self._operate(name, expr, args)
         if isinstance(value, Node):
             return value
         if not math.isfinite(value):
             raise ValueError(_not_real(expr))
         return np.float64(value)
+
+    def _operate(self, name: str, expr: Expr, args: list[Value]) -> Value:
+        if name in STEPPED:
+            return self._ties.stepped(name, parts(expr))
+        if jumping_arguments(expr):
+            args = [value + self._ties.slack(arg) for value, arg in zip(args, parts(expr))]
+        return _operate(name, expr, args)
 
     def _with_exponentials(self, terms: list[Expr], values: list[Value]) -> list[Value]:
         """Sage turns exp(-u) into cosh(u) - sinh(u) if u holds pi and a float. That cancels, so turn it back."""
@@ -176,12 +191,6 @@ def _switched_off(product: Value, factors: Sequence[Expr], values: Sequence[Valu
     return product
 
 
-def _compare(name: str, left: Value, right: Value) -> _Condition:
-    if name in ("gt", "ge"):
-        name, left, right = name.replace("g", "l"), right, left
-    return _Condition(apply(name, left, right), isnan(left) | isnan(right))
-
-
 def _cases(expr: Expr, args: list[Value]) -> Value:
     values = [math.nan if value is None else value for value in args[1::2]]
     *conditions, last = args[0::2]
@@ -199,7 +208,7 @@ def _cases(expr: Expr, args: list[Value]) -> Value:
 def values_at(exprs: Sequence[Expr], point: Mapping[str, Any]) -> list[Value]:
     """Evaluate expressions in doubles, given a number or an array for each variable's name."""
     graph = Graph()
-    lower = Lowering(dict(zip(point, graph.inputs("x", len(point), rank=1))))
+    lower = Lowering(dict(zip(point, graph.inputs("x", len(point), rank=2))))
     program = Program.of([lower(expr) for expr in exprs])
     with np.errstate(all="ignore"):
         return evaluate(program, x=[np.asarray(value, dtype=float) for value in point.values()])

@@ -143,6 +143,12 @@ class Quantities:
         compartment = self.compartment_of(name)
         return SR(1) if compartment is None else self.value(compartment)
 
+    def starts_as_concentration(self, name: str) -> bool:
+        """Tell whether the file gives the first value of a species as a concentration."""
+        if name in self._initial:
+            return self.compartment_of(name) is not None
+        return bool(self.elements[name].isSetInitialConcentration())
+
     def has_size(self, compartment: str) -> bool:
         """Tell whether the file says how large a compartment is."""
         element = self.elements.get(compartment)

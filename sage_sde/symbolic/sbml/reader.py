@@ -17,6 +17,7 @@ from .document import libsbml, read_document, unsupported
 from .events import read_events
 from .quantities import Quantities
 from .reactions import Reaction, read_reaction
+from .start import Concentration, FileStart
 from .units import molecules_in_unit
 
 #: A concentration times a volume may miss a whole number by this share.
@@ -57,7 +58,19 @@ def read_sbml(file: Any, exact: Any) -> tuple[Model, dict[Expr, float]]:
     for name, value in defaults.items():
         if not math.isfinite(float(value)):
             raise unsupported(f"the value {float(value)} of {name}", "give it a finite one")
-    return replace(model, defaults=defaults), x0
+    return replace(model, defaults=defaults), FileStart(x0, _concentrations(quantities, {*defaults, *model.index}))
+
+
+def _concentrations(quantities: Quantities, names: set[str]) -> dict[str, Concentration]:
+    """Return the species among ``names`` whose first amount was worked out from the size of a compartment."""
+    found = {}
+    for name, element in quantities.elements.items():
+        if name not in names or not isinstance(element, libsbml.Species) or not quantities.starts_as_concentration(name):
+            continue
+        home = element.getCompartment()
+        if home not in quantities.states and (amount := quantities.start(name)):
+            found[name] = Concentration(amount / quantities.start(home), home, quantities.start(home))
+    return found
 
 
 def _positions(exact: Any, reactions: list[Any]) -> Any:

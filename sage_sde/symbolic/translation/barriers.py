@@ -19,7 +19,7 @@ from ..equations.domain import level_of
 from ..equations.model import Model
 from ..tree import Expr, substitute, symbols
 from .conditions import translated_condition
-from .inequalities import Plain
+from .inequalities import Plain, may_break
 from .scope import Scope
 
 
@@ -60,7 +60,7 @@ class Barriers:
     def _is_convex(self, level: Expr) -> bool:
         """Tell a half space or an ellipsoid, which no step can pass over. Parameters are taken to be positive."""
         states = [self._model.state[r] for r in self._model.states_in(level)]
-        if not all(level.is_polynomial(x) for x in states):
+        if not all(level.is_polynomial(x) for x in states) or may_break(self._model, level):
             return False
         bends = [derivative(derivative(level, x), y) for x in states for y in states]
         if any(map(self._model.states_in, bends)):

@@ -20,6 +20,8 @@ from sage.symbolic.ring import SR
 from ...simulation.stepping.logic import Clause, Formula, Literal, joined, negated
 from ..equations.model import Model
 from ..tree import Expr, name_of, parts, replace, same, subexpressions, symbols
+from .leaps import breaks, unfolded
+from .sawteeth import with_fractions
 
 #: Beyond so many splits, what is left of an inequality stays whole.
 _MOST_SPLITS = 16
@@ -39,12 +41,22 @@ class Plain(NamedTuple):
 
 def taken_apart(model: Model, whole: Plain) -> tuple[Formula, list[Plain]]:
     """Return a formula that holds where the inequality does, and the plain inequalities that it numbers."""
-    splitter = _Splitter(model)
-    return splitter.above(*whole), splitter.found
+    for unfolds in (False, True):  # a leap is harmless, unless several inequalities change there at once
+        splitter = _Splitter(model, unfolds)
+        formula = splitter.above(with_fractions(model, whole.level), whole.is_strict)
+        if sum(may_break(model, each.level) for each in splitter.found) < 2:
+            break
+    return formula, splitter.found
+
+
+def may_break(model: Model, level: Expr) -> bool:
+    """Tell whether a level may be discontinuous in the states."""
+    return any(breaks(node) and model.states_in(node) for node in subexpressions(level))
 
 
 class _Splitter:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, unfolds: bool) -> None:
+        self._unfolds = unfolds
         self._states, self._time, self._splits = set(model.index), str(model.time), 0
         self.found: list[Plain] = []
 
@@ -94,6 +106,8 @@ class _Splitter:
         if len(ways := self._terms(level)) != 1:
             return None
         (number, core, rest), is_rising = ways[0], float(ways[0][0]) > 0
+        if self._unfolds and (formula := unfolded(self.above, core, -rest / number, is_strict == is_rising)):
+            return formula if is_rising else negated(formula)
         inner = _solved(core, -rest / number, is_strict == is_rising, self._time in symbols(rest))
         if inner is None:
             return None

@@ -27,7 +27,7 @@ def translated_region(model: Model, scope: Scope) -> Region:
         level = level_of(inequality)
         states = tuple(model.states_in(level))
         slopes = scope.program(derivative(level, model.state[r]) for r in states)
-        faces.append(Face(kind, scope.program([level]), slopes, states, str(inequality)))
+        faces.append(Face(kind, Program.of([scope.lower.level(level)]), slopes, states, str(inequality)))
     periods = scope.program(end for _, *ends in model.periods for end in ends) if model.periods else None
     return Region(tuple(faces), tuple(r for r, _, _ in model.periods), periods)
 

@@ -62,7 +62,7 @@ def likely_states(bound: BoundSystem, t: Value, x: Vector, h: Value) -> Vector:
 def is_too_long(view: View, step: Clock, h: Value) -> Value:
     """Tell whether a leg of length ``h`` could span a gap between two barriers, a bend in an edge, or a spike."""
     spans_gap = any_of(width * width < _SPREADS**2 * h for width in _gaps(view, step))
-    spans_bend = any_of(_is_bent(view, n, h) for n, edge in view.edges.items() if not edge.is_flat)
+    spans_bend = any_of(_is_bent(view, n, step, h) for n, edge in view.edges.items() if not edge.is_flat)
     spans_bend = spans_bend | any_of(_is_steep(view, spike, h) for spike in view.bound.system.firings.spikes)
     coasts = any_of(_may_coast_to(view, n, h) for n in view.edges)
     tests = (spans_gap, _GAP_HALVINGS), (spans_bend, _BEND_HALVINGS), (coasts, _COAST_HALVINGS)
@@ -148,7 +148,7 @@ def is_in_reach(view: View, number: int, h: Value) -> Value:
     return view.edges[number].is_flat or logical_not(_enclosed(view, number, h)[1].high < 0.0)
 
 
-def _is_bent(view: View, number: int, h: Value) -> Value:
+def _is_bent(view: View, number: int, step: Clock, h: Value) -> Value:
     """Tell whether the path may meet an edge, whose level may leap, or its slopes change by their size, on the way."""
     (box, level, slopes), direction = _enclosed(view, number, h), view.starts[number].direction
     widths = {r: view.motion * (box[r].high - box[r].low) for r in direction}
@@ -156,4 +156,5 @@ def _is_bent(view: View, number: int, h: Value) -> Value:
     size = total(abs(slope) * widths[r] for r, slope in direction.items())
     smooth = size + change + h * at_least(slopes[-1].high, -slopes[-1].low)
     may_leap = level.high - level.low > 1.5 * smooth if view.edges[number].has_leaps else False
-    return level.holds_zero & ((change > size) | may_leap)
+    is_watched = may_leap & (h <= step.h * 2.0**-_GAP_HALVINGS) if view.edges[number].has_seams else False
+    return level.holds_zero & ((change > size) | may_leap) & logical_not(is_watched)

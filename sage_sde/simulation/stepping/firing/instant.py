@@ -25,6 +25,7 @@ from ..move import Registers
 from ..projection import nearest_inside
 from ..rules import JUST_BELOW, Barrier, Condition, Edge, EventRule, Firings, Times
 from ..system import BoundSystem
+from .leaping import put_beside_seams
 from .troubles import Trouble, code_of
 
 #: Told of each firing: its number, its time, the states before and after, the lanes in which it happens, and maybe
@@ -178,6 +179,7 @@ class Instant:
         """Note that the path has just ``reached`` some edges of a condition, whatever rounding makes of the levels."""
         was_false: Value = True
         for is_past in (False, True):
+            put_beside_seams(self, number, reached, is_past)
             for edge, when in reached.items():
                 name, place = self.firings.home(edge)
                 level = 0.0 if self.firings.edges[edge].literal.is_wanted == is_past else JUST_BELOW

@@ -16,6 +16,7 @@ from . import arrivals
 from .crossing import Crossing
 from .edges import Reading, is_bounce, is_noisy
 from .instant import Instant, any_of, is_going
+from .leaping import is_met
 from .legs import Glider, Leg
 from .troubles import Trouble
 
@@ -66,6 +67,7 @@ def _note_conditions(now: Instant, start: Instant, leg: Leg, crossing: Crossing,
                 x[wall.state] = where(is_reached & (gap(wall, level, x) < 0.0), level, x[wall.state])
     for place, number in enumerate(firings.conditions):
         reached = {n: is_sound & crossing.reached[n] for n, owner in enumerate(firings.owners) if owner == number}
+        reached = {n: when & is_met(now, leg, n) for n, when in reached.items()}
         now.look(number, is_stale)
         now.lose(is_sound & isnan(now.registers["levels"][place]), Trouble.UNDEFINED_CONDITION, number)
         _round_pieces(now, number, is_sound & crossing.is_cut)
