@@ -25,13 +25,18 @@ _ROUNDING = 1e-15
 
 
 class Face(NamedTuple):
-    """A path is inside where ``level`` is positive. ``slopes`` are its derivatives in ``states``; ``text`` names it."""
+    """
+    A path is inside where ``level`` is positive. ``slopes`` are its derivatives in ``states``; ``text`` names it.
+
+    Each of the ``cliffs`` gives a part of the level that may leap, and then a normal to the place where it does.
+    """
 
     kind: str
     level: Program
     slopes: Program
     states: tuple[int, ...]
     text: str
+    cliffs: tuple[Program, ...] = ()
 
     def level_at(self, t: Value, x: Vector, p: Vector) -> Value:
         """Return the level. It may be NaN, which counts as outside."""

@@ -20,6 +20,7 @@ from ..equations.model import Model
 from ..tree import Expr, substitute, symbols
 from .conditions import translated_condition
 from .inequalities import Plain, may_break
+from .sawteeth import sawteeth_in
 from .scope import Scope
 
 
@@ -61,6 +62,8 @@ class Barriers:
         """Tell a half space or an ellipsoid, which no step can pass over. Parameters are taken to be positive."""
         states = [self._model.state[r] for r in self._model.states_in(level)]
         if not all(level.is_polynomial(x) for x in states) or may_break(self._model, level):
+            return False
+        if any(tooth.makes_leap(level) for tooth in sawteeth_in(self._model, [level])):
             return False
         bends = [derivative(derivative(level, x), y) for x in states for y in states]
         if any(map(self._model.states_in, bends)):

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from sage.functions.generalized import sgn
 from sage.functions.trig import arctan, cos, sin
 from sage.symbolic.constants import pi
 from sage.symbolic.ring import SR
@@ -74,3 +75,12 @@ def _steps_above(above: Above, u: Expr, knots: np.ndarray, truths: np.ndarray) -
         is_past = above(u - SR(float(knots[n])), False)
         formula = joined(False, [formula, is_past]) if truths[n] else joined(True, [formula, negated(is_past)])
     return formula
+
+
+def leaping_parts(node: Expr) -> list[tuple[Expr, Expr]]:
+    """Return what leaps in the outermost operation, each with a function that is constant along such a leap."""
+    if node.is_relational():
+        return [(sgn(gap := node.lhs() - node.rhs()), gap)]
+    if table_of(node):
+        return [(node, arg) for arg, _ in jumping_arguments(node)]
+    return [(node, parts(node)[0])] if breaks(node) and name_of(node) != "cases" else []

@@ -14,6 +14,9 @@ from ...simulation.stepping.system import Sparse, System
 from ..calculus.derivative import derivative
 from ..equations.domain import level_of
 from ..equations.model import Model
+from ..tree import Expr, subexpressions
+from .leaps import leaping_parts
+from .sawteeth import sawteeth_in
 from .scope import Scope
 
 #: The operations that may have a value inside a region, and none beyond it.
@@ -27,9 +30,21 @@ def translated_region(model: Model, scope: Scope) -> Region:
         level = level_of(inequality)
         states = tuple(model.states_in(level))
         slopes = scope.program(derivative(level, model.state[r]) for r in states)
-        faces.append(Face(kind, Program.of([scope.lower.level(level)]), slopes, states, str(inequality)))
+        cliffs = _cliffs(model, scope, level) if kind == "reflect" else ()
+        faces.append(Face(kind, Program.of([scope.lower.level(level)]), slopes, states, str(inequality), cliffs))
     periods = scope.program(end for _, *ends in model.periods for end in ends) if model.periods else None
     return Region(tuple(faces), tuple(r for r, _, _ in model.periods), periods)
+
+
+def _cliffs(model: Model, scope: Scope, level: Expr) -> tuple[Program, ...]:
+    seams = [tooth.node for tooth in sawteeth_in(model, [level]) if tooth.node.is_symbol() and tooth.makes_leap(level)]
+    found = [*zip(seams, seams), *(part for node in subexpressions(level) for part in leaping_parts(node))]
+    states = [model.state[r] for r in model.states_in(level)]
+    return tuple(
+        scope.program([node, *(derivative(across, x) for x in states)])
+        for node, across in found
+        if model.states_in(across)
+    )
 
 
 def continued_outside(system: System) -> System:

@@ -10,6 +10,7 @@ from ....codegen.arithmetic import at_most, floor, logical_not, ratio, sqrt, tot
 from ....codegen.graph import Value
 from ....codegen.loops import repeat
 from ..bridge import Bridge, Track
+from ..cliffs import off_cliffs
 from ..move import Move, Part
 from ..region import Face, is_outside, pushed_inside
 from ..system import Wall
@@ -61,6 +62,8 @@ def _in_faces(move: Move, faces: Sequence[Face]) -> None:
     if bound.system.is_switched:  # a face that leaps over a path pushes it ahead, and throws it no further
         pushed = pushed_inside(faces, bound.time(move.clock.t), start, p, d)
         x, start = [end + (new - old) for end, new, old in zip(x, pushed, start)], pushed
+    for face in faces:
+        x = off_cliffs(face, t, start, x, p, partial(_rebound, move.bridge))
 
     def mirror(point: list[Value]) -> tuple[Value, list[Value]]:
         image = _in_walls(pushed_inside(faces, t, point, p, d, partial(_rebound, move.bridge)), bound.levels)
