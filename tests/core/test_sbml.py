@@ -317,3 +317,19 @@ def test_a_hybrid_by_the_ids_of_its_exact_reactions():
     model, x0 = file.read(exact=["on"])
     assert len(model.jumps()) == 1
     assert_estimate(model.expectation("P", x0, (0, 1), steps=32, paths=4000, seed=1), 1000 + 1000 / math.e, 0.5)
+
+
+def test_a_concentration_on_its_threshold_is_not_above_it():
+    file = File(size=10).species("A", 0, hasOnlySubstanceUnits=False).reaction("", "A", "5").event("A > 0.3", A="0")
+    model, x0 = file.read()
+    assert model.solve(x0, (0, 20), steps=400, seed=1).x.max() == 3
+
+
+def test_another_size_warns_of_a_concentration_that_it_changes():
+    model, x0 = File(size=2).species("A", initialConcentration=50, hasOnlySubstanceUnits=False).reaction("A", "", "A").read()
+    run = {"steps": 1, "params": {"cell": 4}, "seed": 1}
+    with pytest.warns(RuntimeWarning, match="A keeps the amount 100"):
+        model.solve(x0, (0, 1), **run)
+    assert model.solve(dict(x0), (0, 1), **run).x[0, 0, 0] == 100
+    x0[SR.var("A")] = 50 * SR.var("cell")
+    assert model.solve(x0, (0, 1), **run).x[0, 0, 0] == 200

@@ -127,7 +127,7 @@ def read_inputs(
     values = _with_inherited({**model.defaults}, read_params(given, known), start) | dict(swept)
     _require_sweepable(model, swept, known, start)
     if isinstance(start.x0, FileStart):
-        start.x0.warn_of_resizing(read_params(given, known), swept)
+        start.x0.warn_of_resizing(read_params(given, known) | dict(swept))
     starts |= {model.index[name]: values.pop(name) for name in swept if name in model.index}
     if change:
         change(values, starts)

@@ -44,7 +44,7 @@ class Edge(NamedTuple):
     the ``literal`` of its condition turns true. On a circle it does so at each multiple of a ``period``. If it reads a
     periodic state in another way, ``lifted`` is the same edge with no state wrapped, which goes on beyond the seam.
     An edge may be a ``seam`` itself. If it ``may_break``, its level can change sign without passing through 0.
-    One that ``has_seams`` leaps only where other edges watch.
+    One that ``has_seams`` leaps only where other edges watch. Its ``branches`` change where it leaps.
     """
 
     level: Program
@@ -59,6 +59,7 @@ class Edge(NamedTuple):
     seam: Seam | None = None
     may_break: bool = False
     has_seams: bool = False
+    branches: Program | None = None
 
 
 class Condition(NamedTuple):

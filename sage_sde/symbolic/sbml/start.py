@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from ...alerts import warn
@@ -27,12 +27,11 @@ class FileStart(dict[Expr, float]):
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, (dict(self),)
 
-    def warn_of_resizing(self, params: Mapping[str, Any], swept: Collection[str]) -> None:
+    def warn_of_resizing(self, params: Mapping[str, Any]) -> None:
         """Warn if a compartment is given another size, and a species in it is left with the amount for the old one."""
         edited = {str(x) for x, value in self.items() if value is not self._first.get(str(x))}
         for name, (value, compartment, size) in self.concentrations.items():
-            given = params.get(compartment, size)
-            if name not in {*edited, *params, *swept} and (compartment in swept or not _is_number(given, size)):
+            if name not in {*edited, *params} and not _is_number(params.get(compartment, size), size):
                 warn(
                     f"{compartment} is given another size, but {name} keeps the amount {value * size:g}, and so not "
                     f"the concentration in the file. To keep that, give {name} the value {value:g}*var('{compartment}') "

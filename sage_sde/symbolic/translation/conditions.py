@@ -13,7 +13,7 @@ from ..calculus.derivative import derivative
 from ..equations.model import Model
 from ..tree import Expr, same, subexpressions, substitute, symbols
 from .inequalities import Plain, may_break, taken_apart
-from .leaps import leaps
+from .leaps import branch_of, breaks, leaps
 from .sawteeth import SHARE, Sawtooth, is_arc, sawteeth_in
 from .scope import Scope
 
@@ -69,7 +69,10 @@ class _Edges:
         slopes = [derivative(plain.level, variable) for variable in (*(model.state[r] for r in states), model.time)]
         has_leaps = any(leaps(node) and model.states_in(node) for node in subexpressions(plain.level))
         is_flat = not (has_leaps or any(map(model.states_in, slopes[:-1])))
-        return Edge(self.level(scope, plain), tuple(states), scope.program(slopes), is_flat, plain.is_strict, has_leaps)
+        edge = Edge(self.level(scope, plain), tuple(states), scope.program(slopes), is_flat, plain.is_strict, has_leaps)
+        found = map(branch_of, subexpressions(plain.level))
+        branches = [branch for branch in found if branch is not None and model.states_in(branch)]
+        return edge._replace(branches=scope.program(branches)) if branches else edge
 
     def of(self, plain: Plain, literal: Literal) -> list[Edge]:
         """Return the edges at which a literal turns true."""
@@ -83,7 +86,7 @@ class _Edges:
             slope = derivative(plain.level, self._model.state[edge.states[0]])
             return self._ends_of_arc(self._lifted, edge, plain.level / abs(slope), 1.0 if float(slope) > 0 else -1.0)
         edge = edge._replace(may_break=bool(teeth) or may_break(self._model, plain.level))
-        steps = [node for node in subexpressions(plain.level) if leaps(node) and self._model.states_in(node)]
+        steps = [node for node in subexpressions(plain.level) if breaks(node) and self._model.states_in(node)]
         edge = edge._replace(has_seams=all(any(same(node, tooth.node) for tooth in teeth) for node in steps))
         is_periodic = not self._periods.keys().isdisjoint(edge.states)
         return [edge._replace(lifted=self.edge(self._lifted, plain)) if is_periodic else edge]

@@ -6,7 +6,9 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from sage.functions.generalized import sgn
+from sage.functions.generalized import sgn, unit_step
+from sage.functions.min_max import max_symbolic
+from sage.functions.other import floor
 from sage.functions.trig import arctan, cos, sin
 from sage.symbolic.constants import pi
 from sage.symbolic.ring import SR
@@ -84,3 +86,14 @@ def leaping_parts(node: Expr) -> list[tuple[Expr, Expr]]:
     if table_of(node):
         return [(node, arg) for arg, _ in jumping_arguments(node)]
     return [(node, parts(node)[0])] if breaks(node) and name_of(node) != "cases" else []
+
+
+def branch_of(node: Expr) -> Expr | None:
+    """Return a function of steps that changes just where the outermost operation leaps, if there is a plain one."""
+    name, args = name_of(node), parts(node)
+    if name == "arctan2":
+        return unit_step(-max_symbolic(args[1], abs(args[0])), hold=True)
+    if name == "frac":
+        return floor(args[0])
+    table = table_of(node)
+    return node if name in STEPS or (table and set(table.spline.kinds) == {"previous"}) else None

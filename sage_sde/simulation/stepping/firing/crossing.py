@@ -16,6 +16,7 @@ from ..bridge import Bridge, shared_exponentials
 from ..move import MISSED, Registers
 from ..passage import Rise, bridge_passage, newton_or_middle
 from .edges import is_noisy, noisy_speeds, pairs_of
+from .foresight import is_blurred
 from .instant import any_of, drawn_if, rounding
 from .leftover import cut, normals_of, pushed
 from .legs import Leg
@@ -176,7 +177,7 @@ class _Search:
         return self.is_cut & any_of(
             suspects[n]
             & leg.is_armed(n)
-            & logical_not(self.is_first[n])
+            & logical_not(self.is_first[n] | is_blurred(leg, n, leg.clock.h))
             & (there.level > _TOGETHER * (there.scale + abs(leg.firsts[n]) + leg.clock.h * abs(there.speed)))
             for n, there in readings.items()
         )

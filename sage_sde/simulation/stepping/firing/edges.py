@@ -124,6 +124,8 @@ class View:
         (level,), (period,) = evaluate(edge.level, **banks), evaluate(edge.period, **banks)
         nearest = period * floor(level / period + 0.5)
         is_there = self._is_on_edge(number) & (abs(level - nearest) <= 1e-9 * period + 1e-14 * abs(level))
+        if edge.seam:  # the drift may point at a seam from both sides, and a path there must still get on
+            return where(logical_not(is_there) & (level < nearest), nearest, nearest + period), False
         return where(is_there | (level < nearest), nearest, nearest + period), is_there
 
     def _first_level(self, number: int) -> Value:

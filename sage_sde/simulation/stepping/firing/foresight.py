@@ -150,11 +150,32 @@ def is_in_reach(view: View, number: int, h: Value) -> Value:
 
 def _is_bent(view: View, number: int, step: Clock, h: Value) -> Value:
     """Tell whether the path may meet an edge, whose level may leap, or its slopes change by their size, on the way."""
+    level, is_curved, may_leap = _course(view, number, h)
+    is_watched = may_leap & (h <= step.h * 2.0**-_GAP_HALVINGS) if view.edges[number].has_seams else False
+    return level.holds_zero & (is_curved | may_leap) & logical_not(is_watched)
+
+
+def is_blurred(view: View, number: int, h: Value) -> Value:
+    """
+    Tell whether a noisy level may leap or pass a pole on a leg, so that it is no Brownian bridge.
+
+    Such a leg is tiny. It is judged by its end alone, since to cut it or take it again would push the path to one side.
+    """
+    if not (view.edges[number].may_break and is_noisy(view.edges[number], view.bound)):
+        return False
+    level, _, may_leap = _course(view, number, h)
+    return level.holds_zero & (may_leap | (level.high - level.low >= math.inf))
+
+
+def _course(view: View, number: int, h: Value) -> tuple[Interval, Value, Value]:
+    """Return an interval for a level, whether its slopes may change by their size, and whether it may leap."""
     (box, level, slopes), direction = _enclosed(view, number, h), view.starts[number].direction
     widths = {r: view.motion * (box[r].high - box[r].low) for r in direction}
     change = total((slope.high - slope.low) * widths[r] for r, slope in zip(direction, slopes))
     size = total(abs(slope) * widths[r] for r, slope in direction.items())
     smooth = size + change + h * at_least(slopes[-1].high, -slopes[-1].low)
     may_leap = level.high - level.low > 1.5 * smooth if view.edges[number].has_leaps else False
-    is_watched = may_leap & (h <= step.h * 2.0**-_GAP_HALVINGS) if view.edges[number].has_seams else False
-    return level.holds_zero & ((change > size) | may_leap) & logical_not(is_watched)
+    if branches := (view.edges[number].lifted or view.edges[number]).branches:
+        times = Interval(view.bound.time(view.t), view.bound.time(view.t + h))
+        may_leap = may_leap | any_of(b.is_wide for b in enclose_in_step(branches, t=[times], x=box, p=view.bound.p))
+    return level, change > size, may_leap

@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from ....codegen.arithmetic import at_least, at_most, where
+from ....codegen.arithmetic import at_most, where
 from ....codegen.graph import Value
 from ....codegen.numpy_source import evaluate
-from .edges import Reading
+from .edges import Reading, is_noisy
 
 if TYPE_CHECKING:
     from .instant import Instant
     from .legs import Leg
 
 #: A level has come to 0 within these shares of its values at the ends of a leg, and of its terms.
-_NEAR, _ROUNDING = 1e-3, 1e-13
+_NEAR, _ROUNDING = 1e-4, 1e-13
 
 
 def is_met(now: Instant, leg: Leg, number: int) -> Value:
@@ -27,7 +27,9 @@ def is_met(now: Instant, leg: Leg, number: int) -> Value:
     if not (edge := leg.edges[number]).may_break:
         return True
     start, end, there = leg.starts[number], leg.ends[number], Reading(edge, now.bound, now.t, now.registers["x"])
-    size = at_least(abs(start.level), abs(end.level))
+    size = at_most(abs(start.level), abs(end.level))
+    if not is_noisy(edge, now.bound):
+        size = size + leg.clock.h * at_most(abs(start.speed), abs(end.speed))
     return abs(there.level) <= _NEAR * size + _ROUNDING * at_most(start.scale, end.scale)
 
 

@@ -31,7 +31,7 @@ from ..passage import Cubic
 from ..region import pushed_inside
 from ..system import BoundSystem, System, Wall
 from .edges import Reading, View, is_noisy
-from .foresight import is_in_reach
+from .foresight import is_blurred, is_in_reach
 from .instant import any_of, holds_by
 from .schedule import levels_at
 
@@ -157,7 +157,8 @@ class Leg(View):
         """Tell whether the Brownian bridge of a noisy condition turns it true."""
         first, last = self.firsts[number], self.lasts[number]
         is_touched = first * last < self.tracks[number].reach(self.exponentials[number])
-        return (first < 0.0) & ((is_touched & is_in_reach(self, number, self.clock.h)) | (last >= 0.0))
+        is_armed = (first < 0.0) & logical_not(is_blurred(self, number, self.clock.h))
+        return is_armed & ((is_touched & is_in_reach(self, number, self.clock.h)) | (last >= 0.0))
 
     def _is_screened(self, number: int) -> bool:
         return self._uniforms is not None and self.edges[number].is_flat and is_noisy(self.edges[number], self.bound)
@@ -185,8 +186,8 @@ class Leg(View):
         is_tame, h = isfinite(total(self.new["x"])), self.clock.h
         for number, first in self.firsts.items():
             foreseen = h * abs(self.starts[number].speed) + sqrt(self.tracks[number].variance * h) - first
-            is_tame = is_tame & logical_not((first < 0.0) & (self.ends[number].level > _WILD * foreseen))
-            is_tame = is_tame & logical_not(self._is_unresolved(number))
+            is_wild = ((first < 0.0) & (self.ends[number].level > _WILD * foreseen)) | self._is_unresolved(number)
+            is_tame = is_tame & (logical_not(is_wild) | is_blurred(self, number, h))
         return is_tame
 
     def _is_unresolved(self, number: int) -> Value:

@@ -48,6 +48,12 @@ _WORDS = {
     Trouble.TOO_MANY: "jumps or events fired millions of times in one step. If that is meant, take smaller steps",
 }
 
+#: An event that stops cannot fire twice, so only a part of its condition can have turned again and again.
+_HOVERING = (
+    "the path met an edge of the condition of {} again and again, though the whole condition never held. "
+    "Look for an event or a drift that keeps it on that edge, and move the edge a little"
+)
+
 
 def code_of(trouble: Trouble, number: Value) -> Value:
     """Return the code for a trouble with the firing of that number."""
@@ -57,4 +63,7 @@ def code_of(trouble: Trouble, number: Value) -> Value:
 def described(code: float, firings: Firings) -> str:
     """Return the cause and the mend."""
     number, kind = divmod(int(code), _KINDS)
+    is_event = len(firings.jumps) <= number < len(firings)
+    if kind == Trouble.ENDLESS and is_event and firings.event(number).stop:
+        return _HOVERING.format(firings.name(number))
     return _WORDS[Trouble(kind)].format(firings.name(number))
