@@ -326,7 +326,9 @@ def test_a_concentration_on_its_threshold_is_not_above_it():
 
 
 def test_another_size_warns_of_a_concentration_that_it_changes():
-    model, x0 = File(size=2).species("A", initialConcentration=50, hasOnlySubstanceUnits=False).reaction("A", "", "A").read()
+    model, x0 = (
+        File(size=2).species("A", initialConcentration=50, hasOnlySubstanceUnits=False).reaction("A", "", "A").read()
+    )
     run = {"steps": 1, "params": {"cell": 4}, "seed": 1}
     with pytest.warns(RuntimeWarning, match="A keeps the amount 100"):
         model.solve(x0, (0, 1), **run)

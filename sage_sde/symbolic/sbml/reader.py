@@ -65,7 +65,11 @@ def _concentrations(quantities: Quantities, names: set[str]) -> dict[str, Concen
     """Return the species among ``names`` whose first amount was worked out from the size of a compartment."""
     found = {}
     for name, element in quantities.elements.items():
-        if name not in names or not isinstance(element, libsbml.Species) or not quantities.starts_as_concentration(name):
+        if (
+            name not in names
+            or not isinstance(element, libsbml.Species)
+            or not quantities.starts_as_concentration(name)
+        ):
             continue
         home = element.getCompartment()
         if home not in quantities.states and (amount := quantities.start(name)):

@@ -34,7 +34,7 @@ class FileStart(dict[Expr, float]):
             if name not in {*edited, *params} and not _is_number(params.get(compartment, size), size):
                 warn(
                     f"{compartment} is given another size, but {name} keeps the amount {value * size:g}, and so not "
-                    f"the concentration in the file. To keep that, give {name} the value {value:g}*var('{compartment}') "
+                    f"the file's concentration. To keep that, give {name} the value {value:g}*var('{compartment}') "
                     f"in {'x0' if name in self._first else 'params'}; to keep the amount, pass dict(x0)"
                 )
                 return

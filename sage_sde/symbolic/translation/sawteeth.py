@@ -1,4 +1,4 @@
-"""Periodic states and fractional parts in a condition. They leap at seams, where several inequalities change at once."""
+"""Periodic states and fractional parts in a condition. They leap at seams, where several pieces change at once."""
 
 from __future__ import annotations
 
