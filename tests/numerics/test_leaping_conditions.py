@@ -23,7 +23,7 @@ def assert_exit(model, start, low, high):
 @pytest.mark.parametrize(
     ("when", "region", "start", "low", "high"),
     [
-        (abs(x - 0.3) < 0.05, RING, 0.8, 0.35, 1.25),
+        (abs(frac(x) - 0.3) < 0.05, {}, 0.8, 0.35, 1.25),
         (x**2 + x > 1.71, RING, 0.2, 0, 0.9),
         (abs(STEPS(x)) < 1, {}, 0.8, 0.35, 1.25),
     ],
@@ -79,3 +79,8 @@ def test_a_drift_that_holds_a_path_on_the_seam_fires_nothing():
     sol = SDE(x, x - 0.5, 0, events=[Event(abs(x - 0.3) < 0.05, stop=True)], **RING).solve(0.8, (0, 2), dt=0.01, **RUN)
     assert sol.exit_time[0] == math.inf
     assert abs(sol.x[0, -1, 0] - 0.5) > 0.49
+
+
+def test_levels_agree_though_their_steps_are_cut_at_a_seam():
+    model = SDE(x, 0, 1, events=[Event(abs(x - 0.3) < 0.05, stop=True)], **RING)
+    assert abs(model.expectation(exit_time, 0.8, (0, oo), tol=0.003, **RUN).mean - 0.45**2) < 0.008

@@ -43,7 +43,7 @@ def unfolded(above: Above, core: Expr, bound: Expr, is_strict: bool) -> Formula 
     """Return core > bound, or core >= bound, if the core is an angle, a tangent or a table of steps."""
     name, args = name_of(core), parts(core)
     if name == "arctan2":
-        return _angle_above(above, *args, bound, is_strict)
+        return _angle_above(above, args[0], args[1], bound, is_strict)
     if name in ("tan", "cot"):
         u = args[0] if name == "tan" else pi / 2 - args[0]
         turned, is_right = sin(u - arctan(bound)), above(cos(u), False)

@@ -40,7 +40,7 @@ _MOST_STALLS, _STALL = 1000.0, 1e-9
 _SEAM = 2.0**-10
 
 #: The uses of the key of a cut.
-_SPLIT, _CROSSING, _FIRST_LEG, _LATER_LEG, _RETAKEN_LEG = range(5)
+_SPLIT, _CROSSING, _FIRST_LEG, _LATER_LEG, _RETAKEN_LEG, _MIDDLE = range(6)
 
 
 def cut_at_firings(
@@ -115,7 +115,7 @@ class _Step:
         crossing = self._crossing(leg, noise, key, (target > done.t) & logical_not(is_wild))
         is_wild = is_wild | (crossing.skips_edge & self._may_shorten(leg, done))
         now, least_cap = end_of_leg(self._walker, self._clock, start, leg, crossing, self._slack, is_wild)
-        is_redone, onward = (least_cap > 0.0) | is_wild, self._unused(leftover, crossing)
+        is_redone, onward = (least_cap > 0.0) | is_wild, self._unused(leftover, crossing, key)
         longest = where(is_wild, (target - done.t) * 0.25, done.longest)
         stalls = self._check_progress(now, done, crossing)
         is_cut = (now.t < self._clock.end) | crossing.is_cut
@@ -215,13 +215,16 @@ class _Step:
         exponentials = Exponentials(lambda _: given)
         return Leg(self._walker, old, clock, with_area(noise, self._noise, key), exponentials, self._p, landing)
 
-    def _unused(self, leftover: Leftover, crossing: Crossing) -> list[Value]:
-        """Return the noise that is left. After a crossing, it all counts as the last piece."""
+    def _unused(self, leftover: Leftover, crossing: Crossing, key: Value) -> list[Value]:
+        """Return the noise that is left. A crossing knows only its sum, so any middle of the step is drawn anew."""
         if crossing.is_cut is False:
             return leftover.flat(self._m)
         unused, kept = glued(crossing.unused, leftover.whole()), leftover.flat(self._m)
-        whole = self._leftover._replace(pieces=[unused]).flat(self._m)
-        return [where(crossing.is_cut, a, b) for a, b in zip([*[0.0] * (len(kept) - len(whole)), *whole], kept)]
+        fresh = Leftover([unused], [self._clock.end])
+        if len(leftover.pieces) > 1:
+            first, rest = fresh.until(leftover.ends[0], normals_of(subkey(key, _MIDDLE), 1.0))
+            fresh = leftover._replace(pieces=[first, *rest.pieces])
+        return [where(crossing.is_cut, a, b) for a, b in zip(fresh.flat(self._m), kept)]
 
     def _check_progress(self, now: Instant, done: _Progress, crossing: Crossing) -> Value:
         """Return the stalls in a row, and give up a path that gets nowhere."""

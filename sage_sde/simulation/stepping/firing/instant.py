@@ -25,7 +25,6 @@ from ..move import Registers
 from ..projection import nearest_inside
 from ..rules import JUST_BELOW, Barrier, Condition, Edge, EventRule, Firings, Times
 from ..system import BoundSystem
-from .leaping import put_beside_seams
 from .troubles import Trouble, code_of
 
 #: Told of each firing: its number, its time, the states before and after, the lanes in which it happens, and maybe
@@ -179,13 +178,23 @@ class Instant:
         """Note that the path has just ``reached`` some edges of a condition, whatever rounding makes of the levels."""
         was_false: Value = True
         for is_past in (False, True):
-            put_beside_seams(self, number, reached, is_past)
+            self._put_beside_seams(number, reached, is_past)
             for edge, when in reached.items():
                 name, place = self.firings.home(edge)
                 level = 0.0 if self.firings.edges[edge].literal.is_wanted == is_past else JUST_BELOW
                 self.registers[name][place] = where(when, level, self.registers[name][place])
             was_false = was_false if is_past else logical_not(self._holds(number))
         self.pending[number] = self.pending[number] | (any_of(reached.values()) & was_false & self._holds(number))
+
+    def _put_beside_seams(self, number: int, reached: Mapping[int, Value], is_past: bool) -> None:
+        """Give the pieces of a condition their levels just before the seams that were ``reached``, or just past them."""
+        for edge, when in reached.items():
+            if seam := self.firings.edges[edge].seam:
+                program = seam.after if is_past else seam.before
+                levels = evaluate(program, t=[self.bound.time(self.t)], x=self.registers["x"], p=self.bound.p)
+                for piece, level in zip(seam.pieces, levels):
+                    name, place = self.firings.homes[number][piece]
+                    self.registers[name][place] = where(when, level, self.registers[name][place])
 
     def settle(self, until: Value) -> None:
         """Fire the pending events and those given for times up to ``until``, in their order, until none is left."""
