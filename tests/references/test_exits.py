@@ -230,3 +230,16 @@ def test_refusals_name_their_cause(model, start, reason):
     for call in (model.exit_probability, model.mean_exit_time):
         with pytest.raises((ValueError, NotImplementedError), match=reason):
             call(start)
+
+
+def test_a_parameter_may_stand_under_the_root_of_the_noise():
+    u, n, births, deaths = variables("u n births deaths")
+    genes = SDE(u, 0, sqrt(u * (1 - u) / (2 * n)), domain={u: (0, 1)}, boundary="absorb")
+    time = genes.mean_exit_time(u)
+    assert float(time.subs(u=0.25, n=10)) == pytest.approx(-40 * (0.25 * math.log(0.25) + 0.75 * math.log(0.75)))
+    assert list(map(str, time.conditions)) == ["n > 0"] and genes.boundary_types() == ("exit", "exit")
+    below = SDE(u, 0, sqrt(n * u), domain={u: (-1, 0)}, boundary="absorb").mean_exit_time(u)
+    assert float(below.subs(u=-0.5, n=-2)) == pytest.approx(math.log(2) / 2)
+    growth = {"domain": {u: (0, oo)}, "boundary": "absorb", "params": {births: 2, deaths: 1}}
+    extinction = SDE(u, (births - deaths) * u, sqrt((births + deaths) * u), **growth).exit_probability(u)[0]
+    assert float(extinction.subs(u=1.5, births=3, deaths=1)) == pytest.approx(math.exp(-1.5))

@@ -134,3 +134,18 @@ def test_units_do_not_matter(powers):
 def test_refusals_name_their_cause(model, point, reason):
     with pytest.raises((ValueError, NotImplementedError), match=reason):
         model.linear_noise(point)
+
+
+@pytest.mark.parametrize("fast", [1e3, 1e6, 1e9, 1e15])
+def test_very_fast_exchange_keeps_the_slow_rate(fast):
+    """Linear reactions have independent Poisson laws, and the total decays at half the rate of y."""
+    reactions = [({x: 1}, 1e-2), ({x: -1, y: 1}, fast * x), ({x: 1, y: -1}, fast * y), ({y: -1}, 1e-4 * y)]
+    noise = SDE.from_reactions([x, y], reactions).linear_noise([100, 100])
+    assert noise.covariance.list() == pytest.approx([100 + 0.01 / fast, 0, 0, 100], abs=1e-11)
+    assert noise.autocovariance(2e4)[0, 0] == pytest.approx(50 / np.e, rel=1e-12 + 1e-3 / fast)
+    assert float(noise.spectrum(0)[0, 0]) == pytest.approx(1e6 / np.pi, rel=1e-12 + 1e-3 / fast)
+
+
+def test_a_slow_rate_that_was_typed_beside_a_fast_float_is_doubted():
+    with pytest.warns(UserWarning, match="small differences of floats"):
+        SDE([x, y], [1e8 * (y - x), 1e8 * (x - y) - 1e-4 * y], [[1, 0], [0, 1]]).linear_noise([0, 0])

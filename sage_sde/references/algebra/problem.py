@@ -13,6 +13,7 @@ from sage.symbolic.expression import Expression
 
 from ...arguments import real
 from ...symbolic.calculus.ito import in_calculus
+from ...symbolic.equations.diffusion import multiply
 from ...symbolic.equations.domain import for_each_state
 from ...symbolic.equations.matrix_checks import check_matrices
 from ...symbolic.equations.model import Model
@@ -81,6 +82,9 @@ class Problem:
     @cached_property
     def drift(self) -> list[Term]:
         """The Ito drift."""
+        if self.model.calculus == "ito" and self.model.diffusion.rates:
+            net = self._changes * self._rates
+            return [net[i] + self.convert(entry) for i, entry in enumerate(self.drift_beside_reactions)]
         if self.model.calculus == "ito" or self.noise.has(*ROUGH):
             return [self.convert(entry) for entry in in_calculus(self.model, "ito").drift]
         # Sage would compute the correction in floats, which then would not cancel against the noise.
@@ -90,6 +94,21 @@ class Problem:
         return drift
 
     @cached_property
+    def drift_beside_reactions(self) -> list[Expr]:
+        """The drift less what the reactions give. Sage has summed their floats, and lost slow rates beside fast ones."""
+        diffusion = self.model.diffusion
+        net = multiply(diffusion.given, {(k, 0): rate for k, rate in enumerate(diffusion.rates)})
+        return [entry - net.get((i, 0), 0) for i, entry in enumerate(self.model.drift)]
+
+    @cached_property
+    def _changes(self) -> Any:
+        return self._matrix(self.model.diffusion.given, *self.model.diffusion.shape)
+
+    @cached_property
+    def _rates(self) -> Any:
+        return sp.SparseMatrix([self.convert(rate) for rate in self.model.diffusion.rates])
+
+    @cached_property
     def noise(self) -> Any:
         """The matrix G."""
         return self._matrix(self.model.diffusion.entries, *self.model.diffusion.shape)
@@ -97,6 +116,9 @@ class Problem:
     @cached_property
     def covariance(self) -> Any:
         """The matrix G G^T."""
+        if count := len(self.model.diffusion.rates):
+            rates = sp.SparseMatrix(count, count, {(k, k): rate for k, rate in enumerate(self._rates)})
+            return self._changes * rates * self._changes.T
         return self._matrix(self.model.diffusion.covariance, len(self.state), len(self.state))
 
     def _matrix(self, entries: Mapping[tuple[int, int], Expr], rows: int, columns: int) -> Any:

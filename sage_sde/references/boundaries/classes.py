@@ -16,7 +16,7 @@ from ..algebra.coefficients import Terms, formulas
 from ..algebra.conversion import Term
 from ..algebra.problem import Problem
 from ..algebra.rearranging import factored
-from ..algebra.signs import NONZERO, SETTLE, Depends, Signs
+from ..algebra.signs import NONZERO, POSITIVE, SETTLE, Depends, Signs
 from .by_limits import class_by_limits
 
 _SPECIAL_TERMS = 3
@@ -102,8 +102,22 @@ def boundary_types(problem: Problem) -> tuple[str, str]:
     # A model whose noise is switched off is not what a symbol for its strength stands for.
     strength = factored(problem.covariance[0, 0]).as_independent(*problem.state, problem.time, as_Add=False)[0]
     signs.learn(strength, NONZERO)
+    if (radicand := strength_under_root(problem)) is not None:
+        signs.learn(radicand, POSITIVE)
     low, high = (_class_of_end(problem, level, inward, signs) for level, inward in zip(problem.bounds[0], (1, -1)))
     return low, high
+
+
+def strength_under_root(problem: Problem) -> Term | None:
+    """Return the factor of one state's variance that holds parameters alone, if real noise needs it to be positive."""
+    x, signs = problem.state[0], problem.signs.guided_by(None)
+    strength, shape = factored(problem.covariance[0, 0]).as_independent(x, problem.time, as_Add=False)
+    if strength.free_symbols and not strength.is_nonnegative:
+        for side in (1, -1):
+            with suppress(NotImplementedError):
+                if signs.settle(partial(problem.is_above_zero, side * shape, {}, strictly=False)):
+                    return side * strength
+    return None
 
 
 def _class_of_end(problem: Problem, level: Term, inward: int, signs: Signs) -> str:

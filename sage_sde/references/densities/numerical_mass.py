@@ -13,6 +13,8 @@ from scipy.special import expit, logsumexp
 from ..algebra.coefficients import Interval
 from ..algebra.conversion import DIGITS, Term, on_arrays
 from ..algebra.region import point_between
+from ..precision.narrow_terms import narrows_of
+from ..precision.narrows import Narrows
 from .potential import kinks
 
 _MOST_POINTS, _MOST_ON_A_LINE, _MOST_PEAKS = 2**22, 2**18, 8
@@ -20,6 +22,8 @@ _TOLERANCE, _WORST_ROUNDING = 1e-11, 1e-7
 #: The nodes come within exp(-2 sinh(depth)) of an end: 1e-39, and 1e-289 of one that is moved to 0.
 _DEPTH, _DEPTH_AT_ZERO = 4.5, 6.5
 _LONG, _STEEP = 10**4, 0.1
+#: No bump is looked for where the potential lies so far below its top.
+_NEGLIGIBLE = 1000
 _DISTANCES = np.logspace(-30, 30, 6001)
 
 
@@ -40,7 +44,7 @@ def numerical_mass(potential: Term, box: Mapping[Term, Interval]) -> Term:
     else:
         pieces = [_rescaled(potential, box)]
     top = sp.floor(max(piece.offset for piece in pieces))
-    points, previous = 32, np.inf
+    points, previous = 32 if is_line else _fewest_points(pieces[0]), np.inf
     while points ** len(box) <= (_MOST_ON_A_LINE if is_line else _MOST_POINTS):
         estimate, allowed = _trapezoidal([piece._replace(offset=piece.offset - top) for piece in pieces], points)
         if abs(estimate - previous) < allowed:
@@ -67,7 +71,11 @@ def between_kinks(potential: Term, x: Term, ends: Interval) -> Iterator[tuple[Te
 
 def _from_each_peak(potential: Term, x: Term, ends: Interval) -> list[_Piece]:
     """Measure distances from each end and peak. On their logarithms, no width is too small or too large."""
-    inner = {point for point in map(_fraction, peaks(potential, x, ends)) if ends[0] < point < ends[1]}
+    found = [_fraction(point) for point in peaks(potential, x, ends)]
+    if not potential.diff(x).is_rational_function(x):
+        bumps = _bumps(potential, x, ends, [float(point) for point in found])
+        found += map(sp.Rational, bumps._replace(width=16 * bumps.width).distinct())
+    inner = {point for point in found if ends[0] < point < ends[1]}
     if not inner and all(end.is_infinite for end in ends):
         inner = {sp.S.Zero}
     u, pieces = sp.Dummy("u", positive=True), []
@@ -81,6 +89,33 @@ def _from_each_peak(potential: Term, x: Term, ends: Interval) -> list[_Piece]:
                 rest = rest.xreplace({r: sp.Float(r, DIGITS) for r in rest.atoms(sp.Rational) if r.q > _LONG})
                 pieces.append(_softened(_Piece(rest, {u: (sp.S.Zero, (high - low) / 2)}, _fraction(offset))))
     return pieces
+
+
+def _bumps(potential: Term, x: Term, ends: Interval, known: Sequence[float] = ()) -> Narrows:
+    """Search the range in which the terms that hold ``x`` alone leave any mass, for what is too narrow for a grid."""
+    low, high = map(float, ends)
+    own = sp.Add(*(term for term in sp.Add.make_args(potential) if term.free_symbols == {x}))
+    grid = np.unique([origin + side * _DISTANCES[::100] for origin in (0, low, high, *known[:1]) for side in (1, -1)])
+    grid = grid[(grid > low) & (grid < high)]
+    with np.errstate(all="ignore"):
+        heights = np.nan_to_num(np.broadcast_to(on_arrays([own], {x: grid})[0], grid.shape), nan=-np.inf)
+    (held,) = np.nonzero(heights >= heights.max(initial=-np.inf) - _NEGLIGIBLE)
+    grid = grid[max(held.min(initial=len(grid)) - 1, 0) : held.max(initial=0) + 2]
+    # Points that differ by little more than their rounding would show its steps.
+    return narrows_of([own], x, grid[np.diff(grid, prepend=-np.inf) > 1e-7 * abs(grid)])
+
+
+def _fewest_points(piece: _Piece) -> int:
+    """Return the points on each axis that put a few into each narrow bump."""
+    points = 32
+    for x, (low, high) in piece.box.items():
+        _, places, widths = _bumps(piece.potential, x, (low, high))
+        while points <= _MOST_ON_A_LINE:
+            nodes = _axis(float(low), float(high), points, _DEPTH)[0]
+            if not np.any((np.interp(places, nodes[1:], np.diff(nodes)) > 16 * widths) & (widths > 0)):
+                break
+            points *= 2
+    return points
 
 
 def _softened(piece: _Piece) -> _Piece:

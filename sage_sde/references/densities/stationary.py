@@ -72,7 +72,9 @@ def _logarithmic_gradient(problem: Problem) -> list[Term]:
     if covariance.has(problem.time) or any(f.has(problem.time) for f in problem.drift):
         raise NotImplementedError("the coefficients depend on the time, so no density is stationary")
     if any(call.has(*state) for call in covariance.atoms(*ROUGH) if not isinstance(call, sp.Abs)):
-        raise NotImplementedError("the noise has a jump or a kink; give a domain= on which it is smooth")
+        raise NotImplementedError(
+            "the noise has a jump or a kink; give a domain= on which it is smooth, or use density() over a long time"
+        )
     if is_zero(covariance.det()):
         raise _NoGradient(f"G G^T is singular, so the equation is not a gradient system; {_NOR_OTHERS}")
     spread = [sp.Add(*(covariance[i, j].diff(x) for j, x in enumerate(state))) for i in range(len(state))]

@@ -19,6 +19,7 @@ from ..algebra.problem import Problem
 from ..algebra.rearranging import collected, factored
 from ..algebra.region import Region, regions
 from ..algebra.signs import NEGATIVE, NONNEGATIVE, NONZERO, NULL, POSITIVE, Facts, Sample, relations
+from ..boundaries.classes import strength_under_root
 from ..precision.careful import careful
 from ..precision.conditional import Override, provided, undefined_if
 from .formulas import Formulas, NoFormula
@@ -115,6 +116,10 @@ def _prepared_start(problem: Problem, x0: Expr) -> Term:
                 raise ValueError(f"x0 puts {x} at {start}, outside its domain {list(problem.bounds[0])}")
             signs.learn(inward * (start - level), POSITIVE)
     signs.learn(factored(coefficients_of(problem)[1]).as_independent(x, as_Add=False)[0], NONZERO)
+    if (strength := strength_under_root(problem)) is not None:
+        if not signs.possible(strength) & POSITIVE:
+            raise ValueError(f"the noise is not real, as {strength} is not positive; change what is assumed")
+        signs.require(strength, POSITIVE)
     return start
 
 

@@ -82,13 +82,17 @@ class Edge:
         return self._ask(lambda signs: self._end(signs).is_still())
 
     def _ask(self, question: Callable[[Signs], Any]) -> Any:
-        try:
-            return self._problem.signs.settle(question)
-        except NoExpansion:
-            raise NotImplementedError(
-                f"Feller's class of {self._x} = {self.level} was not found: the drift and the variance must behave "
-                "like powers, logarithms and exponentials there. Move the end of domain= away from it"
-            ) from None
+        def answer(signs: Signs) -> Any:
+            """A case of the parameters that has no answer is one that the conditions must rule out."""
+            try:
+                return question(signs)
+            except NoExpansion:
+                raise NotImplementedError(
+                    f"Feller's class of {self._x} = {self.level} was not found: the drift and the variance must behave "
+                    "like powers, logarithms and exponentials there. Move the end of domain= away from it"
+                ) from None
+
+        return self._problem.signs.settle(answer)
 
     def _beside(self, signs: Signs) -> Beside:
         return Beside(self._problem, 0, self.level, self.inward, signs)

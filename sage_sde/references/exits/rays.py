@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Collection, Sequence
-from functools import cache, reduce
+from functools import cache, cached_property, reduce
 from itertools import pairwise, takewhile
 from typing import Any
 
@@ -23,6 +23,7 @@ from ..algebra.conversion import Term
 from ..algebra.rearranging import ROUGH
 from ..algebra.tabulated import Table
 from ..precision.long_floats import long_float, long_values
+from ..precision.narrow_terms import narrows_of
 from .panels import NODES, integrate
 from .pieces import Piece
 from .segments import Segment
@@ -36,6 +37,8 @@ _MARKS = [*range(4), *range(4, 16, 2), *range(16, 128, 4), *range(128, 900, 32)]
 _AHEAD, _FEWEST_AHEAD = 100, 6
 #: A point that is known to 60 digits cannot be approached more closely.
 _DEEPEST_FROM_FLOAT = 100
+#: Doubles, in which narrow bumps are looked for, tell points apart to about this depth.
+_DEEPEST_BUMP = 24
 _TOLERANCE, _NARROWEST, _MOST_PANELS = 1e-12, 1e-13, 20_000
 
 
@@ -81,7 +84,7 @@ class Ray:
                 if all(getattr(total, name) <= (1 + _TOLERANCE) * getattr(before, name) for name in self._finite):
                     return total
             elif (found := self._rest(k)) is not None:
-                whole, doubt = total.then(found[0]), found[1]
+                whole, doubt = total.then(found[0]), max(found[1], float(depth < self._bumps.max(initial=0)))
                 if all(_share(name, total, whole) * doubt <= _TOLERANCE for name in self._finite):
                     return whole
         end = sp.sign(self._reach) * sp.oo if self._growth > 0 else self._origin
@@ -103,8 +106,24 @@ class Ray:
         """Coefficients may cancel to a power of the distance, as x^2 - 2x + 1 does."""
         return 64 * (2 + int(5 * (depth + self._spare) / 64))
 
+    @cached_property
+    def _bumps(self) -> np.ndarray:
+        return self._bumps_between(0, _DEEPEST_BUMP - self._spare)
+
+    def _bumps_between(self, low: float, high: float) -> np.ndarray:
+        """Return the depths at which a coefficient has a narrow peak or front. Those of fractions are origins."""
+        x, terms = self._piece.x, sp.Tuple(self._piece.drift, self._piece.variance)
+        if high <= low or all(term.is_rational_function(x) for term in terms):
+            return np.empty(0)
+        ends = [float(self._origin) + float(self._reach) * np.exp(self._growth * z) for z in np.linspace(low, high, 13)]
+        places = narrows_of(terms, x, np.sort(ends)).place
+        with np.errstate(all="ignore"):
+            depths = self._growth * np.log((places - float(self._origin)) / float(self._reach))
+        return depths[np.isfinite(depths)]
+
     def _new_span(self, ends: tuple[float, float]) -> Segment:
-        inner = [z for z in self._breaks if ends[0] < z < ends[1]]
+        bumps = self._bumps_between(*ends) if self._has_waves else self._bumps
+        inner = sorted({z for z in (*self._breaks, *bumps) if ends[0] < z < ends[1]})
         with np.errstate(all="ignore"):
             found = self._resolved(np.array(list(pairwise([ends[0], *inner, ends[1]])), dtype=float))
         return reduce(Segment.then, (self._in_state(*panel) for panel in sorted(found)))

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
+from sage.rings.complex_mpfr import ComplexField
 from scipy.sparse.csgraph import connected_components
 from sympy.polys.matrices import DomainMatrix
 
+from ...alerts import warn
 from ...symbolic.equations.domain import level_of
-from ...symbolic.tree import Expr
+from ...symbolic.tree import Expr, subexpressions
 from ..algebra.changes import require_positive
 from ..algebra.conversion import DIGITS, Term, exact
 from ..algebra.marks import mean_over
@@ -23,13 +25,15 @@ from ..algebra.region import Region, regions
 from ..algebra.sides import settled, switches
 from ..algebra.signs import NULL, POSITIVE, Sample, relations
 from ..algebra.tabulated import Table
-from .lyapunov import balanced, characteristic_factors
+from .lyapunov import balanced, characteristic_factors, in_doubles, in_fractions
 
 #: A point may miss the equilibrium by this share of each state, as one that was rounded for typing does.
 _ROUNDED = 1e-3
 #: Doubles cannot tell from zero a rate of decay below this share of the fastest rate.
 _SLOWEST = 1e-14
 _MOST_STEPS = 40
+#: The most by which rounding may be magnified: in a step of Newton's method, and without a warning in the result.
+_POOR_GUIDE, _DOUBTFUL = 1e8, 1e9
 
 
 class Linearization(NamedTuple):
@@ -106,7 +110,12 @@ def _linearize(problem: Problem, flow: list[Term], point: list[Term]) -> Lineari
         raise ValueError(f"the noise is not real at {_place(at)}, where a rate or a variance is negative")
     slope, own = jacobian[free, :] * lift, covariance[free, free]
     if is_numeric:
-        _require_decay(np.array(slope.tolist(), dtype=float), at)
+        doubles = np.array(slope.tolist(), dtype=float)
+        if not _has_rounded_drift(problem):
+            _require_decay(doubles, at, partial(_surely_decays, problem, flow, at, free, lift))
+        else:
+            _require_decay(doubles, at, lambda: False)
+            _warn_of_rounding(doubles)
         return Linearization(point, jacobian, slope, own, lift, [], None)
     slope = slope.applyfunc(factored)
     _assume_stable(problem, slope, at)
@@ -185,12 +194,11 @@ def _polished(problem: Problem, flow: Sequence[Term], point: list[Term], free: l
     at, moves, size = given, np.array(lift.tolist(), dtype=float), float(max(abs(u) for u in point))
     for _ in range(_MOST_STEPS):
         try:
-            drift = np.array([float(_value(flow[i], at)) for i in free])
-            if not drift.any():
+            drift = sp.Matrix([_value(flow[i], at) for i in free])
+            if not any(map(float, drift)):
                 break
-            slope = np.array((_jacobian(problem, flow, at)[free, :] * lift).tolist(), dtype=float)
-            step = moves @ np.linalg.solve(slope, drift)
-        except ValueError:  # NumPy's error of a singular matrix is one too
+            step = moves @ _solved(_jacobian(problem, flow, at)[free, :] * lift, drift)
+        except ValueError:  # the error of a singular matrix is one too
             raise _not_at_rest(flow, given, None) from None
         # A state that rests at zero, as an extinct species does, must not be stirred by the rounding of the others.
         rests = [at[x] == 0 and f.xreplace(at) == 0 for x, f in zip(at, flow)]
@@ -203,6 +211,52 @@ def _polished(problem: Problem, flow: Sequence[Term], point: list[Term], free: l
     if any(abs(at[x] - u) > (_ROUNDED * abs(u) if u != 0 and at[x] != 0 else 1e-9 * size) for x, u in given.items()):
         raise _not_at_rest(flow, given, at)
     return list(at.values())
+
+
+def _solved(slope: Any, drift: Any) -> np.ndarray:
+    doubles = np.array(slope.tolist(), dtype=float)
+    if _magnification(doubles) < _POOR_GUIDE:
+        return np.linalg.solve(doubles, [float(u) for u in drift])
+    return in_doubles(in_fractions(slope).solve_right(in_fractions(drift)))[:, 0]
+
+
+def _magnification(slope: np.ndarray) -> float:
+    """Return by how much the inverse magnifies relative errors of the entries, whatever the units are."""
+    try:
+        return float((abs(np.linalg.inv(slope)) * abs(slope.T)).sum(axis=1).max())
+    except np.linalg.LinAlgError:
+        return np.inf
+
+
+def _has_rounded_drift(problem: Problem) -> bool:
+    """Tell whether Sage may have added floats in the drift before it was read."""
+    drift = problem.drift_beside_reactions if problem.model.calculus == "ito" else problem.model.drift
+    if all(entry.is_trivial_zero() for entry in drift):
+        return False
+    numbers = (node.pyobject() for node in subexpressions(*problem.model.drift) if node.is_numeric())
+    return not all(hasattr(number, "denominator") for number in numbers)
+
+
+def _warn_of_rounding(slope: np.ndarray) -> None:
+    if (factor := _magnification(slope)) > _DOUBTFUL:
+        warn(
+            "the slow rates are small differences of floats in the drift, whose rounding may change the result by "
+            f"{4e-15 * factor:.0g} of its size; write the rates as fractions, or as parameters with values in params=",
+            UserWarning,
+        )
+
+
+def _surely_decays(problem: Problem, flow: Sequence[Term], at: Mapping[Term, Term], free: list[int], lift: Any) -> bool:
+    """Find the slowest decay with many digits. It must not come from the rounding of the point."""
+    rates = []
+    for shift in (0, sp.Rational(1, 10**12)):
+        moved = {x: u * (1 + shift * (k + 1)) for k, (x, u) in enumerate(at.items())}
+        roots = (
+            in_fractions(_jacobian(problem, flow, moved)[free, :] * lift).charpoly().radical().roots(ComplexField(400))
+        )
+        rates.append(max(root.real() for root, _ in roots))
+    size = max(abs(root) for root, _ in roots)
+    return bool(rates[0] < -1e-45 * size and abs(rates[1] / rates[0] - 1) < 1e-3)
 
 
 def _not_at_rest(flow: Sequence[Term], at: Mapping[Term, Term], found: Mapping[Term, Term] | None) -> _NoEquilibrium:
@@ -235,18 +289,17 @@ def _require_room(problem: Problem, at: Mapping[Term, Term], covariance: Any) ->
             signs.require(distance, POSITIVE)
 
 
-def _require_decay(slope: np.ndarray, at: Mapping[Term, Term]) -> None:
+def _require_decay(slope: np.ndarray, at: Mapping[Term, Term], is_proved: Callable[[], bool]) -> None:
     """A group of coupled states has rates of its own, which the rounding of faster groups does not touch."""
     count, labels = connected_components(slope != 0, connection="strong")
     for k in range(count):
-        _require_decay_of_group(slope[np.ix_(labels == k, labels == k)], at)
-
-
-def _require_decay_of_group(slope: np.ndarray, at: Mapping[Term, Term]) -> None:
-    rates = np.linalg.eigvals(balanced(slope)[0])
-    worst = rates[rates.real.argmax()]
-    if not worst.real < -_SLOWEST * np.abs(rates).max():
+        rates = np.linalg.eigvals(balanced(slope[np.ix_(labels == k, labels == k)])[0])
+        worst = rates[rates.real.argmax()]
+        if worst.real < -_SLOWEST * np.abs(rates).max():
+            continue
         is_neutral = worst.real <= _SLOWEST * np.abs(rates).max()
+        if is_neutral and is_proved():
+            return
         raise ValueError(
             f"{_place(at)} is no stable equilibrium: the Jacobian has the eigenvalue {worst:.6g}, whose real part is "
             f"{'zero to rounding' if is_neutral else 'positive'}, so the fluctuations do not settle. Use statistics()"

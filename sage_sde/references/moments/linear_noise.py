@@ -6,12 +6,12 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, ClassVar
 
-import mpmath
 import numpy as np
 import sympy as sp
 from sage.functions.generalized import sgn
 from sage.matrix.constructor import matrix
 from sage.modules.free_module_element import vector
+from sage.rings.complex_arb import ComplexBallField
 from sage.rings.complex_double import CDF
 from sage.rings.real_double import RDF
 from sage.symbolic.ring import SR
@@ -31,12 +31,20 @@ from ..algebra.time_limit import time_limit
 from ..precision.careful import careful, plain
 from ..precision.conditional import provided
 from .equilibria import Linearization
-from .lyapunov import balanced, covariance_formula, covariance_in_doubles, spectrum_formula
+from .lyapunov import (
+    balanced,
+    covariance_by_refinement,
+    covariance_formula,
+    covariance_in_doubles,
+    in_fractions,
+    spectrum_formula,
+)
 
 #: A larger covariance is not printed.
 _MOST_SHOWN = 8
-#: Doubles lose the slow modes if the rates differ by more than this factor.
-_STIFF = 1e13
+#: Doubles lose digits of the slow modes if the rates differ by more than this factor.
+_STIFF = 1e6
+_LONG = ComplexBallField(400)
 
 
 class LinearNoise(Typeset, Stored):
@@ -70,11 +78,7 @@ class LinearNoise(Typeset, Stored):
         # The states that conservation laws leave free have this equation, and `_lift` gives all states from them.
         self._slope, self._noise, self._lift, self._sample = found.slope, found.noise, found.lift, found.sample
         if self._is_numeric:
-            self._own_covariance = (
-                _array(covariance_formula(_fractions(self._slope), _fractions(self._noise)))
-                if self._is_stiff
-                else covariance_in_doubles(*self._doubles[:2])
-            )
+            self._own_covariance = self._numerical_covariance()
             self.point, self.jacobian = vector(RDF, map(float, found.point)), matrix(RDF, _array(found.jacobian))
             self.covariance = matrix(RDF, self._lifted(self._own_covariance))
         else:
@@ -95,12 +99,38 @@ class LinearNoise(Typeset, Stored):
         rates = np.linalg.eigvals(balanced(self._doubles[0])[0])
         return bool(np.abs(rates).max() > _STIFF * np.abs(rates.real).min())
 
-    def _flow(self, time: float) -> np.ndarray:
-        slope, units = balanced(self._doubles[0])
+    @cached_property
+    def _exact(self) -> list[Any]:
+        return [in_fractions(each) for each in (self._slope, self._noise, self._lift)]
+
+    def _numerical_covariance(self) -> np.ndarray:
         if not self._is_stiff:
-            return units[:, None] * expm(slope * time) / units
-        with mpmath.workdps(DIGITS):
-            return np.array(mpmath.expm(mpmath.matrix(self._doubles[0].tolist()) * time).tolist(), dtype=float)
+            return covariance_in_doubles(*self._doubles[:2])
+        found = covariance_by_refinement(*self._exact[:2])
+        return _array(covariance_formula(*self._as_fractions())) if found is None else found
+
+    def _as_fractions(self) -> list[Any]:
+        """Return the slope and the noise. Short fractions make short formulas, but may lose a slow rate."""
+
+        def fraction(u: Term) -> Term:
+            return u if u.is_Rational else sp.Rational(u.evalf(DIGITS)) if self._is_stiff else exact(float(u))
+
+        return [each.applyfunc(fraction) for each in (self._slope, self._noise)]
+
+    def _flow(self, time: float) -> np.ndarray:
+        if self._is_stiff:
+            return _midpoints((self._exact[0].change_ring(_LONG) * _LONG(time)).exp()).real
+        slope, units = balanced(self._doubles[0])
+        return units[:, None] * expm(slope * time) / units
+
+    def _power(self, omega: float) -> np.ndarray:
+        if self._is_stiff:
+            slope, noise, lift = (each.change_ring(_LONG) for each in self._exact)
+            response = lift * ~(_LONG(0, omega) - slope)
+            return _midpoints(response * noise * response.conjugate_transpose())
+        slope, units = balanced(self._doubles[0])
+        response = units[:, None] * np.linalg.inv(1j * omega * np.eye(len(slope)) - slope) / units
+        return self._lifted(response @ self._doubles[1] @ response.conj().T)
 
     def _along(self, function: Callable[[Any], Any], values: Any) -> np.ndarray:
         """Return the matrices at all of ``values``, as one array whose entry [i, j] has their shape."""
@@ -148,7 +178,7 @@ class LinearNoise(Typeset, Stored):
         slope, time, region = self._slope, sp.Dummy(positive=True), Region(self._sample or {})
         covariance = self._own_covariance
         if self._is_numeric:
-            slope, noise = (_fractions(each) for each in (self._slope, self._noise))
+            slope, noise = self._as_fractions()
             covariance = covariance_formula(slope, noise)
         onward = self._lift * exponential(slope, time, region) * covariance * self._lift.T
         shapes = {str(shape): to_sage(shape) > 0 for shape in region.positive if shape.free_symbols}
@@ -178,13 +208,11 @@ class LinearNoise(Typeset, Stored):
             return self._along(self.spectrum, omega)
         omega = _argument(omega, "omega")
         if self._is_numeric and not symbols(omega):
-            slope, units = balanced(self._doubles[0])
-            response = units[:, None] * np.linalg.inv(1j * float(omega) * np.eye(len(slope)) - slope) / units
-            power = self._lifted(response @ self._doubles[1] @ response.conj().T) / (2 * np.pi)
+            power = self._power(float(omega)) / (2 * np.pi)
             rows = [[RDF(z.real) if i == j else CDF(z) for j, z in enumerate(row)] for i, row in enumerate(power)]
             return matrix(SR, rows)
         with time_limit(self._timeout, "the search for a formula of the spectrum"):
-            slope, noise = (_fractions(each) if self._is_numeric else each for each in (self._slope, self._noise))
+            slope, noise = self._as_fractions() if self._is_numeric else (self._slope, self._noise)
             return _formulas(spectrum_formula(slope, noise, self._lift, to_sympy(omega, {})), self.conditions, False)
 
     def __repr__(self) -> str:
@@ -223,8 +251,8 @@ def _array(entries: Any) -> np.ndarray:
     return array
 
 
-def _fractions(entries: Any) -> Any:
-    return entries.applyfunc(lambda entry: entry if entry.is_Rational else exact(float(entry)))
+def _midpoints(balls: Any) -> np.ndarray:
+    return np.array([complex(ball.mid()) for ball in balls.list()]).reshape(balls.dimensions())
 
 
 def _formulas(entries: Any, conditions: tuple[Expr, ...], tidy: bool = True) -> Any:

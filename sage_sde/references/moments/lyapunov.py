@@ -2,16 +2,32 @@
 
 from __future__ import annotations
 
+import warnings
 from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 import sympy as sp
+from sage.matrix.constructor import matrix
+from sage.rings.rational_field import QQ
 from scipy.linalg import matrix_balance, solve_continuous_lyapunov
 from sympy.polys.matrices import DomainMatrix
 
-from ..algebra.conversion import Term
+from ..algebra.conversion import DIGITS, Term
 from ..algebra.rearranging import factored, hide_irrationals
+
+_MOST_REFINEMENTS = 30
+
+
+def in_fractions(entries: Any) -> Any:
+    """Return SymPy's matrix of numbers as one over Sage's rationals, in which no slow rate is lost beside a fast one."""
+    found = {at: u if u.is_Rational else sp.Rational(u.evalf(DIGITS)) for at, u in entries.todok().items()}
+    return matrix(QQ, *entries.shape, {at: QQ((int(u.p), int(u.q))) for at, u in found.items()}, sparse=False)
+
+
+def in_doubles(fractions: Any) -> np.ndarray:
+    """Round one of Sage's matrices."""
+    return np.array(fractions.list(), dtype=float).reshape(fractions.dimensions())
 
 
 def balanced(slope: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -32,6 +48,22 @@ def covariance_in_doubles(slope: np.ndarray, noise: np.ndarray) -> np.ndarray:
         covariance -= solve_continuous_lyapunov(slope / rate, (flow + flow.T + noise / sizes) / rate)
         covariance = (covariance + covariance.T) / 2
     return covariance * sizes
+
+
+def covariance_by_refinement(slope: Any, noise: Any) -> np.ndarray | None:
+    """The same for matrices of fractions, with exact residuals. Return ``None`` if doubles are too poor a guide."""
+    guide, covariance, last = in_doubles(slope), 0 * slope, np.inf
+    for _ in range(_MOST_REFINEMENTS):
+        flow = slope * covariance
+        with warnings.catch_warnings(action="ignore"):
+            change = covariance_in_doubles(guide, in_doubles(flow + flow.T + noise))
+        if not abs(change).max() < last / 2:
+            break
+        covariance += matrix(QQ, [[QQ(u.as_integer_ratio()) for u in row] for row in change.tolist()])
+        found, last = in_doubles(covariance), abs(change).max()
+        if np.all(abs(change) <= 1e-15 * np.sqrt(abs(np.outer(found.diagonal(), found.diagonal())))):
+            return found
+    return None
 
 
 def covariance_formula(slope: Any, noise: Any) -> Any:

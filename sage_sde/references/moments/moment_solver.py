@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from sage.matrix.constructor import matrix
@@ -17,13 +18,16 @@ from ...alerts import warn
 from ...codegen.numpy_source import evaluate
 from ...codegen.program import Program
 from ..algebra.conversion import Term, to_sage
+from ..precision.narrows import narrows
+from ..precision.quadrature import Unsettled
 
 #: The relative tolerance, and the absolute one as a share of the natural size of a mean.
 _TOLERANCE, _FLOOR = 1e-10, 1e-14
 _MOST_REFINEMENTS = 3
 #: No solver gives up at a pole by itself. Radau's evaluations cost more, and it needs fewer.
 _MOST_EVALUATIONS = {"LSODA": 300_000, "Radau": 60_000}
-_FEWEST_STEPS = 2000
+#: Steps at least in the whole span, and between two stops. They see all that is too wide to have stops of its own.
+_FEWEST_STEPS, _FEWEST_IN_PIECE = 200, 4
 #: The most products of long numbers for a product of matrices at each distinct gap between the times.
 _MOST_PRODUCTS = 500_000
 _PRECISIONS = (128, 512, 2048)
@@ -62,9 +66,11 @@ def integrate(
     start, end = span
     if grid[-1] == start:
         return initial[:, None]
-    # From rest, the solver's steps grow without bound, and would pass over a pulse of forcing.
-    longest = min((end - start) / _FEWEST_STEPS, np.diff(grid).max(initial=0) or np.inf)
-    equations = _Equations(program, start, initial, longest if 0 in program.reads("x") else np.inf)
+    try:
+        stops = narrows(program, start, grid[-1]).edges(start, grid[-1]) - start
+    except Unsettled as error:
+        raise ValueError(f"the moment equations cannot be followed, since {error}; shorten the interval") from None
+    equations = _Equations(program, start, initial, stops)
     with np.errstate(all="ignore"):
         # Moments differ by many orders of magnitude, so a short, rough run finds the scale of each state.
         soon = (end - start) * np.logspace(-27, -3, 13)
@@ -96,9 +102,9 @@ class _Breakdown(Exception):
 class _Equations:
     """Time runs from zero in here, where the very short first steps can be told apart."""
 
-    def __init__(self, program: Program, start: float, initial: np.ndarray, longest_step: float) -> None:
-        self._program, self._start, self._initial, self._longest_step = program, start, initial, longest_step
-        self._reached, self._left = 0.0, 0
+    def __init__(self, program: Program, start: float, initial: np.ndarray, stops: np.ndarray) -> None:
+        self._program, self._start, self._initial, self._stops = program, start, initial, stops
+        self._reached, self._left, self._piece = 0.0, 0, (-np.inf, np.inf)
 
     def guess(self, times: np.ndarray) -> np.ndarray:
         """Return the means to an order of magnitude, by fast-growing implicit steps, which need no tolerance."""
@@ -110,6 +116,21 @@ class _Equations:
         return np.nan_to_num(found, posinf=0, neginf=0).T
 
     def solve(self, times: np.ndarray, tolerance: float, floor: float, sizes: np.ndarray) -> np.ndarray:
+        """Solve from each stop to the next, since from rest the steps would grow and pass over a pulse of forcing."""
+        means, found = self._initial, [self._initial[:, None]] * int(times[0] == 0)
+        for low, high in pairwise([*self._stops[self._stops < times[-1]], times[-1]]):
+            inside = times[(low < times) & (times <= high)]
+            # A coefficient may switch on a stop, whose place is known to rounding.
+            slack = min(8 * np.spacing(abs(self._start) + high), (high - low) / 4) * (len(self._stops) > 2)
+            self._piece = low + slack * (low > 0), high - slack
+            path = self._from(low, means, np.union1d(inside, high) - low, tolerance, floor, sizes)
+            means = path[:, -1]
+            found.append(path[:, : len(inside)])
+        return np.hstack(found)
+
+    def _from(
+        self, low: float, means: np.ndarray, times: np.ndarray, tolerance: float, floor: float, sizes: np.ndarray
+    ) -> np.ndarray:
         """
         Solve in units of ``sizes``, or else elimination would drown the small means in the rounding of the large.
 
@@ -118,18 +139,20 @@ class _Equations:
         units = 2.0 ** np.round(np.log2(sizes))
 
         def rates(elapsed: float, shares: np.ndarray) -> np.ndarray:
-            return self._rates(elapsed, shares * units) / units
+            return self._rates(low + elapsed, shares * units) / units
 
         def jacobian(elapsed: float, shares: np.ndarray) -> np.ndarray:
-            return self._jacobian(elapsed, shares * units) * units / units[:, None]
+            return self._jacobian(low + elapsed, shares * units) * units / units[:, None]
 
-        options = {"rtol": tolerance, "atol": floor, "max_step": self._longest_step, "jac": jacobian}
+        longest = min(self._stops[-1] / _FEWEST_STEPS, times[-1] / _FEWEST_IN_PIECE)
+        longest = longest if 0 in self._program.reads("x") else np.inf
+        options = {"rtol": tolerance, "atol": floor, "max_step": longest, "jac": jacobian}
         failures = []
         for method, evaluations in _MOST_EVALUATIONS.items():
             self._left = evaluations + 10 * len(times)
             # The ValueError is SciPy's, for a matrix that is not finite.
             with warnings.catch_warnings(action="ignore"), suppress(_Breakdown, ValueError):
-                result = solve_ivp(rates, (0, times[-1]), self._initial / units, method, times, **options)
+                result = solve_ivp(rates, (0, times[-1]), means / units, method, times, **options)
                 if result.success:
                     return result.y * units[:, None]
             failures.append((self._start + self._reached, self._left < 0))
@@ -143,9 +166,12 @@ class _Equations:
             f"the moment equations blow up at time {time:.6g}; shorten the interval, or try another order or closure"
         )
 
+    def _time(self, elapsed: float) -> np.float64:
+        return np.float64(self._start + min(max(elapsed, self._piece[0]), self._piece[1]))
+
     def _rates(self, elapsed: float, means: np.ndarray) -> np.ndarray:
         self._reached, self._left = elapsed, self._left - 1
-        rates = np.array(evaluate(self._program, x=[np.float64(self._start + elapsed), *means]), dtype=float)
+        rates = np.array(evaluate(self._program, x=[self._time(elapsed), *means]), dtype=float)
         if self._left < 0 or not np.isfinite(rates).all():
             raise _Breakdown
         return rates
@@ -153,7 +179,7 @@ class _Equations:
     def _jacobian(self, elapsed: float, means: np.ndarray) -> np.ndarray:
         """The rates are rational in the means, so an imaginary step gives their slopes with no cancellation."""
         steps = 1e-20 * np.maximum(np.abs(means), 1e-100)
-        rates = evaluate(self._program, x=[np.float64(self._start + elapsed), *(means[:, None] + np.diag(1j * steps))])
+        rates = evaluate(self._program, x=[self._time(elapsed), *(means[:, None] + np.diag(1j * steps))])
         return np.array([np.imag(rate) / steps for rate in rates])
 
 

@@ -50,6 +50,8 @@ def affine_mean(chart: Chart, provisos: list[Expr]) -> tuple[Affine, Term | Expr
         with suppress(NotImplementedError):
             found = [(wave, Caveats([], [])) for _, wave in parts]
             mean = sp.Add(*(wave.weight * equations.closed_form(wave, caveats) for wave, caveats in found))
+            if not chart.target.has(sp.I) and any(map(_is_complex_root, mean.atoms(sp.Pow))):
+                raise NotAffine  # Sage would take minutes over the real part, each time that a number is put in
             smaller = dict.fromkeys(pair for _, caveats in found for pair in caveats.smaller)
             provisos += [abs(to_sage(a)) <= abs(to_sage(b)) for a, b in smaller]
             margins = [Margin(level, wave, source) for wave, caveats in found for level, source in caveats.margins]
@@ -60,6 +62,10 @@ def affine_mean(chart: Chart, provisos: list[Expr]) -> tuple[Affine, Term | Expr
     mean = sum(to_sage(wave.weight) * equations.on_stretch(wave, direction, stretch) for stretch, wave in parts)
     is_real = not chart.target.has(sp.I) and any(wave.exponent.has(sp.I) for _, wave in parts)
     return form, mean.real_part(hold=True) if is_real else mean
+
+
+def _is_complex_root(power: Term) -> bool:
+    return bool(power.is_number and not power.exp.is_Integer and power.has(sp.I))
 
 
 def _require_density(chart: Chart, form: Affine, direction: Term, stretches: Sequence[Stretch]) -> None:

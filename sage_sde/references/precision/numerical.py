@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
-from itertools import pairwise
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
+from sage.functions.generalized import sgn
 from sage.rings.complex_mpfr import ComplexField
 from sage.rings.infinity import Infinity
 from sage.rings.real_mpfr import RR, RealField
@@ -27,13 +29,16 @@ from ...pickling import Stored
 from ...symbolic.expressions import display
 from ...symbolic.lowering.to_graph import Lowering
 from ...symbolic.tree import Expr, name_of, parts, replace, same, subexpressions, substitute, symbols
-from .careful import careful
-from .gaussian_means import gaussian_mean, mean_by_logarithms
+from .careful import careful, plain
+from .gaussian_means import NormalLaw, gaussian_mean, mean_by_logarithms
 from .logarithms import in_logarithms
+from .narrows import narrows
 from .quadrature import OutOfRange, Unsettled, from_start
 from .riccati_means import Formula, Riccati
 
 _BITS = 600
+#: In standard deviations: the middle and the rims of a normal law, which pass the narrow parts of a function in turn.
+_RIMS = (0, -8, 8)
 _COMPLEX: dict[str, Callable[..., Any]] = {
     "add": lambda *args: functools.reduce(operator.add, args),
     "mul": lambda *args: functools.reduce(operator.mul, args),
@@ -139,13 +144,56 @@ def _reals(exprs: Sequence[Expr]) -> list[float]:
     return [_number(expr).real for expr in exprs]
 
 
-def _real_function(expr: Expr, arguments: int) -> Callable[..., np.ndarray]:
+def _program(expr: Expr, arguments: int) -> Program:
     """Return any function that a model may hold, of the first bound variables."""
     names = [f"sage_sde_argument_{k}" for k in range(arguments)]
     lower = Lowering(dict(zip(names, Graph().inputs("x", arguments, rank=1))))
     opened = replace(expr, lambda node, args: SR.symbol(names[int(args[0])]) if _is_bound(node) else None)
-    program = Program.of([lower(opened)])
+    return Program.of([lower(opened)])
+
+
+def _on_arrays(program: Program) -> Callable[..., np.ndarray]:
     return lambda *args: evaluate(program, x=[np.asarray(arg, dtype=float) for arg in args])[0]
+
+
+def _with_bound(expr: Expr, values: Sequence[Expr]) -> Expr:
+    """Put values for the first bound variables."""
+    return replace(expr, lambda node, k: values[int(k[0])] if _is_bound(node) and int(k[0]) < len(values) else None)
+
+
+def _course(exprs: Sequence[Expr], time: Expr) -> Program:
+    """Return a program of the real parts of ``exprs`` that depend on the variable ``time`` alone."""
+    lower, found = Lowering({str(time): Graph().inputs("x", 1, rank=1)[0]}), []
+
+    def visit(node: Expr) -> None:
+        if str(time) not in symbols(node):
+            return
+        if not any(map(_is_bound, subexpressions(node))):
+            with suppress(ValueError):
+                return found.append(lower(sgn(node.lhs() - node.rhs(), hold=True) if node.is_relational() else node))
+        for part in _stand_ins(node, time):
+            visit(part)
+
+    for expr in exprs:
+        visit(expr)
+    return Program.of(found)
+
+
+def _stand_ins(node: Expr, time: Expr) -> Iterator[Expr]:
+    """Yield expressions of which one changes quickly in time wherever ``node`` does."""
+    kind = node.operator()
+    if kind is normal_mean:
+        (function,), mean, covariance, _ = map(_entries, node.operands())
+        spreads = [variance.sqrt() for variance in covariance[:: len(mean) + 1]]
+        for steps in product(_RIMS, repeat=len(mean)):
+            yield _with_bound(function, [m + k * spread for m, k, spread in zip(mean, steps, spreads)])
+    elif kind is _time_quadrature:
+        integrand, variable = _entries(node.operands()[0])
+        yield replace(integrand, lambda part, _: time if same(part, variable) else None)
+    elif kind is riccati_mean or kind is fourier_tail:
+        yield from (_with_bound(entries, [time]) for entries in node.operands())
+    else:
+        yield from parts(node)
 
 
 def _complex_function(expr: Expr) -> Formula:
@@ -157,21 +205,20 @@ def _complex_function(expr: Expr) -> Formula:
         value = np.complex128(number) if number.imag else np.float64(number.real)
         return lambda _: value
     if name_of(expr) not in _COMPLEX:
-        of_time = _real_function(expr, 1)
+        of_time = _on_arrays(_program(expr, 1))
         return lambda point: of_time(point[0])
     outer, inner = _COMPLEX[name_of(expr)], [_complex_function(part) for part in parts(expr)]
     return lambda point: outer(*[function(point) for function in inner])
 
 
 def _normal_mean(function: list[Expr], mean: list[Expr], covariance: list[Expr], landmarks: list[Expr]) -> complex:
-    law, compiled = (
-        (_reals(mean), _reals(covariance), _reals(landmarks)),
-        functools.partial(_real_function, arguments=len(mean)),
-    )
+    program = _program(function[0], len(mean))
+    law = NormalLaw(_reals(mean), _reals(covariance), _reals(landmarks), program)
     try:
-        return gaussian_mean(compiled(function[0]), *law)
+        return gaussian_mean(_on_arrays(program), law)
     except OutOfRange:
-        digits, logarithm = mean_by_logarithms(in_logarithms(function[0], compiled), *law)
+        signed = in_logarithms(function[0], lambda part: _on_arrays(_program(part, len(mean))))
+        digits, logarithm = mean_by_logarithms(signed, law)
         return RR(digits) * RR(logarithm).exp()
 
 
@@ -187,7 +234,9 @@ def _integral(function: list[Expr], times: list[Expr]) -> complex:
     formula = careful(replace(integrand, lambda node, _: s if same(node, variable) else None))
     first, *breaks, last = _reals(times)
     edges = [first, *sorted({time for time in breaks if first < time < last}), last]
-    return sum(from_start(lambda time: float(formula.subs({s: time})), *ends) for ends in pairwise(edges))
+    course = _course([plain(formula)], s)
+    pieces = (narrows(course, *ends).graded_edges(*ends) for ends in pairwise(edges))
+    return sum(from_start(lambda time: float(formula.subs({s: time})), piece) for piece in pieces)
 
 
 def _show_integral(show: Callable[[Expr], str], function: list[Expr], times: list[Expr]) -> str:
@@ -205,9 +254,10 @@ def _riccati(times: list[Expr], *lists: list[Expr]) -> Riccati:
         raise Unsettled("the time is before the start")
     initial, rates, margins, (factor, exponent) = ([_complex_function(expr) for expr in part] for part in lists[:4])
     units = [1 / size if 0 < size < Infinity else 1.0 for size in map(abs, _reals(lists[4]))]
-    is_timed = any(_is_bound(node) and not int(parts(node)[0]) for node in subexpressions(*lists[1]))
-    inner = sorted(time for time in breaks if first < time < last)
-    return Riccati([first, *inner, last], initial, rates, np.array(units), margins, factor, exponent, is_timed)
+    s, edges = SR.symbol("sage_sde_time"), [first, *sorted(time for time in breaks if first < time < last), last]
+    course = _course([_with_bound(expr, [s]) for expr in (*lists[1], *lists[2])], s)
+    stops = [first, *(time for ends in pairwise(edges) for time in narrows(course, *ends).edges(*ends)[1:])]
+    return Riccati(stops, initial, rates, np.array(units), margins, factor, exponent, bool(course.outputs))
 
 
 def _show_riccati(name: str, show: Callable[[Expr], str], times: list[Expr], *lists: list[Expr]) -> str:

@@ -23,20 +23,27 @@ class OutOfRange(Unsettled):
     """An integrand has left the range of doubles."""
 
 
-def from_start(function: Callable[[float], float], start: float, end: float) -> float:
-    """Integrate a costly function of the time, which may change quickly, or like a root, just after the start."""
-    if start == end:
+def from_start(function: Callable[[float], float], edges: np.ndarray) -> float:
+    """
+    Integrate a costly function of the time, which may change quickly, or like a root, just after the start.
+
+    The rule does not sample the ``edges`` of the pieces, so the function may jump there.
+    """
+    start, span = edges[0], edges[-1] - edges[0]
+    if not span:
         return 0.0
-    if np.isinf(last := function(end)):
+    if np.isinf(last := function(edges[-1])):
         return last
 
     def in_root(u: float) -> float:
-        return 2 * u * function(start + (end - start) * u * u)
+        return 2 * u * function(start + span * u * u)
 
-    value, error, *_ = quad(in_root, 0, 1, points=8.0 ** -np.arange(1, 5), epsabs=0, epsrel=1e-10, full_output=True)
+    points = np.unique(np.r_[8.0 ** -np.arange(1, 5), np.sqrt((edges[1:-1] - start) / span)])
+    limit = 50 + 4 * len(points)
+    value, error, *_ = quad(in_root, 0, 1, points=points, limit=limit, epsabs=0, epsrel=1e-10, full_output=True)
     if not error <= 1e-8 * max(abs(value), 1e-4 * abs(in_root(0.618))):
         raise Unsettled("an integral over the time did not settle")
-    return value * (end - start)
+    return value * span
 
 
 def integrals(
@@ -46,11 +53,13 @@ def integrals(
     tolerance: float,
     most_points: int,
     least_size: float = 0.0,
+    cuts: tuple[np.ndarray, np.ndarray] = (np.empty(0, int), np.empty(0)),
 ) -> np.ndarray:
     """
     Return ``count`` integrals over the range of ``edges``; ``integrand(k, x)`` is the k-th function, for arrays.
 
-    The tolerance is a share of the integral of the absolute value, or of ``least_size`` if that is more.
+    The tolerance is a share of the integral of the absolute value, or of ``least_size`` if that is more. ``cuts``
+    holds further edges for single integrals, as an array of their numbers and one of the places.
     """
 
     def rule(owner: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -62,11 +71,11 @@ def integrals(
             raise OutOfRange("an integrand is not finite")
         return values @ _WEIGHTS * (high - low) / 2
 
-    owner, low, high = (
-        np.repeat(np.arange(count), len(edges) - 1),
-        np.tile(edges[:-1], count),
-        np.tile(edges[1:], count),
-    )
+    owner, places = np.r_[np.repeat(np.arange(count), len(edges)), cuts[0]], np.r_[np.tile(edges, count), cuts[1]]
+    order = np.lexsort((places, owner))
+    owner, places = owner[order], places[order]
+    is_panel = (owner[:-1] == owner[1:]) & (places[:-1] < places[1:])
+    owner, low, high = owner[1:][is_panel], places[:-1][is_panel], places[1:][is_panel]
     whole, (total, size) = rule(owner, low, high), np.zeros((2, count))
     for _ in range(_MOST_HALVINGS):
         middle = (low + high) / 2

@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.integrate import LSODA
+from scipy.integrate import DOP853, LSODA
 from scipy.special import erfc
 
 from .quadrature import Unsettled, integrals
@@ -21,12 +21,16 @@ _STEP_TOLERANCE, _TOLERANCE = 1e-12, 1e-10
 _MOST_FREQUENCIES, _MOST_DOUBLINGS = 10**5, 14
 #: The most steps of single frequencies for one mean, which take some 20 s; and as how many a step itself counts.
 _MOST_WORK, _COST_OF_STEP = 4 * 10**7, 300
-#: Rates that have grown by this factor belong to a solution that is about to explode.
-_EXPLOSIVE = 1e12
+#: A solution explodes if its rate has grown by this factor, and would double it within this share of the time.
+_EXPLOSIVE, _SUDDEN = 1e12, 1e-8
 #: A margin that is about to be used up within this share of the span counts as used up.
 _IMMINENT = 1e-7
-#: Steps in the whole span at least, so that no pulse in a coefficient is passed over.
-_FEWEST_STEPS = 400
+#: Steps at least in the whole span, and between two stops. They see all that is too wide to have stops of its own.
+_FEWEST_STEPS, _FEWEST_IN_PIECE = 64, 4
+#: The far tail of a pulse would make LSODA divide by a difference that underflows.
+_LEAST_RATE = 1e-200
+#: Equations that need more explicit steps than this are stiff.
+_MOST_EXPLICIT_STEPS = 300
 
 
 class _Explosion(Exception):
@@ -36,10 +40,10 @@ class _Explosion(Exception):
 @dataclass
 class Riccati:
     """
-    Equations that run back in time, from the last of ``times`` to the first; the rates are smooth between any two.
+    Equations that run back in time, from the last of ``times`` to the first.
 
-    The mean is ``factor * exp(exponent)`` at their end, if ``margins`` stay positive. ``units`` gives each unknown's
-    natural size.
+    The rates have no switch and no narrow pulse between two of those. The mean is ``factor * exp(exponent)`` at the
+    end, if ``margins`` stay positive. ``units`` bounds each unknown's natural size, by which it would change the mean.
     """
 
     times: Sequence[float]
@@ -51,6 +55,31 @@ class Riccati:
     exponent: Formula
     is_timed: bool
     _work_left: int = _MOST_WORK
+    _is_stiff: bool = False
+
+    def __post_init__(self) -> None:
+        """An unknown matters as much as it moves those that read it, over the whole span."""
+        pull = self._pull()
+        is_settled = ~pull.any(axis=0)
+        for _ in self.units:
+            bounds = (self.units[:, None] / pull)[is_settled].min(axis=0, initial=np.inf)
+            self.units = np.where(is_settled, self.units, np.minimum(self.units, bounds))
+            reached = np.isfinite(bounds) & ~is_settled
+            is_settled |= reached if reached.any() else self._read_by_exponent()
+
+    def _pull(self) -> np.ndarray:
+        """Return the integral over the time of the size of the slope of rate j in unknown k, where all are zero."""
+        count, edges, step = len(self.units), np.array(self.times), 1e-30
+        times = edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(_FEWEST_STEPS) + 0.5) / _FEWEST_STEPS
+        pull = np.zeros((count, count))
+        for k, z in enumerate(1e-100 + 1j * step * np.eye(count)):
+            for j, rate in enumerate(self.rates):
+                slopes = abs(np.imag(rate([times, 0.0, 1.0, *z]) + 0 * times)) / step
+                pull[j, k] = slopes.mean(axis=1) @ np.diff(edges) * (j != k)
+        return np.nan_to_num(pull, posinf=0)
+
+    def _read_by_exponent(self) -> np.ndarray:
+        return np.array([self.exponent([0, 0, 1, *z]) != self.exponent([0, 0, 1, *0 * z]) for z in np.diag(self.units)])
 
     def mean(self) -> complex:
         """Return the mean. If it does not exist, return infinity for a positive function, and NaN for any other."""
@@ -130,9 +159,15 @@ class Riccati:
             values, found = point(share, flat), np.empty_like(z)
             for k, rate in enumerate(self.rates):
                 found[:, k] = rate(values)
-            return (found * ((high - low) / self.units)).view(float).ravel()
+            scaled = (found * ((high - low) / self.units)).view(float).ravel()
+            scaled[abs(scaled) < _LEAST_RATE] = 0
+            return scaled
 
-        band, longest = 2 * z.shape[1] - 1, 1 / _FEWEST_STEPS if self.is_timed else np.inf
+        share = (self.times[-1] - self.times[0]) / (high - low) / _FEWEST_STEPS
+        longest = min(share, 1 / _FEWEST_IN_PIECE) if self.is_timed else np.inf
+        if not is_bound and (end := self._explicitly(slopes, z, longest)) is not None:
+            return end
+        band = 2 * z.shape[1] - 1
         options = {"rtol": _STEP_TOLERANCE, "atol": _STEP_TOLERANCE / 10, "lband": band, "uband": band}
         solver = LSODA(slopes, 0.0, z.view(float).ravel(), 1.0, max_step=longest, **options)
         limit = _EXPLOSIVE * (1 + abs(slopes(0.0, solver.y)).max())
@@ -143,10 +178,8 @@ class Riccati:
                 # No solver steps across the pole at the end of a margin, so it must be seen coming.
                 before, last = last, self._margins(point(solver.t, solver.y))
                 ahead = last + (last - before) / (solver.step_size or 1) * min(_IMMINENT, 1 - solver.t)
-                if (
-                    np.any((ahead <= 0) & (last <= np.maximum(first / 1000, 0)))
-                    or slopes(solver.t, solver.y).max() > limit
-                ):
+                is_racing = slopes(solver.t, solver.y) > np.maximum(limit, abs(solver.y) / _SUDDEN)
+                if np.any((ahead <= 0) & (last <= np.maximum(first / 1000, 0))) or is_racing.any():
                     raise _Explosion
             if solver.status != "running":
                 break
@@ -155,6 +188,20 @@ class Riccati:
         if solver.status != "finished" or not np.isfinite(solver.y).all():
             raise Unsettled("Riccati's equations could not be followed")
         return solver.y.copy().view(complex).reshape(z.shape)
+
+    def _explicitly(self, slopes: Callable[..., np.ndarray], z: np.ndarray, longest: float) -> np.ndarray | None:
+        """Try a method of high order, which is several times quicker unless the equations are stiff."""
+        if self._is_stiff:
+            return None
+        tolerance = _STEP_TOLERANCE / 4  # it measures the mean error of all frequencies, and not the worst
+        solver = DOP853(slopes, 0.0, z.view(float).ravel(), 1.0, max_step=longest, rtol=tolerance, atol=tolerance / 10)
+        for _ in range(_MOST_EXPLICIT_STEPS):
+            self._work_left -= 6 * (len(z) + _COST_OF_STEP)
+            if solver.status != "running" or not np.isfinite(solver.f).all():
+                break
+            solver.step()
+        self._is_stiff = solver.status != "finished" or self._work_left < 0
+        return None if self._is_stiff else solver.y.copy().view(complex).reshape(z.shape)
 
 
 def _window(share: np.ndarray) -> np.ndarray:

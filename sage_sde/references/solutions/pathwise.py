@@ -14,8 +14,9 @@ import numpy as np
 import sympy as sp
 from scipy.ndimage import maximum_filter1d
 
-from ..algebra.conversion import DIGITS, Term
+from ..algebra.conversion import DIGITS, Term, substituted
 from ..algebra.rearranging import is_zero
+from ..precision.narrow_terms import narrows_of
 from ..precision.rounding import DOUBLE, MOST_BITS, Arithmetic, Rounded, doubles, size
 from .closed_form import ClosedForm
 from .drivers import Drivers
@@ -35,6 +36,8 @@ _BITS_WITHOUT_BOUND = 512
 _CROSSING_CHANCE = 1e-3
 _LARGEST_EXPONENT = 200.0
 _TOO_FAST = "the integrals of the solution vary too fast within a step; take more steps"
+#: The finest rule cannot integrate over a step that is so many times longer than a length that resolves a pulse.
+_UNSEEN = 200
 
 
 class _Paths(NamedTuple):
@@ -89,14 +92,26 @@ class Evaluator:
         """Return the number of nodes, and by how much the values changed with the last doubling."""
         if not self._in_doubles.accumulators:
             return 1, 0.0
-        coarse, change = self._precise_values(pilot, _RULES[0]), 0.0
-        for nodes, more in pairwise(_RULES):
+        excess = self._step_over_pulse(pilot.times)
+        if excess > _UNSEEN:
+            return _RULES[-1], np.inf
+        rules = _RULES[-2:] if excess > _RULES[0] else _RULES
+        coarse, change = self._precise_values(pilot, rules[0]), 0.0
+        for nodes, more in pairwise(rules):
             fine = self._precise_values(pilot, more)
             change = max(map(_relative_gap, coarse.T, fine.T))
             if change <= _SETTLED:
                 return nodes, change
             coarse = fine
         return _RULES[-1], change
+
+    def _step_over_pulse(self, times: np.ndarray) -> float:
+        """Return the largest ratio of a step to a length that resolves a pulse in it. Two rules could miss that."""
+        drivers = self._form.drivers
+        terms = [substituted(drivers.integrals[name].integrand, self._values) for name in self._in_doubles.accumulators]
+        _, places, widths = narrows_of(terms, drivers.time, times[[0, -1]])
+        steps = np.diff(times)[np.searchsorted(times[1:-1], places, side="right")]
+        return float((steps[widths > 0] / widths[widths > 0]).max(initial=0))
 
     def _precise_values(self, paths: _Paths, nodes: int) -> np.ndarray:
         formulas, rows = self._in_doubles, np.arange(len(paths.dW))

@@ -13,7 +13,7 @@ from ..tree import Expr, name_of, parts, subexpressions
 from .counts import shortened
 
 #: A decimal that is no part of a name: its whole part, its digits less the zeros that end them, and its exponent.
-_DECIMAL = re.compile(r"(?<![\w.])(\d+)\.(\d*?)0*(?!\d)(e[-+]?\d+)?")
+_DECIMAL = re.compile(r"(?<![\w.])(\d+)\.(?! [A-Z][a-z])(\d*?)0*(?!\d)(e[-+]?\d+)?")
 
 
 def text(value: Any) -> str:
