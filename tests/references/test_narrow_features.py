@@ -131,3 +131,10 @@ def test_an_exit_feels_a_narrow_bump_of_the_drift(inner, place, slope):
     model = SDE(x, 10**6 * exp(-(10**14) * (inner - 0.37) ** 2), 1, domain={x: (0, 1)}, boundary="absorb")
     beyond = math.exp(-0.2 * ROOT_PI / slope)
     assert float(model.exit_probability(0.2)[1]) == pytest.approx(0.2 / (place + beyond * (1 - place)), rel=1e-6)
+
+
+def test_an_exact_solution_refuses_steps_that_hide_a_pulse():
+    model = SDE(x, 1000 + 1 / (1 + t) / cosh(10**5 * (t - 0.3712)), 1)
+    paths = model.solve(0, (0, 1), dt=0.05, seed=1, backend="numpy")
+    with pytest.raises(NotImplementedError, match="take more steps"):
+        model.exact_solution(0).evaluate(paths)

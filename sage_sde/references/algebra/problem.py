@@ -95,7 +95,7 @@ class Problem:
 
     @cached_property
     def drift_beside_reactions(self) -> list[Expr]:
-        """The drift less what the reactions give. Sage has summed their floats, and lost slow rates beside fast ones."""
+        """The drift less what the reactions give. In Sage's sum of floats, a fast rate swallows a slow one."""
         diffusion = self.model.diffusion
         net = multiply(diffusion.given, {(k, 0): rate for k, rate in enumerate(diffusion.rates)})
         return [entry - net.get((i, 0), 0) for i, entry in enumerate(self.model.drift)]

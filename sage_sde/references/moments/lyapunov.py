@@ -20,7 +20,7 @@ _MOST_REFINEMENTS = 30
 
 
 def in_fractions(entries: Any) -> Any:
-    """Return SymPy's matrix of numbers as one over Sage's rationals, in which no slow rate is lost beside a fast one."""
+    """Return SymPy's matrix of numbers as one over Sage's rationals, in which no slow rate is lost."""
     found = {at: u if u.is_Rational else sp.Rational(u.evalf(DIGITS)) for at, u in entries.todok().items()}
     return matrix(QQ, *entries.shape, {at: QQ((int(u.p), int(u.q))) for at, u in found.items()}, sparse=False)
 

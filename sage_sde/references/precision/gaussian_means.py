@@ -110,7 +110,7 @@ class NormalLaw:
             return float(integrals(without_poles, cuts, 1, tolerance, _MOST_POINTS)[0] / np.sqrt(2 * np.pi))
 
         spots, across = centres(shape), self._shape_along(1)
-        lines = narrows(shape, *ends, [np.unique(np.r_[0, spots[:, 1]])])
+        lines = narrows(shape, ends[0], ends[1], [np.unique(np.r_[0, spots[:, 1]])])
         cuts = np.unique(np.r_[edges[0], spots[:, 0], lines.edges(*ends)].clip(*ends))
 
         def given_first(_: np.ndarray, first: np.ndarray) -> np.ndarray:
