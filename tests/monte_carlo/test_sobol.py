@@ -138,6 +138,11 @@ def test_a_bias_beyond_the_standard_error_is_told():
     assert abs(result.mean - PRICE) > 10 * result.stderr
 
 
+def test_noise_at_many_saved_times_does_not_pass_for_a_bias():
+    result = SDE(x, -x, 1).statistics([x, x**2], 1, (0, 5), dt=0.01, paths=2**14, antithetic=True, **OPTIONS)
+    assert np.allclose(result[x], np.exp(-result.t), atol=1e-4)
+
+
 def test_a_tolerance_is_met_at_a_small_cost():
     result = stock(CALL, tol=1e-3)
     assert result.converged and abs(result.mean - PRICE) < 3e-3 and result.cost < 10**7

@@ -12,10 +12,12 @@ from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from ...noise.sobol import SCRAMBLES
 from ..engines.run import Run
 from ..ensembles.workers import Workers
+from ..stepping.walker import Walker
 from .checkpoint import Checkpoint
 from .monte_carlo import MonteCarlo, NotFinite
 from .pilots import some_paths
@@ -26,11 +28,14 @@ _SEED = 0x50B01
 #: The first and the last pilots have these shares of the paths. They take three steps for each one of the run's.
 _FIRST_SHARE, _LAST_SHARE = 1 / 32, 1 / 2
 
+#: A method of order 1 is likely to have a bias, and its differences are noisier, so it begins with more.
+_FIRST_SHARE_AT_ORDER_1 = 1 / 8
+
 #: A run with too few paths for these is judged by the ordinary check alone.
 _LEAST_PATHS, _MOST_FIRST_PATHS = SCRAMBLES, 2**16
 
-#: In standard errors: what calls for more pilots, and what Student's t passes once in 4,000 times.
-_HINT, _PROOF = 1.5, 4.2
+#: The chance that noise alone, in any of the means, calls for more pilots; and that it passes for a move.
+_FALSE_HINT, _FALSE_PROOF = 0.15, 1e-4
 
 _KEPT = 64
 _moves: dict[Hashable, tuple[np.ndarray, np.ndarray]] = {}
@@ -38,13 +43,16 @@ _moves: dict[Hashable, tuple[np.ndarray, np.ndarray]] = {}
 
 def proven_moves(run: Run, bearable: np.ndarray, survivors_only: bool, workers: Workers) -> np.ndarray:
     """Return the move of each mean at each saved time, where it is proved to exceed the ``bearable``; and else 0."""
-    count = min(1 << int(_FIRST_SHARE * len(run.paths)).bit_length() >> 1, _MOST_FIRST_PATHS)
+    assert isinstance(run.process, Walker)
+    share = _FIRST_SHARE_AT_ORDER_1 if run.process.method.deterministic_order == 1 else _FIRST_SHARE
+    count = min(1 << int(share * len(run.paths)).bit_length() >> 1, _MOST_FIRST_PATHS)
+    hint, proof = -special.stdtrit(SCRAMBLES - 1, np.array([_FALSE_HINT, _FALSE_PROOF]) / (2 * bearable.size))
     while _LEAST_PATHS <= count <= _LAST_SHARE * len(run.paths):
         move, error = _remembered(some_paths(run, count, _SEED), survivors_only, workers)
         size = abs(move)
-        if (is_proved := (size > _PROOF * error) & (size - _HINT * error > bearable)).any():
+        if (is_proved := (size > proof * error) & (size - hint * error > bearable)).any():
             return np.where(is_proved, move, 0.0)
-        if not np.any((size > bearable) & (size > _HINT * math.sqrt(1 + math.log(size.size) / 2) * error)):
+        if not np.any((size > bearable) & (size > hint * error)):
             break
         count *= 4
     return np.zeros(bearable.shape)
