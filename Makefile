@@ -34,7 +34,7 @@ notebook: $(VENV)/.ready
 	$(BIN)/jupyter notebook notebooks
 
 BENCHMARKS ?= speed first_result growth lattice monte_carlo tolerances automatic stiff adaptive square_root jumps reactions \
-              tables derivatives sobol fitting densities exits step_check accuracy symbolic plotting
+              lanes tables derivatives sobol fitting densities exits step_check accuracy symbolic plotting
 bench: $(VENV)/.peers $(VENV)/old-numpy/.ready
 	for name in $(BENCHMARKS); do \
 	    $(BIN)/sage -python benchmarks/$$name.py || exit 1; \

@@ -63,4 +63,4 @@ def compare(name: str, target: float | None, **options: Any) -> None:
 
 if __name__ == "__main__":
     compare("to a tolerance, pilots included", TARGET, tol=1e-3)
-    compare("on a grid of 1,600 steps, at each of which all lanes wait", None, steps=1600)
+    compare("on a grid of 1,600 steps, few of which are halved", None, steps=1600)

@@ -16,7 +16,11 @@ from .loops import running_lanes
 
 
 class Memory(Protocol):
-    """Indices are whole numbers held as doubles. One out of range, or NaN, stands for the nearest end."""
+    """
+    Indices are whole numbers held as doubles. One out of range, or NaN, stands for the nearest end.
+
+    A fraction is not cut down: in compiled code it would reach into another lane (:mod:`.indexing`).
+    """
 
     def get(self, index: Value) -> Value:
         """Return an entry."""
@@ -56,7 +60,7 @@ class TracedMemory:
         self._graph, self.rows = graph, rows
 
     def _row(self, index: Value) -> Value:
-        return apply("floor", within(index, len(self.rows))) + float(self.rows.start)
+        return within(index, len(self.rows)) + float(self.rows.start)
 
     def get(self, index: Value) -> Value:
         """Return an entry."""

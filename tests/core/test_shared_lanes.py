@@ -11,6 +11,7 @@ from scipy import stats
 from support import assert_estimate, variables
 
 from sage_sde import SDE, BrownianPath, Event, Jump, exit_time, laws, time_integral
+from sage_sde.codegen.arithmetic import floor
 from sage_sde.codegen.loops import repeat
 from sage_sde.noise.keyed import uniform
 from sage_sde.noise.streams import FIRINGS
@@ -95,7 +96,7 @@ class Counting:
                 memory.put(inner[0], memory.get(inner[0]) + clock.end)
                 return inner[0] < 2.0, [inner[0] + 1.0]
 
-            repeat(note, [values[0] * 0.25], limit=3)
+            repeat(note, [floor(values[0] * 0.25)], limit=3)
             return values[0] + 1.0 < wanted, [values[0] + 1.0, values[1] + clock.h * memory.get(1.0)]
 
         for needed in (wanted > 1.0, wanted > 5.0):
