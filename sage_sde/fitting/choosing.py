@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,18 +14,21 @@ from ..interface.reading.preparation import Prepared
 from ..schemes.catalog import methods
 from ..simulation.grids.fitting import fitted, with_pulses_resolved
 from ..simulation.grids.grid import make_grid
+from ..simulation.likelihoods import linear
 from ..simulation.likelihoods.gaussian import GaussianFilter
 from ..simulation.likelihoods.objective import Objective
+from ..simulation.likelihoods.openings import Opened
 from ..simulation.likelihoods.particles import ParticleFilter
 from ..simulation.stepping.walker import Walker
 from ..symbolic.equations.features import EVENTS, JUMPS, PERIODS, REGION, features_of, refuse_unhandled
 from ..symbolic.equations.model import Model
 from .bounds import bounds_of
 from .chain_design import chained
-from .formulas import Unsuited, is_kinked, jumps_with
-from .gaussian_design import gaussian_design, is_normal, normal_scale, scheduled_events
+from .formulas import Unstarted, Unsuited, is_kinked, jumps_with
+from .gaussian_design import gaussian_design, is_normal, moments_of, normal_scale, scheduled_events, settling_of
 from .particle_design import planner, require_first_readings, sensors_of, takes_no_steps
 from .question import STATIONARY, Question
+from .starts import revealed
 from .states import typical_states
 
 
@@ -34,7 +37,7 @@ class Setup:
     """
     A likelihood, by the name of its method. It ``is_exact`` if it errs only as far as its own ``error`` says.
 
-    ``rough(p)`` makes a quicker one, whose maximum is a good start.
+    ``rough(p)`` makes a quicker one, whose maximum is a good start. ``misread`` is as in ``Gaussian``.
     """
 
     method: str
@@ -43,6 +46,7 @@ class Setup:
     has_slopes: bool = False
     rough: Callable[[np.ndarray], Any] | None = None
     is_cheap: bool = False
+    misread: tuple[str, ...] = ()
 
     def objective(self, question: Question) -> Objective:
         """Return it as a function of the free parameters."""
@@ -50,22 +54,32 @@ class Setup:
         return Objective(self.likelihood, question.p, free, bounds_of(question), self.has_slopes, self.is_cheap)
 
 
+_Builder = Callable[[Question, Prepared], Setup]
+
+
 def chosen(question: Question, prepared: Prepared) -> Setup:
     """Return the likelihood that was asked for, or else the most exact that fits."""
     if question.particles and question.method in ("gaussian", "grid"):
         raise ValueError(f"particles is for method='particle', not {question.method!r}; leave it out")
-    if method := "particle" if question.particles else question.method:
-        return {"gaussian": by_gaussian_filter, "grid": _by_grid, "particle": _by_particles}[method](question, prepared)
-    model = question.model
+    if question.particles or question.method == "particle":
+        return _by_particles(question, prepared)
+    if question.method:
+        return _opened(by_gaussian_filter if question.method == "gaussian" else _by_grid, question, prepared)
+    model, rest, misread = question.model, revealed(question)[0], False
     is_diffusion = not (model.jumps or _hard_walls(model) or {*features_of(model)} - _filtered_features(model))
+    by_gaussian = partial(_opened, by_gaussian_filter)
     with suppress(Unsuited):
-        if is_diffusion and gaussian_design(question).is_exact:
-            return by_gaussian_filter(question, prepared)
+        if is_diffusion and gaussian_design(rest).is_exact:
+            return by_gaussian(question, prepared)
+        misread = is_diffusion and bool(gaussian_design(rest).misread)
     with suppress(NotImplementedError):
-        return _by_grid(question, prepared)
-    order = [_by_particles, by_gaussian_filter] if is_diffusion else [_by_particles]
+        return _opened(_by_grid, question, prepared)
+    order: list[_Builder] = [_by_particles, by_gaussian] if is_diffusion else [_by_particles]
     is_smooth = not any(is_kinked(model.index, expr) for expr in question.observed)
     if is_diffusion and is_smooth and all(is_normal(normal_scale(model, expr).inner) for expr in question.observed):
+        with suppress(Unsuited, Unstarted):
+            if misread:
+                return _by_particles(question, prepared)
         order.reverse()
     reasons = []
     for build in order:
@@ -76,6 +90,22 @@ def chosen(question: Question, prepared: Prepared) -> Setup:
     held = " and ".join([*features_of(model), *_hard_walls(model)])
     advice = ". Or take method='gaussian', which sees only the mean and variance of jumps" if held == JUMPS else ""
     raise Unsuited(f"{f'a model with {held} needs the particle filter here, but ' if held else ''}{reasons[0]}{advice}")
+
+
+def _opened(build: _Builder, question: Question, prepared: Prepared) -> Setup:
+    """A start that the first reading reveals adds its own density, whatever its law."""
+    rest, densities = revealed(question)
+    if not densities or (build is by_gaussian_filter and _is_kalman(question)):
+        return build(question, prepared)
+    setup, opened = build(rest, prepared), partial(Opened, densities=densities, readings=question.data.readings)
+    rough = None if (inner := setup.rough) is None else lambda p: opened(inner(p))
+    return replace(setup, likelihood=opened(setup.likelihood), has_slopes=False, rough=rough)
+
+
+def _is_kalman(question: Question) -> bool:
+    with suppress(Unsuited):
+        return gaussian_design(question).is_exact
+    return False
 
 
 def _filtered_features(model: Model) -> set[str]:
@@ -95,7 +125,7 @@ def by_gaussian_filter(question: Question, prepared: Prepared, is_rough: bool = 
         refuse_unhandled(
             model, "the Gaussian filter", _filtered_features(model), also=_hard_walls(model), advice=advice
         )
-    design, logged, is_exact, require_resolved = gaussian_design(question)
+    design, logged, is_exact, require_resolved, misread = gaussian_design(question)
     require_resolved(question)
     guess = typical_states(question) if design.settled else np.ones(len(model.state))
     guess[list(logged)] = np.log(abs(guess[list(logged)]))
@@ -104,7 +134,7 @@ def by_gaussian_filter(question: Question, prepared: Prepared, is_rough: bool = 
     has_slopes = not jumps_with([*question.free, *model.index], *exprs)
     events = [np.array(event._times, float) for event in scheduled_events(model)]
     likelihood = GaussianFilter(design, question.readings, breaks, guess, logged, events)
-    return Setup("gaussian", likelihood, is_exact, has_slopes, is_cheap=design.has_formula)
+    return Setup("gaussian", likelihood, is_exact, has_slopes, is_cheap=design.has_formula, misread=misread)
 
 
 def _breaks(prepared: Prepared, t: np.ndarray, p: np.ndarray) -> np.ndarray:
@@ -125,6 +155,18 @@ def _by_grid(question: Question, prepared: Prepared) -> Setup:
     return Setup("grid", likelihood, True, rough=rough)
 
 
+def _normal_rest(question: Question) -> Callable[[np.ndarray], np.ndarray] | None:
+    """Return the packed stationary law as a function of the parameters, if it is normal. No path then need wait."""
+    model = question.model
+    is_free = all(end.is_infinity() for ends in model.domain for end in ends) and not features_of(model)
+    if not (is_free and (settled := question.starting(STATIONARY))):
+        return None
+    with suppress(ValueError):
+        if (dynamics := settling_of(model, question.names, moments_of(model), settled)).is_linear:
+            return lambda p: linear.stationary(linear.coefficients(dynamics, p, None))
+    return None
+
+
 def _by_particles(question: Question, prepared: Prepared) -> Setup:
     model = question.model
     refuse_unhandled(model, "the particle filter", (JUMPS, EVENTS, REGION, PERIODS))
@@ -132,5 +174,5 @@ def _by_particles(question: Question, prepared: Prepared) -> Setup:
         raise ValueError("x0 asks for the stationary law, but the model depends on the time; give values or laws in x0")
     guess = typical_states(question) if question.starting(STATIONARY) else np.ones(len(model.state))
     require_first_readings(question, sensors := sensors_of(question))
-    arguments = guess, planner(prepared), question.seed, question.particles, takes_no_steps(model)
+    arguments = guess, planner(prepared), question.seed, question.particles, takes_no_steps(model), _normal_rest(question)
     return Setup("particle", ParticleFilter(sensors, question.readings, *arguments), True)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..alerts import warn
 from ..simulation.likelihoods.curvature import ON_BOUND, ON_KINK, STALLED, UNIDENTIFIED
+from ..simulation.likelihoods.profile import End
 from .choosing import Setup
 from .formulas import Unstarted, has_laws, is_kinked
 from .question import STATIONARY, Question
@@ -16,12 +17,16 @@ from .table import Table
 #: A log-likelihood that may be off by more than this is warned of.
 _MAX_ERRORS = {"gaussian": 0.0, "grid": 0.05, "particle": 0.5}
 
+#: A profile that rises so far above the maximum shows that it was none.
+_HIGHER = 0.05
+
 _ADVICE = {
     UNIDENTIFIED: "the data cannot identify {}: other values fit as well. Name a parameter in fixed or add data, "
     "and check that the starting values are of the right size",
     ON_BOUND: "the estimate of {} lies on a bound, and so has no standard error",
     ON_KINK: "the likelihood has a kink at the estimate of {}, which so has no standard error; use interval instead",
-    STALLED: "the search stalled before it found a maximum in {}, so these are no estimates; try other starting values",
+    STALLED: "the search stalled before it found a maximum in {}, so these are no estimates, and the others may move "
+    "with them; try other starting values",
 }
 
 
@@ -75,6 +80,31 @@ def warn_of_flaws(question: Question, flaws: Mapping[str, str]) -> None:
             warn(advice.format(_listed(names)))
 
 
+def warn_of_interval(name: str, ends: Sequence[End], names: Sequence[str], flaws: Mapping[str, str]) -> None:
+    """Warn if an interval is in doubt. ``names`` are those of the estimated parameters."""
+    if (highest := max(ends, key=lambda end: end.gain)).gain > _HIGHER:
+        values = ", ".join(f"{own} = {value:.6g}" for own, value in zip(names, highest.best))
+        warn(
+            f"the fit is not the maximum, so the interval of {name} is none: the log-likelihood is higher by "
+            f"{highest.gain:.2g} at {values}. Fit again from there"
+        )
+    elif stalled := [own for own in names if flaws.get(own) == STALLED]:
+        warn(f"the search stalled in {_listed(stalled)}, so the interval of {name} may be far off")
+    for end in (end for end in ends if end.is_cut):
+        warn(f"the likelihood cannot be computed beyond {name} = {end.place:.6g}, so the data do not set that end")
+
+
+def warn_of_approximation(question: Question, setup: Setup) -> None:
+    """A bare number cannot say that it is approximate. Whoever names the method knows."""
+    if not (setup.is_exact or question.method or setup.misread):
+        warn(
+            "this log-likelihood is approximate: the Gaussian filter takes the law of the state as normal, and can "
+            "be far off if the readings are far apart. Pass method='gaussian' to accept that; with noisy readings, "
+            "method='particle' is exact",
+            UserWarning,
+        )
+
+
 def warn_of_error(question: Question, setup: Setup) -> None:
     """Warn if the likelihood could not be made accurate."""
     for column, expr in zip(question.data.columns, question.observed) if setup.method == "gaussian" else ():
@@ -84,6 +114,12 @@ def warn_of_error(question: Question, setup: Setup) -> None:
                 f"likelihood is wrong near its kinks and jumps; give the reading a small noise, as in "
                 f"laws.normal({expr}, sd), which the particle filter takes"
             )
+    if setup.misread and not question.method:
+        warn(
+            f"the likelihood is approximate, and may be far off: it takes {_listed(setup.misread)} as normal, with the "
+            "same mean and variance. Give each reading a noise and each state a start, which the particle filter "
+            "takes; or pass method='gaussian' to accept it"
+        )
     if flaw := getattr(setup.likelihood, "flaw", ""):
         warn(flaw)
     if (error := setup.likelihood.error) > _MAX_ERRORS[setup.method]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..alerts import warn
 from ..simulation.likelihoods.contract import Readings
 from .dates import holds_dates, read_times
 from .table import Table, as_array, is_missing
@@ -46,7 +47,8 @@ def read_data(
         raise ValueError(f"{table.row(int(np.isnan(t).argmax()))} has no time in {name!r}; fill it in, or drop the row")
     series = np.zeros(len(t), np.int8) if by is None else _series(table, by)
     notes = [counting.replace("t", variable, 1)] if counting else []
-    notes += [f"{variable} is the number of the row"] * (name == "the index" and not counting and _counts_rows(table))
+    if name == "the index" and not counting:
+        notes.append(f"{variable} is {'the number of the row' if _counts_rows(table) else name}")
     order = np.arange(len(t))
     if by is not None or not np.all(t[1:] > t[:-1]):
         order = np.lexsort((t, series))
@@ -85,11 +87,26 @@ def _time_column(table: Table, time: Any, variable: str, used: set[str]) -> tupl
             raise ValueError(
                 f"the data have no column {variable!r} of times; if they are in {name!r}, pass time={name!r}"
             )
+    if is_bare and table.index is not None:
+        _warn_of_rising_column(table, used)
     if table.index is not None:
         levels = [n for n, name in enumerate(table.index.names) if name is None or str(name) not in used]
         if len(levels) == 1:
             return str(table.index.names[levels[0]] or "the index"), table.index.get_level_values(levels[0])
     raise ValueError(f"the data have no column {variable!r} of times; name theirs by time=. {table.listing()}")
+
+
+def _warn_of_rising_column(table: Table, used: set[str]) -> None:
+    """An index of whole numbers with no name is often just what filtering or sorting has left of the row numbers."""
+    order = np.argsort(table.index)
+    for name, column in table.columns.items() if len(order) > 2 else ():
+        values = as_array(column)
+        if name not in used and values.dtype.kind in "iuf" and np.all(values[order][1:] > values[order][:-1]):
+            warn(
+                f"the times are taken from the index, which may hold mere row numbers; if they are in {name!r}, pass "
+                f"time={name!r}, and otherwise give the index a name"
+            )
+            return
 
 
 def _series(table: Table, by: Any) -> np.ndarray:

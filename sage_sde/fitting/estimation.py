@@ -20,7 +20,7 @@ from ..simulation.likelihoods.search import approach, ascend, other_starts
 from ..simulation.likelihoods.surface import noisily_maximised, roughly_maximised, with_ridges
 from ..symbolic.equations.model import Model
 from .choosing import Setup, by_gaussian_filter, chosen
-from .complaints import no_likelihood, reading_at, unstarted, warn_of_error, warn_of_flaws
+from .complaints import no_likelihood, reading_at, unstarted, warn_of_approximation, warn_of_error, warn_of_flaws
 from .formulas import Unstarted, is_kinked
 from .question import Question, Typed, read_question
 from .result import Fit
@@ -62,6 +62,7 @@ def log_likelihood(prepared: Prepared, typed: Typed) -> float:
     terms = likelihood.terms(p)
     if np.isfinite(terms).all():
         warn_of_error(question, setup)
+        warn_of_approximation(question, setup)
         return float(terms.sum())
     complaint = no_likelihood(question, table, setup, terms)
     if np.isnan(terms[np.isfinite(terms).argmin()]):

@@ -47,12 +47,17 @@ from sage.symbolic.ring import SR
 
 
 class Gaussian(NamedTuple):
-    """A design, the states that it takes in logarithms, and whether its likelihood is the true one."""
+    """
+    A design, the states that it takes in logarithms, and whether its likelihood is the true one.
+
+    ``misread`` names the starts and the events whose laws it takes as normal, though they are not.
+    """
 
     design: Design
     logged: tuple[int, ...]
     is_exact: bool
     require_resolved: Callable[[Question], None]
+    misread: tuple[str, ...]
 
 
 class Moments(NamedTuple):
@@ -76,7 +81,7 @@ def gaussian_design(question: Question) -> Gaussian:
         SR(0) if isinstance(s, str) else logarithm(s) if r in logged else s for r, s in enumerate(question.starts)
     ]
     dynamics = _dynamics(model, names, moments)
-    settling = _settling(model, names, moments, settled) if settled else None
+    settling = settling_of(model, names, moments, settled) if settled else None
     updates = [_state_after(model, event) for event in scheduled_events(model)]
     kicks = tuple(Bench(model, names).program(_belief(update)) for update in updates)
     design = Design(
@@ -84,11 +89,12 @@ def gaussian_design(question: Question) -> Gaussian:
     )
     check = partial(_require_resolved, design=design, moments=moments)
     is_walled = any(not end.is_infinity() for ends in model.domain for end in ends)
-    are_normal = all(map(is_normal, [*starts, *chain(*updates), *(own.inner for own in scaled)]))
+    misread = [f"the start of {x}" for x, start in zip(model.state, starts) if not is_normal(start)]
+    misread += ["what an event adds"] * (not all(map(is_normal, chain(*updates))))
+    are_normal = not misread and all(is_normal(own.inner) for own in scaled)
     is_plain = all(channel.is_affine and not channel.moments.select([1]).reads("x") for channel in channels)
-    return Gaussian(
-        design, logged, dynamics.is_linear and are_normal and is_plain and not (is_walled or model.jumps), check
-    )
+    is_exact = dynamics.is_linear and are_normal and is_plain and not (is_walled or model.jumps)
+    return Gaussian(design, logged, is_exact, check, tuple(misread))
 
 
 def _belief(state: Sequence[Expr]) -> list[Expr]:
@@ -234,7 +240,7 @@ def _dynamics(model: Model, names: Sequence[str], moments: Moments) -> Dynamics:
     )
 
 
-def _settling(model: Model, names: Sequence[str], moments: Moments, settled: Sequence[int]) -> Dynamics:
+def settling_of(model: Model, names: Sequence[str], moments: Moments, settled: Sequence[int]) -> Dynamics:
     """Return the dynamics of the states that start from their stationary law."""
     own = Moments(
         [moments.drift[r] for r in settled],

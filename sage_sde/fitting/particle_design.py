@@ -52,7 +52,7 @@ _ROUNDING = 1e-12
 def sensors_of(question: Question) -> Sensors:
     """Return the programs. States that are to be stationary set out from the bank ``x``."""
     model, names, flat = question.model, question.names, question.starting(FLAT)
-    densities = tuple(map(partial(_density, model, names), question.observed, question.data.columns))
+    densities = tuple(map(partial(density_of, model, names), question.observed, question.data.columns))
     draws = tuple(Bench(model, names).program([expr]) for expr in question.observed)
     sources = {r: source for r in flat if (source := _source_of(question, r))}
     if unknown := [r for r in flat if r not in sources]:
@@ -93,7 +93,8 @@ def _source_of(question: Question, r: int) -> tuple[int, Expr] | None:
     return None
 
 
-def _density(model: Model, names: Sequence[str], expr: Expr, column: str) -> Program:
+def density_of(model: Model, names: Sequence[str], expr: Expr, column: str) -> Program:
+    """Return the program of the log density of a reading ``y``, given the state."""
     bench = Bench(model, names)
     if not has_laws(expr):
         if not is_stepwise([name for name, r in model.index.items() if not _is_counted(model, r)], expr):

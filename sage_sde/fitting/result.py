@@ -12,11 +12,13 @@ from scipy.special import ndtri
 from ..arguments import real
 from ..pickling import Stored
 from ..simulation.likelihoods.contract import Readings
-from ..simulation.likelihoods.curvature import STALLED, Maximum, profile_end
+from ..simulation.likelihoods.curvature import STALLED, Maximum
 from ..simulation.likelihoods.objective import Objective
+from ..simulation.likelihoods.profile import Profile
 from ..simulation.likelihoods.surface import Unbounded
 from ..symbolic.expressions.typeset import Typeset
 from .choosing import Setup, chosen
+from .complaints import warn_of_interval
 from .data import Data
 from .question import Question
 from .report import as_latex, as_text, picture
@@ -139,8 +141,9 @@ class Fit(Typeset, Stored):
             return float(chart.back(u - reach)[n]), float(chart.back(u + reach)[n])
         height *= 1.0 if flaw else self.stderr[name] / math.sqrt(self._plain_covariance[n, n])
         maximum = Maximum(theta, objective.value(theta), self._plain_covariance, {})
-        low, high = (float(profile_end(objective, maximum, n, side, height)) for side in (-1, 1))
-        return low, high
+        low, high = map(Profile(objective, maximum, n, height).end, (-1, 1))
+        warn_of_interval(name, [low, high], list(self.stderr), self.flaws)
+        return low.place, high.place
 
     def plot(self, **options: Any) -> Any:
         r"""

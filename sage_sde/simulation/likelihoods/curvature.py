@@ -8,10 +8,9 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from .objective import Objective
-from .search import ascend
+from .search import ascend, with_value
 
 ON_BOUND, UNIDENTIFIED, STALLED = "on a bound", "not identified", "not converged"
 ON_KINK = "on a kink"
@@ -20,7 +19,7 @@ ON_KINK = "on a kink"
 _FALL, _FLAT = 2e-4, 1e-4
 
 #: A maximum must be within so many standard errors.
-_CONVERGED = 0.03
+CONVERGED = 0.03
 
 #: An estimate whose variance the other parameters inflate by so much may lie on a ridge.
 _INFLATED = 300.0
@@ -44,7 +43,7 @@ def examined(objective: Objective, theta: np.ndarray) -> Maximum:
     theta, size = theta.copy(), len(theta)
     for n, bound in itertools.chain(enumerate(objective.low), enumerate(objective.high)):
         is_near = math.isfinite(bound) and abs(theta[n] - bound) <= 10 * steps[n]
-        if is_near and n not in flaws and (value := objective.value(_with(theta, n, bound))) >= top - _FLAT:
+        if is_near and n not in flaws and (value := objective.value(with_value(theta, n, bound))) >= top - _FLAT:
             is_idle = _is_flat_beside(objective, theta, n, top)
             theta[n], top, flaws[n] = (theta[n], top, UNIDENTIFIED) if is_idle else (bound, value, ON_BOUND)
     sides = {n: _sides(objective, theta, n, steps[n], top) for n in range(size) if n not in flaws}
@@ -69,14 +68,10 @@ def with_kinks(objective: Objective, maximum: Maximum, suspects: Iterable[int]) 
         inner = maximum.covariance[np.ix_(sound, sound)]
         spread = np.sqrt(inner.diagonal())
         step = (spread / np.sqrt(np.linalg.pinv(inner / np.outer(spread, spread)).diagonal()))[sound.index(n)]
-        trials = (objective.clipped(_with(theta, n, theta[n] + shift)) for shift in (step, -step))
+        trials = (objective.clipped(with_value(theta, n, theta[n] + shift)) for shift in (step, -step))
         if maximum.value - sum(map(objective.value, trials)) / 2 < 0.2:  # a parabola falls by a half
             flaws[n], covariance[n], covariance[:, n] = ON_KINK, np.nan, np.nan
     return maximum._replace(covariance=covariance, flaws=flaws)
-
-
-def _with(theta: np.ndarray, n: int, value: float) -> np.ndarray:
-    return np.where(np.arange(len(theta)) == n, value, theta)
 
 
 def collinearity_of(scores: np.ndarray) -> np.ndarray:
@@ -89,7 +84,7 @@ def collinearity_of(scores: np.ndarray) -> np.ndarray:
 def _is_flat_beside(objective: Objective, theta: np.ndarray, n: int, top: float) -> bool:
     """Tell whether a parameter could as well be anywhere."""
     far = (100 if objective.is_cheap else 3) * max(objective.sizes(theta)[n], abs(objective.first[n]))
-    trials = (objective.clipped(_with(theta, n, theta[n] + shift)) for shift in (far, -far))
+    trials = (objective.clipped(with_value(theta, n, theta[n] + shift)) for shift in (far, -far))
     return all(objective.value(trial) >= top - _FLAT for trial in trials)
 
 
@@ -99,7 +94,7 @@ def _sides(objective: Objective, theta: np.ndarray, n: int, step: float, top: fl
     room = room if objective.is_cheap else min(room, 1e3 * step)
     for _ in range(24):
         step = min(step, room)
-        above, below = (objective.value(_with(theta, n, theta[n] + shift)) for shift in (step, -step))
+        above, below = (objective.value(with_value(theta, n, theta[n] + shift)) for shift in (step, -step))
         fall = abs(top - (above + below) / 2)
         if _FALL / 20 < fall < 20 * _FALL or (step == room and 1e-9 < fall < _FALL):
             return step, above, below
@@ -164,7 +159,7 @@ def _inverse(
             pull, whitened = again @ factor, step * whitened @ factor
     distance = abs(whitened @ pull)[inner] / np.fmax(np.linalg.norm(whitened, axis=1)[inner], 1e-300)
     is_saddle = is_sound & (vectors[:, ~is_kept] ** 2 @ np.ones(int(np.sum(~is_kept))) > 1e-2)
-    flaws |= {inner[k]: STALLED for k in np.flatnonzero(is_saddle | (is_sound & (distance > _CONVERGED)))}
+    flaws |= {inner[k]: STALLED for k in np.flatnonzero(is_saddle | (is_sound & (distance > CONVERGED)))}
     return (whitened @ whitened.T)[np.ix_(inner, inner)]
 
 
@@ -172,7 +167,7 @@ def _best_far_off(objective: Objective, theta: np.ndarray, n: int, step: float, 
     """Return the best log-likelihood with a parameter moved far to either side, once the others have followed."""
     held, reach = held | (np.arange(len(theta)) == n), max(0.3 * abs(theta[n]), 30 * step)
     places = (own for own in (theta[n] + reach, theta[n] - reach) if objective.low[n] <= own <= objective.high[n])
-    values = (objective.value(ascend(objective, _with(theta, n, place), held)) for place in places)
+    values = (objective.value(ascend(objective, with_value(theta, n, place), held)) for place in places)
     return max(values, default=-math.inf)
 
 
@@ -187,36 +182,3 @@ def sandwich(objective: Objective, maximum: Maximum) -> np.ndarray:
     robust = pulls.T @ pulls
     covariance[inner] = robust + np.diag(is_few * (covariance[inner].diagonal() - robust.diagonal()))
     return covariance
-
-
-def profile_end(objective: Objective, maximum: Maximum, n: int, side: int, height: float) -> float:
-    """Return where the profile of a parameter has fallen by ``height`` squared over two; or else its bound."""
-    centre, held = maximum.theta[n], np.arange(len(maximum.theta)) == n
-    bound, spread = (objective.low if side < 0 else objective.high)[n], math.sqrt(maximum.covariance[n, n])
-    trend = np.nan_to_num(maximum.covariance[n] / maximum.covariance[n, n])
-    points, excesses = {centre: maximum.theta}, {centre: -height}
-
-    def excess(place: float) -> float:
-        if place not in excesses:
-            near = points[min((own for own in points if side * own <= side * place), key=lambda own: abs(own - place))]
-            guesses = (objective.clipped(_with(near + share * trend * (place - near[n]), n, place)) for share in (0, 1))
-            points[place] = ascend(objective, max(guesses, key=objective.value), held, _CONVERGED)
-            fall = min(maximum.value - objective.value(points[place]), 1e3)
-            excesses[place] = math.sqrt(2 * max(fall, 0.0)) - height
-        return excesses[place]
-
-    inside, reach = centre, height * spread if spread > 0 else 1e-3 * objective.sizes(maximum.theta)[n]
-    for _ in range(16):
-        place = centre + side * reach
-        place = place if side * place < side * bound else bound
-        if abs(gap := excess(place)) < 0.01 * height and place != bound:  # the root of the fall is nearly linear
-            return float(np.clip(centre + (place - centre) * height / (gap + height), *sorted((centre, bound))))
-        if gap > 0 and inside == centre and abs(gap) < 0.3 * height and place != bound and len(points) < 4:
-            reach *= height / (gap + height)
-            continue
-        if gap > 0:
-            return brentq(excess, inside, place, xtol=3e-3 * abs(place - centre))
-        if place == bound:
-            break
-        inside, reach = place, reach * min(4.0, height / max(gap + height, 1e-9) if len(points) < 4 else 4.0)
-    return bound

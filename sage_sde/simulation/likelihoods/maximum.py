@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from .curvature import STALLED, Maximum, examined
+from .curvature import ON_BOUND, STALLED, Maximum, examined
 from .objective import Objective
-from .search import approach, ascend, escape, other_starts
+from .search import across_zero, approach, ascend, escape, other_starts
 
 _MAX_REFINEMENTS, _OTHER_STARTS = 5, 6
 
@@ -39,6 +39,9 @@ def maximised(objective: Objective, theta: np.ndarray, is_near: bool = False) ->
         gain = objective.value(found) - objective.value(best.theta)
         if gain > 1e-3 or (gain > 0 and STALLED in best.flaws.values()):
             best = _settled(objective, found)
+    adrift = [n for n, flaw in best.flaws.items() if flaw != ON_BOUND]
+    if (better := across_zero(objective, best.theta, adrift)) is not best.theta:
+        best = _settled(objective, approach(objective, better))
     return best
 
 

@@ -16,6 +16,7 @@ from ...codegen.numpy_source import evaluate
 from ...codegen.pointwise import Pointwise
 from ...codegen.program import Program
 from ..engines.run import Run
+from .beliefs import Belief
 from .contract import Filtered, Readings
 from .swarm import KernelChanged, Swarm
 from .weights import Weights
@@ -69,7 +70,8 @@ class ParticleFilter:
     A ``Likelihood`` with noise. ``count`` fixes the number of particles; steps matter unless it ``is_stepless``.
 
     ``noise`` is the standard deviation of one run. ``flaw`` says what the latest :meth:`refine` could not mend.
-    While it ``is_tolerant``, parameters that the simulator refuses give NaN.
+    While it ``is_tolerant``, parameters that the simulator refuses give NaN. ``normal_rest(p)`` is the packed
+    belief of the stationary states, if their law is normal.
     """
 
     def __init__(
@@ -81,12 +83,13 @@ class ParticleFilter:
         seed: int,
         count: int | None,
         is_stepless: bool,
+        normal_rest: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
         self._sensors, self._readings, self._plan, self._is_stepless = sensors, readings, plan, is_stepless
         self.count, self._is_fixed, self._steps = count or _FEW, count is not None, 1 if is_stepless else _FEW_STEPS
         self._seeds, self._wait, self._has_lost = (seed * 2**32 + n for n in itertools.count()), 0, False
         self._gap = float(np.mean(readings.gaps[~readings.is_first])) if not readings.is_first.all() else 1.0
-        self._guess = guess
+        self._guess, self._normal_rest = guess, normal_rest
         self.noise = self.error = math.nan
         self.flaw, self.is_tolerant = "", False
 
@@ -98,8 +101,10 @@ class ParticleFilter:
         t, start = self._readings.t[row], Pointwise(self._sensors.start, count, "key")
         start.share(1, t=[t], y=self._readings.values[row], x=self._guess, p=p)
         x = start(_keys(count, rng)[:, None]).T.copy()
-        if self._wait and np.isfinite(x).all():
-            settled = list(self._sensors.settled)
+        settled = list(self._sensors.settled)
+        if self._normal_rest:
+            x[:, settled] = _drawn(Belief.unpacked(list(self._normal_rest(p)), len(settled)), count, rng)
+        elif self._wait and np.isfinite(x).all():
             x[:, settled] = self._swarm(p, t + self._gap * np.arange(-self._wait, 1), x, rng).finish()[:, settled]
         return x
 
@@ -173,7 +178,7 @@ class ParticleFilter:
 
     def settle(self, p: np.ndarray) -> None:
         """Choose the wait for a stationary start, if there is one."""
-        if self._sensors.settled:
+        if self._sensors.settled and not (self._normal_rest and np.isfinite(self._normal_rest(p)).all()):
             self._wait = self._time_to_settle(p)
 
     def _choose_count(self, p: np.ndarray) -> np.ndarray:
@@ -237,7 +242,8 @@ class ParticleFilter:
                 return 2 ** (n + 2)
         cause = ", or do so too fast for any step" * (self._steps >= _MANY_STEPS)
         raise ValueError(
-            f"x0 is 'stationary', but paths do not settle down at these parameters{cause}; give values or laws"
+            f"x0 is 'stationary', but paths do not settle down at these parameters within {2**_MAX_DOUBLINGS:,} "
+            f"times the gap between readings{cause}; give values or laws"
         )
 
     def filtered(self, p: np.ndarray) -> Filtered:
@@ -260,6 +266,15 @@ class ParticleFilter:
 
         self._run(p, max(self.count, min(8 * _FEW, _MAX_WORK // (8 * len(t)))), take)
         return Filtered(bands[0], bands[1], bands[2], scores)
+
+
+def _drawn(belief: Belief, count: int, rng: np.random.Generator) -> np.ndarray:
+    mean, covariance = np.array(belief.mean, float), np.array(belief.covariance, float)
+    if not np.isfinite(covariance).all():
+        return np.full((count, len(mean)), math.nan)
+    spread = np.sqrt(covariance.diagonal().clip(1e-300))
+    correlation = covariance / np.outer(spread, spread)
+    return mean + spread * rng.multivariate_normal(0 * mean, correlation, count, check_valid="ignore")
 
 
 def _keys(count: int, rng: np.random.Generator) -> np.ndarray:

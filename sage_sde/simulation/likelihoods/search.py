@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from functools import partial
 
@@ -71,9 +71,15 @@ def _climbed(
     return best
 
 
-def approach(objective: Objective, theta: np.ndarray) -> np.ndarray:
-    """Return parameters of about the right sizes. Each keeps its sign, and one that is zero stays so."""
-    moving, reach = theta != 0, _REACH if objective.is_cheap else _SHORT_REACH
+def with_value(theta: np.ndarray, n: int, value: float) -> np.ndarray:
+    """Return the parameters with one of them changed."""
+    return np.where(np.arange(len(theta)) == n, value, theta)
+
+
+def approach(objective: Objective, theta: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
+    """Return parameters of about the right sizes. Each keeps its sign, and one that is zero or ``held`` stays so."""
+    moving = theta != 0 if held is None else (theta != 0) & ~held
+    reach = _REACH if objective.is_cheap else _SHORT_REACH
 
     def chart(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         moved = theta.copy()
@@ -136,9 +142,33 @@ def escape(objective: Objective, theta: np.ndarray) -> np.ndarray:
         base = objective.low[n] if (is_low := theta[n] <= objective.low[n]) else 0.0
         powers = np.arange(-4, 3) if objective.is_cheap else np.arange(-3, 1) if is_low else np.empty(0)
         for value in base + math.copysign(size, objective.first[n]) * 10.0**powers:
-            trial = objective.clipped(np.where(np.arange(len(theta)) == n, value, theta))
+            trial = objective.clipped(with_value(theta, n, value))
             if (found := objective.value(trial)) > top:
                 best, top = trial, found
+    return best
+
+
+def across_zero(objective: Objective, theta: np.ndarray, suspects: Collection[int]) -> np.ndarray:
+    """
+    Return a better point if one of some parameters does better with the other sign.
+
+    In k*(a - x), the way from a positive k to a negative one leads through an infinite a, so no search goes there.
+    The others are carried through infinity, which keeps their products with the parameter.
+    """
+    best, top = theta, objective.value(theta) + 1e-4
+    growth = objective.sizes(theta) / objective.sizes(objective.first)
+    for n in sorted(suspects, key=lambda n: growth[n])[: 3 if objective.is_cheap else 1]:
+        place = -math.copysign(objective.sizes(objective.first)[n] / 100, theta[n])
+        if not objective.low[n] < place < objective.high[n]:
+            continue
+        is_partner = np.isin(np.arange(len(theta)), list(suspects)) & (growth > growth[n])
+        guesses = theta, np.where(is_partner, theta * theta[n] / place, theta)
+        start = max((with_value(objective.clipped(own), n, place) for own in guesses), key=objective.value)
+        found = ascend(objective, start, np.arange(len(theta)) == n)
+        if objective.is_cheap and objective.value(found) < top:
+            found = ascend(objective, approach(objective, found))
+        if (value := objective.value(found)) > top:
+            best, top = found, value
     return best
 
 
