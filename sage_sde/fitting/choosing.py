@@ -16,6 +16,7 @@ from ..simulation.grids.fitting import fitted, with_pulses_resolved
 from ..simulation.grids.grid import make_grid
 from ..simulation.likelihoods import linear
 from ..simulation.likelihoods.gaussian import GaussianFilter
+from ..simulation.likelihoods.mixtures import Mixture, Variable
 from ..simulation.likelihoods.objective import Objective
 from ..simulation.likelihoods.openings import Opened
 from ..simulation.likelihoods.particles import ParticleFilter
@@ -28,7 +29,7 @@ from .formulas import Unstarted, Unsuited, is_kinked, jumps_with
 from .gaussian_design import gaussian_design, is_normal, moments_of, normal_scale, scheduled_events, settling_of
 from .particle_design import planner, require_first_readings, sensors_of, takes_no_steps
 from .question import STATIONARY, Question
-from .starts import revealed
+from .starts import revealed, with_stand_in
 from .states import typical_states
 
 
@@ -64,12 +65,12 @@ def chosen(question: Question, prepared: Prepared) -> Setup:
     if question.particles or question.method == "particle":
         return _by_particles(question, prepared)
     if question.method:
-        return _opened(by_gaussian_filter if question.method == "gaussian" else _by_grid, question, prepared)
+        return _opened(_by_mixture if question.method == "gaussian" else _by_grid, question, prepared)
     model, rest, misread = question.model, revealed(question)[0], False
     is_diffusion = not (model.jumps or _hard_walls(model) or {*features_of(model)} - _filtered_features(model))
-    by_gaussian = partial(_opened, by_gaussian_filter)
+    by_gaussian = partial(_opened, _by_mixture)
     with suppress(Unsuited):
-        if is_diffusion and gaussian_design(rest).is_exact:
+        if is_diffusion and (gaussian_design(rest).is_exact or _mixed(rest)):
             return by_gaussian(question, prepared)
         misread = is_diffusion and bool(gaussian_design(rest).misread)
     with suppress(NotImplementedError):
@@ -95,11 +96,25 @@ def chosen(question: Question, prepared: Prepared) -> Setup:
 def _opened(build: _Builder, question: Question, prepared: Prepared) -> Setup:
     """A start that the first reading reveals adds its own density, whatever its law."""
     rest, densities = revealed(question)
-    if not densities or (build is by_gaussian_filter and _is_kalman(question)):
+    if not densities or (build is _by_mixture and _is_kalman(question)):
         return build(question, prepared)
     setup, opened = build(rest, prepared), partial(Opened, densities=densities, readings=question.data.readings)
     rough = None if (inner := setup.rough) is None else lambda p: opened(inner(p))
     return replace(setup, likelihood=opened(setup.likelihood), has_slopes=False, rough=rough)
+
+
+def _mixed(question: Question) -> tuple[Question, Variable] | None:
+    """Return the result of :func:`.with_stand_in`, if it makes the Gaussian filter exact."""
+    found = None if _is_kalman(question) else with_stand_in(question)
+    return found if found and _is_kalman(found[0]) else None
+
+
+def _by_mixture(question: Question, prepared: Prepared) -> Setup:
+    """Return the Gaussian filter, mixed over a start that is not normal if that makes it exact."""
+    if not (found := _mixed(question)):
+        return by_gaussian_filter(question, prepared)
+    setup = by_gaussian_filter(found[0], prepared)
+    return replace(setup, likelihood=Mixture(setup.likelihood, found[1], question.readings), has_slopes=False)
 
 
 def _is_kalman(question: Question) -> bool:
@@ -174,5 +189,12 @@ def _by_particles(question: Question, prepared: Prepared) -> Setup:
         raise ValueError("x0 asks for the stationary law, but the model depends on the time; give values or laws in x0")
     guess = typical_states(question) if question.starting(STATIONARY) else np.ones(len(model.state))
     require_first_readings(question, sensors := sensors_of(question))
-    arguments = guess, planner(prepared), question.seed, question.particles, takes_no_steps(model), _normal_rest(question)
+    arguments = (
+        guess,
+        planner(prepared),
+        question.seed,
+        question.particles,
+        takes_no_steps(model),
+        _normal_rest(question),
+    )
     return Setup("particle", ParticleFilter(sensors, question.readings, *arguments), True)

@@ -9,6 +9,7 @@ import numpy as np
 from ..alerts import warn
 from ..simulation.likelihoods.curvature import ON_BOUND, ON_KINK, STALLED, UNIDENTIFIED
 from ..simulation.likelihoods.profile import End
+from ..symbolic.tree import Expr
 from .choosing import Setup
 from .formulas import Unstarted, has_laws, is_kinked
 from .question import STATIONARY, Question
@@ -94,9 +95,14 @@ def warn_of_interval(name: str, ends: Sequence[End], names: Sequence[str], flaws
         warn(f"the likelihood cannot be computed beyond {name} = {end.place:.6g}, so the data do not set that end")
 
 
+def _kinked_columns(question: Question) -> list[tuple[str, Expr]]:
+    columns = zip(question.data.columns, question.observed)
+    return [(name, expr) for name, expr in columns if not has_laws(expr) and is_kinked(question.model.index, expr)]
+
+
 def warn_of_approximation(question: Question, setup: Setup) -> None:
     """A bare number cannot say that it is approximate. Whoever names the method knows."""
-    if not (setup.is_exact or question.method or setup.misread):
+    if not (setup.is_exact or question.method or setup.misread or _kinked_columns(question)):
         warn(
             "this log-likelihood is approximate: the Gaussian filter takes the law of the state as normal, and can "
             "be far off if the readings are far apart. Pass method='gaussian' to accept that; with noisy readings, "
@@ -107,13 +113,12 @@ def warn_of_approximation(question: Question, setup: Setup) -> None:
 
 def warn_of_error(question: Question, setup: Setup) -> None:
     """Warn if the likelihood could not be made accurate."""
-    for column, expr in zip(question.data.columns, question.observed) if setup.method == "gaussian" else ():
-        if not has_laws(expr) and is_kinked(question.model.index, expr):
-            warn(
-                f"the column {column!r} reads {expr} exactly, which the Gaussian filter takes as smooth, so the "
-                f"likelihood is wrong near its kinks and jumps; give the reading a small noise, as in "
-                f"laws.normal({expr}, sd), which the particle filter takes"
-            )
+    for column, expr in _kinked_columns(question) if setup.method == "gaussian" else ():
+        warn(
+            f"the column {column!r} reads {expr} exactly, which the Gaussian filter takes as smooth, so the "
+            f"likelihood is wrong near its kinks and jumps; give the reading a small noise, as in "
+            f"laws.normal({expr}, sd), which the particle filter takes"
+        )
     if setup.misread and not question.method:
         warn(
             f"the likelihood is approximate, and may be far off: it takes {_listed(setup.misread)} as normal, with the "

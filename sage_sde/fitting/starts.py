@@ -1,4 +1,4 @@
-"""Starts that are laws: those that the first readings reveal, and so need no filter."""
+"""Starts that are laws: those that the first readings reveal, and those that Kalman's filter can take after all."""
 
 from __future__ import annotations
 
@@ -9,11 +9,18 @@ from dataclasses import replace
 import numpy as np
 
 from ..codegen.program import Program
-from ..symbolic.randomness.variables import random_variables
+from ..simulation.likelihoods.mixtures import Variable
+from ..symbolic.randomness.families import Choice, Normal
+from ..symbolic.randomness.variables import random_variables, tagged_variable
 from ..symbolic.tree import substitute
-from .formulas import Unsuited, has_laws, holds, reading, undone
+from .formulas import Bench, Unsuited, has_laws, holds, reading, undone, without
 from .particle_design import density_of
 from .question import FLAT, Question
+
+# isort: split
+from sage.symbolic.ring import SR
+
+_STAND_IN = "sage_sde_start_mean", "sage_sde_start_sd"
 
 
 def revealed(question: Question) -> tuple[Question, dict[int, Program]]:
@@ -35,3 +42,33 @@ def revealed(question: Question) -> tuple[Question, dict[int, Program]]:
                 densities[k], starts[r] = density_of(model, question.names, first, question.data.columns[k]), FLAT
                 lone.remove(r)
     return replace(question, starts=tuple(starts)) if densities else question, densities
+
+
+def with_stand_in(question: Question) -> tuple[Question, Variable] | None:
+    """
+    Put a normal variable in the place of the one in the starts that is not normal, if there is just one.
+
+    Its mean and its standard deviation are two more parameters.
+    """
+    model, starts = question.model, [own for own in question.starts if not isinstance(own, str)]
+    odd = [variable for variable in random_variables(*starts) if not isinstance(variable.law, Normal)]
+    if len(odd) != 1 or any(has_laws(arg) or holds([str(model.time)])(arg) for arg in odd[0].law.args):
+        return None
+    law, bench = odd[0].law, Bench(model, question.names)
+    if isinstance(law, Choice):
+        if not all(map(has_laws, question.observed)):  # an exact reading may have a probability, and no density
+            return None
+        program = Bench(model, question.names).program([*law.values, *law.probabilities])
+    elif law.is_discrete:
+        return None
+    else:
+        program = density_of(model, question.names, odd[0].expr, "")
+    outline = law.mean(), law.variance(), *law.support()
+    variable = Variable(
+        Program.of(float(own) if own.is_infinity() else bench.lower(own) for own in map(SR, outline)),
+        program,
+        law.is_discrete,
+    )
+    normal = tagged_variable(Normal(*map(SR.symbol, _STAND_IN)), odd[0].tag)
+    changed = tuple(own if isinstance(own, str) else without(odd[0], own, normal) for own in question.starts)
+    return replace(question, starts=changed, values={**question.values, **dict.fromkeys(_STAND_IN, 1.0)}), variable

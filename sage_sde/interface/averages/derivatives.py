@@ -13,6 +13,7 @@ import numpy as np
 from ...alerts import warn
 from ...results.derivatives import operator_text
 from ...simulation.derivatives.dependence import is_polynomial
+from ...simulation.derivatives.moves import Sample
 from ...simulation.derivatives.stencils import Estimator, Names, Stencil
 from ...simulation.engines.run import Run
 from ...simulation.ensembles.progress import Progress
@@ -27,6 +28,7 @@ from ...simulation.sampling.scrambles import Scrambles
 from ...simulation.sampling.summary import Summary, Wanted
 from ..plans.planning import plan
 from ..reading.request import Request
+from .derivative_checks import step_bias, width_bias
 from .estimators import Estimators
 from .shifts import Planner, Shifts
 
@@ -50,6 +52,7 @@ class _Columns:
 
     def __init__(self, chosen: Mapping[Names, Estimator], width: int) -> None:
         self.chosen, self._width, self._rows = chosen, width, dict[Names, slice]()
+        self._biases: dict[Names, np.ndarray] = {}
         self.stencils: list[Stencil] = [Estimator(()).value]
         for names, estimator in chosen.items():
             self._rows[names] = slice(len(self.stencils), len(self.stencils) + 1 + len(estimator.checks))
@@ -73,6 +76,11 @@ class _Columns:
         """Return the rows of one derivative."""
         return values.reshape(-1, self._width)[self._rows[names]]
 
+    def add_bias(self, names: Names, bias: np.ndarray) -> None:
+        """Note a bias that the checks among the columns do not show."""
+        if bias.any():
+            self._biases[names] = self._biases.get(names, 0.0) + bias
+
     def fields(self, names: Names, mean: np.ndarray, stderr: np.ndarray, floor: np.ndarray | None) -> dict[str, Any]:
         """Return those of its ``Estimate``."""
         along, differences, cause = self.chosen[names]
@@ -82,7 +90,11 @@ class _Columns:
             own["bias"] = np.max([abs(checks[0]), *(abs(c) - 2 * e for c, e in zip(checks[1:], errors[1:]))], axis=0)
             own["bias"] = own["bias"] + floor
             own |= {"estimator": "differences" + " of pathwise" * bool(along), "reason": cause}
+            if edges := [each.name for each in differences if each.side and not each.centre]:
+                own["reason"] += f"; on one side, as {' and '.join(edges)} is at or near the edge of its range"
             own["widths"] = {each.name: each.width for each in differences}
+        if names in self._biases:
+            own["bias"] = own.get("bias", 0.0) + self._biases[names]
         return own
 
     def excess(self, names: Names, mean: np.ndarray, error: np.ndarray, floor: np.ndarray) -> float:
@@ -117,6 +129,9 @@ def _settled(
     for names in chosen:
         if flaw := estimators.flaws.get(names):
             warn(f"{operator_text(names)} has no single value here: {flaw}")
+        elif chosen[names].differences and names not in too_wide + kinked:
+            own = columns.fields(names, mean, error, estimators.floors[names])
+            columns.add_bias(names, width_bias(estimators, names, columns.chosen[names], own["mean"], own["bias"]))
     for names in dict.fromkeys(too_wide + kinked):
         warn(
             f"the differences for {operator_text(names)} did not settle as they were narrowed: the mean may have a "
@@ -147,7 +162,9 @@ def on_grid(request: Request, sampler: MonteCarlo, runs: Sequence[Run], planner:
     width = runs[0].process.outputs
     columns, summary = _settled(estimators, width, attempt)
     if request.execution.check and not request.prepared.model.is_stepless:
-        _check_step(estimators, columns.chosen)
+        for names, estimator in columns.chosen.items():
+            mean, variance = (columns.of(names, own)[0] for own in (summary.mean, summary.moments.variance))
+            columns.add_bias(names, step_bias(estimators, names, estimator, Sample(mean, variance, summary.paths)))
     found = {
         names: columns.fields(names, summary.mean, summary.stderr, estimators.floors.get(names))
         for names in columns.chosen
@@ -158,16 +175,6 @@ def on_grid(request: Request, sampler: MonteCarlo, runs: Sequence[Run], planner:
     firsts: dict[str, Any] = {name: own and _first(own, width) for name, own in parts.items()}
     cost = summary.steps or summary.paths * runs[0].grid.steps * columns.copies
     return (conditional or summary._replace(**firsts))._replace(steps=cost), found
-
-
-def _check_step(estimators: Estimators, chosen: Mapping[Names, Estimator]) -> None:
-    moves = {names: estimators.step_move(names, own) for names, own in chosen.items()}
-    if moved := [operator_text(names) for names, move in moves.items() if move]:
-        warn(
-            f"the step is too long for {' and '.join(moved)}: halving it changes that by at least "
-            f"{min(1, *filter(None, moves.values())):.0%}. A derivative can need shorter steps than its mean, as "
-            "where a path rests at a stiff equilibrium. Take more steps, or give tol= in place of them"
-        )
 
 
 def allows_lattice(request: Request) -> bool:

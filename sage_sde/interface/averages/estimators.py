@@ -16,7 +16,6 @@ from ...simulation.derivatives.dependence import Dependence
 from ...simulation.derivatives.pathwise import Pathwise
 from ...simulation.derivatives.smoothness import SMOOTH
 from ...simulation.derivatives.stencils import Difference, Estimator, Names, Shift, Stencil
-from ...simulation.derivatives.steps import step_move
 from ...simulation.derivatives.trials import Trial
 from ...simulation.derivatives.widths import Limits, Search
 from ...simulation.engines.run import Run
@@ -58,9 +57,6 @@ _FINEST, _FINEST_IN_TIME = 2.0**-44, 2.0**-34
 
 #: A slope beside a kink or a jump is taken so far from it, as a share of the width.
 _BESIDE = 2.0**-26
-
-#: The paths on which the step is halved.
-_CHECK_PATHS = 256
 
 
 class Estimators:
@@ -192,16 +188,23 @@ class Estimators:
         change = abs(trial.samples).mean(axis=0) * reach + trial.floor * trial.width
         return bool(np.all(abs(gap.mean(axis=0)) <= 4 * gap.std(axis=0) / math.sqrt(len(gap)) + change))
 
-    def step_move(self, names: Names, estimator: Estimator) -> float:
-        """Return the share by which halving the step moves a derivative, if that is too far; and else 0."""
-        runs = [replace(self._run, grid=self._run.grid.halved(halvings)) for halvings in (0, 1)]
-        try:
-            flown = [self._pilot_values(estimator, run, min(_CHECK_PATHS, self._pilot_paths)) for run in runs]
-        except ValueError:  # paths that blow up are reported with the mean
-            return 0.0
-        with np.errstate(all="ignore"):
-            values, slopes = [own[(), ()] for own in flown], [combined(estimator.value, own) for own in flown]
-        return step_move(values, slopes, math.prod(map(self._shifts.reach, names)), self.floors.get(names, 0.0))
+    def trial(self, estimator: Estimator, paths: int, halvings: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """Return the expressions and an estimator on so many pilot paths, or raise a ``ValueError``."""
+        values = self._pilot_values(estimator, replace(self._run, grid=self._run.grid.halved(halvings)), paths)
+        return values[(), ()], combined(estimator.value, values)
+
+    def scale(self, names: Names, estimator: Estimator) -> float:
+        """Return the product of the sizes of the variables."""
+        widths = {each.name: each.width for each in estimator.differences}
+        return math.prod(max(self._shifts.reach(n), self._shifts.scatter(n), widths.get(n, 0.0)) for n in names)
+
+    def starts_at_root(self, names: Names) -> bool:
+        """Tell whether a change passes through a root or a pole, which the first steps may already reach."""
+        return self._dependence[frozenset(names)].has_roots and self._shifts.starts_near_edge()
+
+    def is_whole(self, estimator: Estimator) -> bool:
+        """Tell whether it shifts a count."""
+        return any(self._shifts.is_count(each.name) for each in estimator.differences)
 
     def _limits(self, name: str) -> Limits:
         """The size of a start tells its scale only beside a root. A wide shift of a rate makes paths dearer."""

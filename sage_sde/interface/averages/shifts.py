@@ -43,6 +43,8 @@ _UNSHIFTED = "sage_sde_unshifted_"
 #: The share of a value by which it is shifted to wake a path that rests. A value of 0 is shifted by its square.
 _NUDGE = 2.0**-8
 
+_FEW_STEPS = 8
+
 
 class Shifts:
     """The shifted copies of ``run``, which was planned for ``request``. Each is planned when it is first needed."""
@@ -100,13 +102,34 @@ class Shifts:
         """Return the typical absolute value of a variable."""
         return float(np.median(abs(self.values(name))))
 
+    @cached_property
+    def _outset(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each state at the start: the sizes of its drift and of its noise, and its distance from 0 or a wall."""
+        inputs, system, t = self._request.inputs, self._walker.system, np.float64(self._run.grid.start)
+        run = inputs.cases.typical if inputs.differ else self._run
+        bound, x = BoundSystem(system, run.p), run.x0[0]
+        with np.errstate(all="ignore"):
+            drift, noise, room = bound.drift(t, x), bound.diffusion(t, x), abs(x)
+            sizes = [[abs(drift[r]), math.hypot(*(noise[r, k] for k in system.rows[r]))] for r in range(system.d)]
+            for wall, level in bound.levels.items():
+                room[wall.state] = np.fmin(room[wall.state], abs(x[wall.state] - level))
+        drifts, noises = np.nan_to_num(np.array(sizes, float), posinf=0.0).T
+        return drifts, noises, room
+
     def reach(self, name: str) -> float:
         """Return how far the drift at the start would take a state in the run; else the size of a variable, or 1."""
-        (bank, r), inputs, grid, move = self.place(name), self._request.inputs, self._run.grid, 0.0
-        if bank == "x":
-            run = inputs.cases.typical if inputs.differ else self._run
-            move = abs(BoundSystem(self._walker.system, run.p).drift(np.float64(grid.start), run.x0[0])[r]) * grid.span
-        return float(np.nan_to_num(move, posinf=0.0) or self.size(name) or 1.0)
+        bank, r = self.place(name)
+        return float((bank == "x" and self._outset[0][r] * self._run.grid.span) or self.size(name) or 1.0)
+
+    def scatter(self, name: str) -> float:
+        """Return how far the noise at the start would take a state in the run; 0 for a parameter."""
+        bank, r = self.place(name)
+        return float(bank == "x" and self._outset[1][r] * math.sqrt(self._run.grid.span))
+
+    def starts_near_edge(self) -> bool:
+        """Tell whether a few steps could take a state to 0 or to a wall."""
+        (drift, noise, room), time = self._outset, _FEW_STEPS * self._run.grid.h
+        return bool(np.any(room <= drift * time + noise * math.sqrt(time)))
 
     def is_count(self, name: str) -> bool:
         """Tell whether a state is a whole number that only whole steps change, and on which a rate depends."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from .curvature import ON_BOUND, STALLED, Maximum, examined
 from .objective import Objective
-from .search import across_zero, approach, ascend, escape, other_starts
+from .search import approach, ascend, escape, other_signs, other_starts
 
 _MAX_REFINEMENTS, _OTHER_STARTS = 5, 6
 
@@ -40,7 +40,7 @@ def maximised(objective: Objective, theta: np.ndarray, is_near: bool = False) ->
         if gain > 1e-3 or (gain > 0 and STALLED in best.flaws.values()):
             best = _settled(objective, found)
     adrift = [n for n, flaw in best.flaws.items() if flaw != ON_BOUND]
-    if (better := across_zero(objective, best.theta, adrift)) is not best.theta:
+    if (better := other_signs(objective, best.theta, adrift)) is not best.theta:
         best = _settled(objective, approach(objective, better))
     return best
 

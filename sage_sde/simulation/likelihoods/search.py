@@ -148,22 +148,25 @@ def escape(objective: Objective, theta: np.ndarray) -> np.ndarray:
     return best
 
 
-def across_zero(objective: Objective, theta: np.ndarray, suspects: Collection[int]) -> np.ndarray:
+def other_signs(objective: Objective, theta: np.ndarray, suspects: Collection[int]) -> np.ndarray:
     """
-    Return a better point if one of some parameters does better with the other sign.
+    Return a better point if one of some parameters, which have run to 0 or to infinity, does better beyond that.
 
     In k*(a - x), the way from a positive k to a negative one leads through an infinite a, so no search goes there.
-    The others are carried through infinity, which keeps their products with the parameter.
+    The other suspects are carried along, so as to keep their products or their ratios with the parameter.
     """
-    best, top = theta, objective.value(theta) + 1e-4
-    growth = objective.sizes(theta) / objective.sizes(objective.first)
-    for n in sorted(suspects, key=lambda n: growth[n])[: 3 if objective.is_cheap else 1]:
-        place = -math.copysign(objective.sizes(objective.first)[n] / 100, theta[n])
-        if not objective.low[n] < place < objective.high[n]:
+    best, top, sizes = theta, objective.value(theta) + 1e-4, objective.sizes(objective.first)
+    growth, is_suspect = objective.sizes(theta) / sizes, np.isin(np.arange(len(theta)), list(suspects))
+    for n, sign in itertools.product(
+        sorted(suspects, key=growth.__getitem__)[: 3 if objective.is_cheap else 1], (-1, 1)
+    ):
+        place = sign * sizes[n] * (100 if growth[n] > 1 else 0.01)
+        # A long step may have crossed already, and run away on the other side.
+        if place * theta[n] > 0 < place * objective.first[n] or not objective.low[n] < place < objective.high[n]:
             continue
-        is_partner = np.isin(np.arange(len(theta)), list(suspects)) & (growth > growth[n])
-        guesses = theta, np.where(is_partner, theta * theta[n] / place, theta)
-        start = max((with_value(objective.clipped(own), n, place) for own in guesses), key=objective.value)
+        factors = 1.0, theta[n] / place, place / (theta[n] or place)
+        guesses = (objective.clipped(np.where(is_suspect, theta * factor, theta)) for factor in factors)
+        start = max((with_value(guess, n, place) for guess in guesses), key=objective.value)
         found = ascend(objective, start, np.arange(len(theta)) == n)
         if objective.is_cheap and objective.value(found) < top:
             found = ascend(objective, approach(objective, found))
