@@ -189,12 +189,5 @@ def _by_particles(question: Question, prepared: Prepared) -> Setup:
         raise ValueError("x0 asks for the stationary law, but the model depends on the time; give values or laws in x0")
     guess = typical_states(question) if question.starting(STATIONARY) else np.ones(len(model.state))
     require_first_readings(question, sensors := sensors_of(question))
-    arguments = (
-        guess,
-        planner(prepared),
-        question.seed,
-        question.particles,
-        takes_no_steps(model),
-        _normal_rest(question),
-    )
-    return Setup("particle", ParticleFilter(sensors, question.readings, *arguments), True)
+    arguments = guess, planner(prepared), question.seed, question.particles, takes_no_steps(model)
+    return Setup("particle", ParticleFilter(sensors, question.readings, *arguments, _normal_rest(question)), True)

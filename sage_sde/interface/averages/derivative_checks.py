@@ -56,7 +56,7 @@ def width_bias(
     estimators: Estimators, names: Names, estimator: Estimator, value: np.ndarray, bias: np.ndarray
 ) -> np.ndarray:
     """
-    Return how far much narrower differences are proved to move a ``value``, and warn if that is far beyond its ``bias``.
+    Return how far much narrower differences are proved to move a ``value``, and warn if its ``bias`` is far less.
 
     Where the mean goes as a root of the variable, the check of a difference is a small share of it at every width,
     and may hide in its noise.

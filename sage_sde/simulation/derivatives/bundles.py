@@ -99,7 +99,7 @@ class Bundle(Run):
         last = self.process.level.outputs - self.width
         shared = int(last > self.width)
         parts, plain = [sums(first) for first in range(0, last - shared, self.width)], sums(last)
-        if shared:  # the control of the member that is not shifted serves all
+        if len(parts) > 1:  # the control of the member that is not shifted serves all
             parts[1] = parts[0] * values[(), ()][:, last - 1 : last]
         scale, *centres = self.p[self.process.offset :]
         terms, deviations = np.hsplit((np.hstack([parts[0], plain]) - centres) * scale, 2)

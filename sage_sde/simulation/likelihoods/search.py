@@ -157,9 +157,8 @@ def other_signs(objective: Objective, theta: np.ndarray, suspects: Collection[in
     """
     best, top, sizes = theta, objective.value(theta) + 1e-4, objective.sizes(objective.first)
     growth, is_suspect = objective.sizes(theta) / sizes, np.isin(np.arange(len(theta)), list(suspects))
-    for n, sign in itertools.product(
-        sorted(suspects, key=growth.__getitem__)[: 3 if objective.is_cheap else 1], (-1, 1)
-    ):
+    shrunk = sorted(suspects, key=lambda n: growth[n])[: 3 if objective.is_cheap else 1]
+    for n, sign in itertools.product(shrunk, (-1, 1)):
         place = sign * sizes[n] * (100 if growth[n] > 1 else 0.01)
         # A long step may have crossed already, and run away on the other side.
         if place * theta[n] > 0 < place * objective.first[n] or not objective.low[n] < place < objective.high[n]:
