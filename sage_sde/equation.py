@@ -707,8 +707,8 @@ class SDE(Typeset, Stored):
         r"""
         Return the log-likelihood of some data at ``params``. The arguments are those of :meth:`fit`.
 
-        An impossible reading gives minus infinity, and a warning that names its row. A value that is only approximate
-        comes with a warning too, unless ``method`` is given.
+        An impossible reading gives minus infinity, and a warning that names its row. An approximate value that shows
+        signs of being far off comes with a warning too, unless ``method`` is given.
 
         EXAMPLES::
 

@@ -101,13 +101,13 @@ def _kinked_columns(question: Question) -> list[tuple[str, Expr]]:
 
 
 def warn_of_approximation(question: Question, setup: Setup) -> None:
-    """A bare number cannot say that it is approximate. Whoever names the method knows."""
-    if not (setup.is_exact or question.method or setup.misread or _kinked_columns(question)):
+    """Warn if the Gaussian filter shows signs of being far off. Whoever names the method has accepted that."""
+    is_told = question.method or setup.misread or _kinked_columns(question)
+    if not (setup.is_exact or is_told) and setup.likelihood.is_far_off(question.p):
         warn(
-            "this log-likelihood is approximate: the Gaussian filter takes the law of the state as normal, and can "
-            "be far off if the readings are far apart. Pass method='gaussian' to accept that; with noisy readings, "
-            "method='particle' is exact",
-            UserWarning,
+            "this log-likelihood is approximate, and likely far off: the Gaussian filter takes the law of the state as "
+            "normal, but here it spreads so far between readings that it is skewed, or readings lie far in its tails. "
+            "Check params. With noisy readings, method='particle' is exact; method='gaussian' accepts the approximation"
         )
 
 

@@ -59,7 +59,7 @@ def test_a_hidden_flat_velocity_conditions_on_two_readings(pace):
 def test_a_hidden_velocity_of_a_nonlinear_model_may_start_flat():
     data = {"t": 0.5 * np.arange(30), "x": WALK}
     bent, straight = (SDE([x, v], [v, -x - v - c * x**3], column_matrix([0, 1])) for c in (1e-9, 0))
-    assert bent.log_likelihood(data, method="gaussian") == pytest.approx(straight.log_likelihood(data), abs=1e-4)
+    assert bent.log_likelihood(data) == pytest.approx(straight.log_likelihood(data), abs=1e-4)
 
 
 def test_a_conserved_sum_adds_nothing_unless_it_is_broken():

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from fit_support import VASICEK, a, b, k, sigma, theta, x, y
+from fit_support import VASICEK, a, b, k, sigma, table, theta, x, y
 from sage.all import diagonal_matrix, exp, oo, sqrt
 from scipy import integrate, stats
 
@@ -98,10 +98,20 @@ def test_an_approximation_says_so_unless_it_was_asked_for():
     with pytest.warns(RuntimeWarning, match="takes the start of x as normal"):
         OU.log_likelihood(DATA, x0=laws.uniform(0, 1) + laws.uniform(0, 2))
     pair = SDE([x, y], [1 - x, -y], diagonal_matrix([sqrt(x), 1]), domain={x: (0, oo)})
-    data = DATA | {"y": [0, 1]}
-    with pytest.warns(UserWarning, match="this log-likelihood is approximate"):
+    data = {"t": np.arange(31), "x": np.full(31, 2.0), "y": np.zeros(31)}
+    with pytest.warns(RuntimeWarning, match="this log-likelihood is approximate"):
         value = pair.log_likelihood(data)
     assert pair.log_likelihood(data, method="gaussian") == value
+    scale = 4 / -math.expm1(-1)
+    root = stats.ncx2.logpdf(2 * scale, 4, 2 * scale / math.e) + math.log(scale)
+    assert abs(value - 30 * (root + stats.norm.logpdf(0, 0, math.sqrt(VARIANCE)))) > 5
+
+
+def test_an_approximation_that_is_good_is_silent():
+    model = SDE([x, y], [0.53 - 0.026 * exp(y), 0.0235 * exp(x) - 0.77], diagonal_matrix([0.18, 0.21]))
+    data, observed = table("lynx_hare"), {"hare": exp(x), "lynx": exp(y)}
+    in_logarithms = np.log(data[["hare", "lynx"]].to_numpy()[1:]).sum()
+    assert model.log_likelihood(data, time="year", observed=observed) + in_logarithms == pytest.approx(8.847, abs=0.3)
 
 
 def test_particles_take_a_stationary_law_that_is_reached_slowly():

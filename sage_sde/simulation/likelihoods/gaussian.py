@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -13,6 +14,7 @@ from .beliefs import packed_size
 from .closure import Dynamics
 from .contract import Filtered, Readings, slack_of
 from .filter_step import Design, compiled
+from .skewness import Forecasts, is_far_off
 
 _BAND = float(ndtri(0.975))
 
@@ -106,6 +108,21 @@ class GaussianFilter:
     def slopes(self, p: np.ndarray, place: int) -> np.ndarray:
         """Return the derivative of each term in one parameter."""
         return self._results(p, np.eye(len(p))[place], 2)[:, 1]
+
+    @np.errstate(all="ignore")
+    def is_far_off(self, p: np.ndarray) -> bool:
+        """Tell whether its own forecasts show that the law of the state is far from normal."""
+        (t, gaps, _), k, d = self._rows.T[:3], len(self._design.channels), self._design.dynamics.d
+        # Each row is split into one that moves on to its time, and one that takes its readings.
+        split = copy.copy(self)
+        split._rows, split._kept = self._rows.repeat(2, axis=0), slice(None)
+        split._rows[0::2, 3 : 3 + k], split._rows[1::2, 1:3], split._rows[1::2, 3 + k :] = np.nan, 0.0, 0.0
+        if self._design.has_formula:
+            split._gaps, split._choices = np.unique(split._rows[:, 1], return_inverse=True)
+        residuals, mean, variance = np.split(split._results(p, None, 1 + k + 2 * d).T[1:], [k, k + d])
+        sd = np.where(variance < np.inf, np.sqrt(variance), np.nan)[:, 0::2]
+        moved = (mean[:, 1::2] - mean[:, 0::2]) / sd
+        return is_far_off(self._design, Forecasts(t, gaps, mean[:, 0::2], sd, moved, residuals[:, 1::2]), p)
 
     def filtered(self, p: np.ndarray) -> Filtered:
         """Return the states and the residuals. A state that is still flat is NaN."""

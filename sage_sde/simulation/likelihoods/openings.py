@@ -43,6 +43,10 @@ class Opened:
         """Refine the conditional likelihood."""
         return bool(self._inner.refine(p))
 
+    def is_far_off(self, p: np.ndarray) -> bool:
+        """Tell whether the conditional likelihood, if it is approximate, shows signs of that."""
+        return bool(self._inner.is_far_off(p))
+
     def filtered(self, p: np.ndarray) -> Filtered:
         """Return the states and the residuals, on which the law of a state that is read at once has no bearing."""
         return self._inner.filtered(p)
