@@ -210,12 +210,17 @@ class Graph:
         return tuple([arg if type(arg) is Node else self.node(arg, kind) for arg in args])
 
 
-def require_room(operations: float) -> None:
-    """Refuse a step that is too long to compile."""
+def require_room(operations: float, copies: float = 1) -> None:
+    """Refuse a step that is too long to compile, in a kernel that holds so many ``copies`` of it."""
     if operations >= MAX_OPERATIONS:
         raise ValueError(
             f"the model is too large: one step takes more than {MAX_OPERATIONS:,} operations. "
             "Use fewer states or noises, or the cheapest method, 'EulerMaruyama'"
+        )
+    if copies * operations >= MAX_OPERATIONS:
+        raise ValueError(
+            f"the model is too large for its steps to be chosen: that takes more than {MAX_OPERATIONS:,} operations a "
+            "step. Give steps or dt, and neither tol nor adaptive"
         )
 
 

@@ -64,7 +64,7 @@ def test_the_estimate_of_a_step_is_near_its_length(kind):
 def test_a_model_that_is_too_large_is_refused_before_it_is_translated(monkeypatch, call):
     monkeypatch.setattr(graph, "MAX_OPERATIONS", 600)
     model = MODELS["dense"]()
-    with pytest.raises(ValueError, match=r"too large.*EulerMaruyama"):
+    with pytest.raises(ValueError, match=r"too large.*(EulerMaruyama|Give steps)"):
         call(model)
     assert "system" not in vars(model._prepared.translation)
 

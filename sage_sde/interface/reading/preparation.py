@@ -98,7 +98,7 @@ class Prepared:
         """Refuse a kernel that would be too long, with so many ``copies`` of a step."""
         if with_areas and method._reads_areas:
             self._require_areas()
-        require_room(copies * self.operations(method, with_areas=with_areas))
+        require_room(self.operations(method, with_areas=with_areas), copies)
 
     def _require_areas(self) -> None:
         if not self.affords_areas:

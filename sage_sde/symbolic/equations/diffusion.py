@@ -69,6 +69,14 @@ class Diffusion:
         return self._factor(_PLAIN, self.rates)
 
     @cached_property
+    def given_rows(self) -> dict[int, dict[int, Expr]]:
+        """What was ``given``, by row and then by column."""
+        rows: dict[int, dict[int, Expr]] = {}
+        for (i, k), entry in self.given.items():
+            rows.setdefault(i, {})[k] = entry
+        return rows
+
+    @cached_property
     def inventory(self) -> Inventory:
         """The values of the ``entries``."""
         return self._typed if self.entries is self.given else Inventory(self.entries.values())

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -132,16 +131,9 @@ class Walls:
         except NotImplementedError:
             return None
 
-    @cached_property
-    def _rows(self) -> dict[int, dict[int, Expr]]:
-        rows: dict[int, dict[int, Expr]] = defaultdict(dict)
-        for (i, k), entry in self._model.diffusion.given.items():
-            rows[i][k] = entry
-        return rows
-
     def _variance(self, state: int) -> Expr:
         """Return one entry of G G^T; the whole matrix would cost far more."""
-        diffusion, row = self._model.diffusion, self._rows[state]
+        diffusion, row = self._model.diffusion, self._model.diffusion.given_rows.get(state, {})
         if diffusion.form == "covariance":
             terms = [row[state]] if state in row else []
         elif diffusion.rates:

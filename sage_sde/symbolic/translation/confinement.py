@@ -61,8 +61,8 @@ class Confinement:
     ) -> tuple[tuple[int, int], ...]:
         """Return the zeros that paths from ``x0`` never cross: the position of each, and its side of the paths."""
         found: dict[tuple[int, int], tuple[float, int]] = {}
-        for n, (r, place) in enumerate(self._zeros):
-            (level,) = values_at([place], values)
+        levels = values_at([place for _, place in self._zeros], values) if self._zeros else []
+        for n, ((r, _), level) in enumerate(zip(self._zeros, levels)):
             for side in (-1, 1):
                 is_open = self._model.domain[r][side > 0].is_infinity() and np.all(side * (level - x0[:, r]) >= 0)
                 if is_open and self._trial(n, side).is_never_crossed(r, side, values, interval):
@@ -72,8 +72,11 @@ class Confinement:
 
     def clamped(self, clamps: tuple[tuple[int, int], ...]) -> Model:
         """Return the model with those clamps."""
-        domain, boundary = ([list(pair) for pair in pairs] for pairs in (self._model.domain, self._model.boundary))
+        domain, boundary = list(self._model.domain), list(self._model.boundary)
         for n, side in clamps:
             r, place = self._zeros[n]
-            domain[r][side > 0], boundary[r][side > 0] = place, "clamp"
-        return replace(self._model, domain=tuple(map(tuple, domain)), boundary=tuple(map(tuple, boundary)))
+            domain[r] = (place, domain[r][1]) if side < 0 else (domain[r][0], place)
+            boundary[r] = ("clamp", boundary[r][1]) if side < 0 else (boundary[r][0], "clamp")
+        model = replace(self._model, domain=tuple(domain), boundary=tuple(boundary))
+        vars(model)["index"] = self._model.index  # each zero is tried on a model of its own
+        return model

@@ -66,8 +66,8 @@ class Scope:
             return value
         G = self._model.diffusion.guarded
         is_edge = equal(self.lower(G[term.via, term.inner]), 0.0) | equal(self.lower(G[term.row, term.outer]), 0.0)
-        for wall, level in self.levels.items():
-            if wall.state == term.via:
+        for side, kind in zip((-1, 1), self._model.boundary[term.via]):
+            if (level := self.levels.get(Wall(term.via, side, kind))) is not None:
                 is_edge = is_edge | equal(self.x[term.via], level)
         return where(is_edge & logical_not(isfinite(value)), 0.0, value)
 

@@ -85,6 +85,20 @@ class Taming:
         return written + [_Term(term.row, term.value / 2, term) for term in corrections]
 
     @cached_property
+    def _terms_of(self) -> dict[int, list[_Term]]:
+        rows = defaultdict(list)
+        for term in self._terms:
+            rows[term.row].append(term)
+        return rows
+
+    @cached_property
+    def _noises_of(self) -> dict[int, list[int]]:
+        rows = defaultdict(list)
+        for r, k in self._model.diffusion.guarded:
+            rows[r].append(k)
+        return rows
+
+    @cached_property
     def poles(self) -> list[Pole]:
         """Every place where a coefficient may be infinite, for some parameters."""
         model, found = self._model, dict[tuple[str, ...], Pole]()
@@ -119,7 +133,8 @@ class Taming:
         h = scope.graph.input("h")
         G = {place: scope.lower(entry) for place, entry in self._model.diffusion.guarded.items()}
         if shares := [self._noise_share(scope, pole, G, h) for pole in poles if pole.is_in_noise]:
-            G = {place: reduce(minimum, shares) * entry for place, entry in G.items()}
+            share = reduce(minimum, shares)
+            G = {place: share * entry for place, entry in G.items()}
         if poles:
             drift = self._drift(scope, poles, G, h)
             diffusion = Sparse(tuple(G), Program.of(G.values()))
@@ -139,8 +154,8 @@ class Taming:
         """With the drift b and the variance v of the level u, Feller's test turns on 2ub/v as u falls to 0."""
         model, level = self._model, pole.singularity.level
         slopes = self._slopes(scope, pole, pole.states)
-        push = total(slopes[term.row] * term.value(scope) for term in self._terms if term.row in slopes)
-        G = {(r, k): scope.lower(entry) for (r, k), entry in model.diffusion.guarded.items() if r in slopes}
+        push = total(slope * term.value(scope) for r, slope in slopes.items() for term in self._terms_of[r])
+        G = {(r, k): scope.lower(model.diffusion.guarded[r, k]) for r in slopes for k in self._noises_of[r]}
         spread = self._spread(scope, pole, G, 1.0)
         repulsion = 2 * scope.lower(level) * push - _LEAST_REPULSION * spread * spread
         gradient = [derivative(level, variable) for variable in (model.time, *(model.state[r] for r in pole.states))]
@@ -172,10 +187,10 @@ class Taming:
 
     def _spread(self, scope: Scope, pole: Pole, G: Mapping[tuple[int, int], Value], h: Value) -> Value:
         """Return about how far the noise of a step moves the pole's level."""
-        slopes, loadings = self._slopes(scope, pole, (r for r, _ in G)), defaultdict(list)
-        for (r, k), entry in G.items():
-            if r in slopes:
-                loadings[k].append(slopes[r] * entry)
+        loadings = defaultdict(list)
+        for r, slope in self._slopes(scope, pole, (r for r in pole.states if self._noises_of[r])).items():
+            for k in self._noises_of[r]:
+                loadings[k].append(slope * G[r, k])
         return sqrt(h) * total(abs(total(terms)) for terms in loadings.values())
 
     def _noise_share(self, scope: Scope, pole: Pole, G: Mapping[tuple[int, int], Value], h: Value) -> Value:
@@ -198,7 +213,8 @@ class Taming:
 
     def _drift_share(self, scope: Scope, pole: Pole, G: Mapping[tuple[int, int], Value], h: Value) -> Value:
         move = h * abs(self._speed(scope, pole))
-        slopes = self._slopes(scope, pole, (wall.state for wall in scope.levels))
+        walled = (r for r in pole.states if not all(bound.is_infinity() for bound in self._model.domain[r]))
+        slopes = self._slopes(scope, pole, walled)
         beyond = total(abs(slope * (scope.hidden[r] - scope.x[r])) for r, slope in slopes.items())
         least_room = _DRIFT_ROOM * abs(scope.lower(pole.singularity.level))
         room = least_room + _DRIFT_ROOM * beyond + self._spread(scope, pole, G, h)
@@ -231,8 +247,9 @@ class Taming:
         sizes, groups, entries = defaultdict(list), defaultdict(list), self._model.diffusion.entries
         for (r, _), entry in G.items():
             sizes[r].append(abs(entry))
+        bounds = {r: total(row) * (1 / sqrt(h)) for r, row in sizes.items()}
         for term in noise_terms(self._model):
-            value, bound = scope.noise_term(term), total(sizes[term.row]) * (1 / sqrt(h))
+            value, bound = scope.noise_term(term), bounds[term.row]
             is_steep = is_rough and singularities(self._model, [entries[term.row, term.outer]], below=1)
             groups[term[:3]].append(at_most(at_least(value, -bound), bound) if is_steep else value)
         return Sparse(tuple(groups), Program.of(map(total, groups.values())))

@@ -31,6 +31,9 @@ _FAR, _NEAR, _NEAR_SHARE = 1e30, 1e-30, 2.0**-40
 _MAX_EXPANDED = 400
 _KEPT = 32
 
+#: Each wall is tried at a point with all the states.
+_WALLS_AT_ONCE = 2048
+
 
 class _Setting(NamedTuple):
     """What a plan depends on, in a form that hashes. ``watched`` holds the state and side of each running extreme."""
@@ -164,13 +167,15 @@ class Treatment:
         if not self._taming.poles:
             return ()
         survey = self._pole_census.survey(p, interval, self._box(levels))
-        is_crowded = [False] * len(survey)
-        if levels and (True, False) in survey:
-            points = np.tile(start[:, None], len(levels))
-            points[[wall.state for wall in levels], range(len(levels))] = list(levels.values())
+        is_crowded = np.zeros(len(survey), dtype=bool)
+        walls = list(levels) if (True, False) in survey else []
+        for first in range(0, len(walls), _WALLS_AT_ONCE):
+            own = walls[first : first + _WALLS_AT_ONCE]
+            points = np.tile(start[:, None], len(own))
+            points[[wall.state for wall in own], range(len(own))] = [levels[wall] for wall in own]
             with np.errstate(all="ignore"):
                 rates = evaluate(self._taming.crowding, t=np.array(interval), x=points, p=p)
-            is_crowded = [bool(np.any(h * rate > 1)) for rate in rates]
+            is_crowded |= [bool(np.any(h * rate > 1)) for rate in rates]
         return tuple(n for n, (counts, vanishes) in enumerate(survey) if counts and (vanishes or is_crowded[n]))
 
     @cached_property
