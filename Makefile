@@ -33,7 +33,7 @@ pictures: $(VENV)/.ready
 notebook: $(VENV)/.ready
 	$(BIN)/jupyter notebook notebooks
 
-BENCHMARKS ?= speed first_result growth lattice monte_carlo tolerances automatic stiff adaptive square_root jumps reactions \
+BENCHMARKS ?= speed first_result growth large lattice monte_carlo tolerances automatic stiff adaptive square_root jumps reactions \
               lanes tables derivatives sobol fitting densities exits step_check accuracy symbolic plotting
 bench: $(VENV)/.peers $(VENV)/old-numpy/.ready
 	for name in $(BENCHMARKS); do \

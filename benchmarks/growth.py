@@ -6,7 +6,7 @@ import itertools
 
 import numpy as np
 from sage.all import SR, diagonal_matrix
-from timing import race, require_mean, seconds, use_one_core, verdict
+from timing import race, require_mean, use_one_core, verdict
 
 from sage_sde import SDE, models
 
@@ -34,25 +34,22 @@ def lorenz_96(size: int) -> SDE:
     return SDE(u, drift, diagonal_matrix([state / 10 for state in u]))
 
 
-def large_model(size: int, target: float) -> None:
-    """From the variables to the first paths, and then the cost of a step for each state."""
+def large_model(size: int) -> None:
+    """The cost of a step for each state. ``large.py`` has the times to a first result."""
     x0 = np.random.default_rng(0).normal(2, 3, size)
+    model = lorenz_96(size)
 
-    def solve(model: SDE) -> tuple[SDE, np.ndarray]:
-        return model, model.solve(x0, (0, 10), steps=2000, paths=16, save="end", threads=1).x
+    def solve() -> np.ndarray:
+        return model.solve(x0, (0, 10), steps=2000, paths=16, save="end", threads=1).x
 
-    first, (model, _) = seconds(lambda: solve(lorenz_96(size)))
     # The quadratic terms keep the energy, so in equilibrium the forcing makes up for the damping.
-    [warm] = race([lambda: solve(model)[1]], lambda u: require_mean((8 * u - 0.995 * u**2).mean(axis=2), 0, 0.5), 3)
-    print(
-        f"Lorenz-96, {size} states: first result {first:.1f} s, target {target} {verdict(first < target)}; "
-        f"{warm / (2000 * 16 * size) * 1e9:.1f} ns a state and path-step"
-    )
+    [warm] = race([solve], lambda u: require_mean((8 * u - 0.995 * u**2).mean(axis=2), 0, 0.5), 3)
+    print(f"Lorenz-96, {size} states: {warm / (2000 * 16 * size) * 1e9:.1f} ns a state and path-step")
 
 
 if __name__ == "__main__":
     use_one_core()
     paths_and_steps()
     small_call()
-    large_model(100, 5)
-    large_model(1000, 60)
+    large_model(100)
+    large_model(1000)

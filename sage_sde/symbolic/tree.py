@@ -28,6 +28,9 @@ PATH_FUNCTIONALS = ("time_integral", "running_max", "running_min")
 #: The functions that stand for random variables have names that begin so.
 LAW_PREFIX = "sage_sde_law_"
 
+#: With so many expressions of one hash, their parts tell them apart, down to this depth.
+_CROWDED, _HASH_DEPTH = 4, 6
+
 _Result = TypeVar("_Result")
 
 
@@ -102,27 +105,35 @@ class Fold(Generic[_Result]):
 
     def __call__(self, expr: Expr) -> _Result:
         known, visit = self._known, self._visit
-        stack: list[tuple[Expr, Iterator[Expr], list[_Result]]] = []
-        current, waiting, done = None, iter([expr]), list[_Result]()
+        stack: list[tuple[Expr, int, Iterator[Expr], list[_Result]]] = []
+        current, place, waiting, done = None, 0, iter([expr]), list[_Result]()
         while True:
             for child in waiting:
-                for other, result in known.get(hash(child), ()):
+                if len(alike := known.get(key := hash(child), [])) >= _CROWDED:
+                    alike = known.get(key := self._finer_hash(child, _HASH_DEPTH), []) + alike
+                for other, result in alike:
                     if same(child, other):
                         done.append(result)
                         break
                 else:
                     if len(stack) >= MAX_DEPTH:
                         raise ValueError(f"an expression is nested more than {MAX_DEPTH} deep; write it flatter")
-                    stack.append((current, waiting, done))
-                    current, waiting, done = child, iter(parts(child)), []
+                    stack.append((current, place, waiting, done))
+                    current, place, waiting, done = child, key, iter(parts(child)), []
                     break
             else:
                 if not stack:
                     return done[0]
                 result = visit(current, done)
-                known.setdefault(hash(current), []).append((current, result))
-                current, waiting, done = stack.pop()
+                known.setdefault(place, []).append((current, result))
+                current, place, waiting, done = stack.pop()
                 done.append(result)
+
+    def _finer_hash(self, expr: Expr, depth: int) -> int:
+        """In Sage's hash the two x of x/(1 + x) cancel, so that it is the same for thousands of variables."""
+        if not depth or len(self._known.get(own := hash(expr), ())) < _CROWDED:
+            return hash(expr)
+        return hash((own, *(self._finer_hash(part, depth - 1) for part in parts(expr))))
 
 
 class Inventory(tuple[Expr, ...]):

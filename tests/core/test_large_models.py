@@ -20,6 +20,7 @@ from sage_sde.schemes import sums
 from sage_sde.schemes.elimination import operations_to_solve
 from sage_sde.simulation.engines.trace import trace
 from sage_sde.simulation.grids.grid import make_grid
+from sage_sde.symbolic import tree
 from sage_sde.symbolic.calculus import noise_structure
 from sage_sde.symbolic.tree import Inventory
 
@@ -131,6 +132,14 @@ def test_an_inventory_knows_each_expression_and_is_stored_as_a_tuple():
     assert [exprs.symbols_in(n) for n in range(3)] == [names | {"u10"}, set(), names | {"u11"}]
     assert len(exprs.named("sin")) == 1
     assert type(pickle.loads(pickle.dumps(exprs))) is tuple
+
+
+def test_terms_that_sage_hashes_alike_are_told_apart_without_comparing_all_pairs(monkeypatch):
+    terms = [sin(v / (1 + v)) for v in (SR.symbol(f"u{n}") for n in range(300))]
+    same, compared = tree.same, []
+    monkeypatch.setattr(tree, "same", lambda a, b: compared.append(a) or same(a, b))
+    assert list(map(tree.Fold(lambda node, _: str(node)), terms * 2)) == list(map(str, terms * 2))
+    assert len(compared) < 30 * len(terms)
 
 
 def test_one_entry_that_needs_care_is_still_named():

@@ -15,7 +15,7 @@ from ..calculus.ito import NoiseTerm
 from ..equations.diffusion import Entries
 from ..equations.model import Model
 from ..lowering.to_graph import Lowering
-from ..tree import Expr, name_of, parts, subexpressions
+from ..tree import Expr, Fold, name_of, parts
 
 
 class Scope:
@@ -25,6 +25,7 @@ class Scope:
         self._model, self.graph = model, Graph()
         self.variables: dict[str, Value] = dict(zip(parameters, self.graph.inputs("p", len(parameters))))
         self.lower = Lowering(self.variables)
+        self._may_be_infinite = Fold[bool](lambda node, inner: any(inner) or _is_singular(node))
         self.levels = {
             Wall(r, side, kind): self.lower(bound)
             for r, (bounds, kinds) in enumerate(zip(model.domain, model.boundary))
@@ -62,7 +63,7 @@ class Scope:
     def noise_term(self, term: NoiseTerm) -> Value:
         """Lower it. Where the noise vanishes or a wall holds the state, a root's infinite slope moves nothing."""
         value = self.lower(term.value)
-        if not may_be_infinite(term.value):
+        if not self._may_be_infinite(term.value):
             return value
         G = self._model.diffusion.guarded
         is_edge = equal(self.lower(G[term.via, term.inner]), 0.0) | equal(self.lower(G[term.row, term.outer]), 0.0)
@@ -72,12 +73,8 @@ class Scope:
         return where(is_edge & logical_not(isfinite(value)), 0.0, value)
 
 
-def may_be_infinite(expr: Expr) -> bool:
-    """Tell whether an expression holds a logarithm, or a power that may be negative."""
-    return any(map(_is_singular, subexpressions(expr)))
-
-
 def _is_singular(node: Expr) -> bool:
+    """Tell a logarithm, or a power that may be negative."""
     if name_of(node) == "pow":
         exponent = parts(node)[1]
         return not exponent.is_numeric() or float(exponent) < 0
