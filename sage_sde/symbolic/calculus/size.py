@@ -56,7 +56,9 @@ class Size:
             if method._reads_areas or method.family == "RI":
                 yield from self._crossings(method, has_areas)
         if method._is_implicit:
-            yield len(set(method._stage_times) - {0}) * (2 * self._drift + _NEWTON * len(model.state) + self._solving)
+            solves = np.count_nonzero(np.diag(table.A0)) if table else len(set(method._stage_times) - {0})
+            yield solves * (2 * self._drift + _NEWTON * len(model.state))
+            yield solves * self._solving
 
     def _crossings(self, method: Method, has_areas: bool) -> Iterator[float]:
         """Each noise is carried into every column that it meets."""
