@@ -1,10 +1,11 @@
 """
-How often the 95% intervals of ``fit`` hold the truth, over 200 data sets of each of three models.
+How often the 95% intervals of ``fit`` hold the truth, over batches of 200 data sets of each of three models.
 
 The data are simulated here, without the package. It takes some minutes; give names of models to run only those.
 
-A share of 200 has a standard deviation of 1.5%. These CIR sets are an unlucky draw: the closed-form likelihood covers
-k in the same 88.5% of them as ours, and in 94.8% of 1,000 others.
+A share of 200 has a standard deviation of 1.5%. The first batch of CIR is an unlucky draw: its estimates of k scatter
+1.17 times as widely as their law says, so the closed-form likelihood covers k in only 88.5% of them too. CIR therefore
+has five batches. Each is printed, and then all together.
 """
 
 import sys
@@ -17,7 +18,8 @@ from sage_sde import SDE
 x, k, b, theta, sigma = map(SR.symbol, ("x", "k", "b", "theta", "sigma"))
 
 CIR = SDE(x, k * (theta - x), sigma * sqrt(x), domain={x: (0, oo)})
-GAP, READINGS = 0.5, 500
+GAP, READINGS, SETS = 0.5, 500, 200
+BATCHES = {"CIR": 5}
 
 
 def exact_ou(rng: np.random.Generator, sets: int, count: int, gap: float) -> np.ndarray:
@@ -55,11 +57,11 @@ CASES = {
 }
 
 
-def coverage(name: str, sets: int) -> dict[str, np.ndarray]:
+def coverage(name: str, sets: int, seed: int = 1) -> dict[str, np.ndarray]:
     """Return for each parameter the shares that its profile interval, and 1.96 standard errors, cover."""
     model, truth, simulate = CASES[name]
     hits: dict[str, list[tuple[bool, bool]]] = {str(key): [] for key in truth}
-    for path in simulate(np.random.default_rng(1), sets, READINGS, GAP):
+    for path in simulate(np.random.default_rng(seed), sets, READINGS, GAP):
         fit = model.fit({"t": GAP * np.arange(READINGS), "x": path}, {key: 2 * value for key, value in truth.items()})
         for key, value in truth.items():
             low, high = fit.interval(key)
@@ -67,9 +69,18 @@ def coverage(name: str, sets: int) -> dict[str, np.ndarray]:
     return {key: np.mean(own, axis=0) for key, own in hits.items()}
 
 
+def report(title: str, shares: dict[str, np.ndarray]) -> None:
+    """Print one row."""
+    listed = ", ".join(f"{key} {profile:.1%} ({wald:.1%})" for key, (profile, wald) in shares.items())
+    is_met = all(0.9 <= share <= 0.98 for pair in shares.values() for share in pair)
+    print(f"{title}, by profile (by standard error): {listed} (target 90 to 98%: {'met' if is_met else 'MISSED'})")
+
+
 if __name__ == "__main__":
     for case in sys.argv[1:] or CASES:
-        shares = coverage(case, 200)
-        listed = ", ".join(f"{key} {profile:.1%} ({wald:.1%})" for key, (profile, wald) in shares.items())
-        is_met = all(0.9 <= share <= 0.98 for pair in shares.values() for share in pair)
-        print(f"{case}, by profile (by standard error): {listed} (target 90 to 98%: {'met' if is_met else 'MISSED'})")
+        batches = []
+        for seed in range(1, 1 + BATCHES.get(case, 1)):
+            batches.append(coverage(case, SETS, seed))
+            report(f"{case}, batch {seed}", batches[-1])
+        if len(batches) > 1:
+            report(f"{case}, all", {key: np.mean([own[key] for own in batches], axis=0) for key in batches[0]})
