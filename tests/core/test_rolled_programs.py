@@ -111,7 +111,7 @@ def results(program, tile, is_rolled):
 )
 def test_rolled_and_straight_code_agree(recipe, size, has_loop, seed, tile, window):
     program = layered_program(recipe, size, has_loop, seed)
-    with patch.multiple(schedule, _WINDOW=window, _SINGLE_WINDOW=10 * window):
+    with patch.multiple(schedule, _WINDOW=window, _WIDE_WINDOW=10 * window, _SMALL_GROUP=seed % 4):
         np.testing.assert_array_equal(results(program, tile, True), results(program, tile, False))
 
 

@@ -19,9 +19,9 @@ from .shapes import NUMBERS, Forest, Shape
 #: With a single path, so many trees of a group share an instruction.
 ABREAST = 8
 
-#: The lines of a program that are sorted into groups together, so that their values stay in cache: for a tile of
-#: paths, and for a single one.
-_WINDOW, _SINGLE_WINDOW = 2000, 2**16
+#: So many lines of a program are sorted into groups together. In the narrow window the values of a tile stay in cache.
+#: The wide one serves a single path, and a program of so many shapes that its groups would else be small.
+_WINDOW, _WIDE_WINDOW, _SMALL_GROUP = 2000, 2**16, 6
 
 
 class Batch(NamedTuple):
@@ -151,8 +151,10 @@ def _batches(forest: Forest, is_single: bool) -> tuple[list[Batch], np.ndarray]:
     numbers, shapes = np.unique([forest.trees[root].shape for root in roots], return_inverse=True)
     distinct = [forest.shapes[number] for number in numbers]
     may_widen = [is_single and all(part.op not in ("fetch", "put") for part in shape.walk()) for shape in distinct]
-    levels = _levels(forest, roots, _SINGLE_WINDOW if is_single else _WINDOW)
-    order, groups, is_wide = _grouped(levels, shapes, np.array(may_widen))
+    for window in (_WIDE_WINDOW,) if is_single else (_WINDOW, _WIDE_WINDOW):
+        order, groups, is_wide = _grouped(_levels(forest, roots, window), shapes, np.array(may_widen))
+        if len(roots) >= _SMALL_GROUP * groups[-1]:
+            break
     in_order, kinds, sizes = np.array(roots)[order], 2 * shapes[order] + is_wide, np.bincount(groups)
     copies = 1 + (is_wide & (np.diff(groups, append=-1) != 0)) * (-sizes[groups] % ABREAST)
     batches = []

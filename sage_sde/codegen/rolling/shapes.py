@@ -157,6 +157,7 @@ class Forest:
         """Join each operation to the trees of its arguments. This runs for every line, so it is written for speed."""
         shapes, sizes, operands, known = self._shape, self._size, self._operands, self._numbers.get
         labels, arguments, is_root, uses = self._labels, self._args, self._is_root, self._uses
+        key: tuple[Any, ...]
         for position in work:
             label, args = labels[position], arguments[position]
             size = _WEIGHTS.get(label, 1)
@@ -171,9 +172,9 @@ class Forest:
                     a, b = b, a
                 key, own = (label, shapes[a], shapes[b]), operands[a] + operands[b]
             else:
-                key, own = (label,), ()  # type: ignore[assignment]
+                key, own = (label,), ()
                 for arg in args:
-                    key, own = (*key, shapes[arg]), own + operands[arg]  # type: ignore[assignment]
+                    key, own = (*key, shapes[arg]), own + operands[arg]
             shapes[position], sizes[position], operands[position] = known(key) or self._operation(key), size, own
             if len(own) > _FEW:  # in a long sum, the lists of all its beginnings would fill the memory
                 for arg in args:
