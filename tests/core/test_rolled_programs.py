@@ -29,7 +29,7 @@ TILES = [tiles.Tile(1, 1), tiles.Tile(1, 1), tiles.Tile(16, 8), tiles.Tile(32, 2
 
 def remembered(a, b, c, k):
     memory = TracedMemory(a.graph, range(MEMORY_ROWS))
-    memory.put(abs(b) * 2.0, a, when=c > 0.0)
+    memory.put(apply("floor", abs(b) * 2.0), a, when=c > 0.0)
     return memory.get(int(7 * k) % MEMORY_ROWS) + a
 
 

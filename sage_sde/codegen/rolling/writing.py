@@ -24,24 +24,26 @@ def write_rolled(
 ) -> int:
     """Write code that carries out a schedule. The arguments and the result are those of ``map_tile``."""
     plan = Routines(schedule, tile.lanes, uniform)
-    banks = {**banks, NUMBERS: _pointer(function, plan.numbers)}
-    read = {source.bank for routine in plan.routines for source in routine.sources.values()}
-    passed = sorted({SCRATCH, *read, *banks.keys() & {"context", "memory"}})
-    calls = _calls(function.module, plan.routines, tile, passed)
-    for bank, (entries, row) in schedule.copied.items():
-        _copy(function, function.offset(banks[bank], entries.start), function.offset(banks[SCRATCH], row), len(entries))
-    with function.loop(calls.size, calls.shape[1]) as index:
-        call = function.offset(_pointer(function, calls), index)
-        callee, table, turns, row = (
-            function.load(kind, call, n) for n, kind in enumerate(("ptr", "ptr", "i64", "i64"))
-        )
-        pointers = function.offset(banks[SCRATCH], row, tile.lanes), *(banks[bank] for bank in passed)
-        function.do(f"call void {callee}(ptr {table}, i64 {turns}, {', '.join(f'ptr {at}' for at in pointers)})")
+    scratch = banks[SCRATCH]
+    for bank, (entries, start) in schedule.copied.items():
+        _copy(function, function.offset(banks[bank], entries.start), function.offset(scratch, start), len(entries))
+    _call_in_turn(function, plan.routines, tile, {**banks, NUMBERS: _pointer(function, plan.numbers)})
     kind, places = vector_type("double", tile.used), _pointer(function, _indices(schedule.outputs * tile.lanes))
     with function.loop(len(schedule.outputs)) as row:
-        value = function.load(kind, banks[SCRATCH], _entry(function, places, row))
+        value = function.load(kind, scratch, _entry(function, places, row))
         function.store(kind, value, function.offset(out, row, tile.lanes))
     return plan.rows
+
+
+def _call_in_turn(function: Function, routines: Sequence[Routine], tile: Tile, banks: Mapping[str, str]) -> None:
+    read = {source.bank for routine in routines for source in routine.sources.values()}
+    passed = sorted({SCRATCH, *read, *banks.keys() & {"context", "memory"}})
+    calls = _calls(function.module, routines, tile, passed)
+    with function.loop(calls.size, calls.shape[1]) as index:
+        call, kinds = function.offset(_pointer(function, calls), index), ("ptr", "ptr", "i64", "i64")
+        callee, table, turns, row = (function.load(kind, call, n) for n, kind in enumerate(kinds))
+        pointers = function.offset(banks[SCRATCH], row, tile.lanes), *(banks[bank] for bank in passed)
+        function.do(f"call void {callee}(ptr {table}, i64 {turns}, {', '.join(f'ptr {at}' for at in pointers)})")
 
 
 def _calls(owner: Module, routines: Sequence[Routine], tile: Tile, banks: list[str]) -> np.ndarray:
