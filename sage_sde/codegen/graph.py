@@ -12,7 +12,7 @@ from .operations import BOOL, OPAQUE, REAL, RESULT_KINDS, WORD, numpy_function
 #: A number, an array of numbers, or a :class:`Node`. Schemes are written for all three at once.
 Value = Any
 
-#: A step of this many operations takes about a minute and two gigabytes to compile. One that is estimated to be longer
+#: A step of this many operations takes about a minute and some gigabytes to compile. One estimated to be longer
 #: is refused. Estimates are rough, so a graph may hold twice as many before it gives up.
 MAX_OPERATIONS = 3_000_000
 
