@@ -6,14 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from sage.all import column_matrix, diagonal_matrix, exp, oo, sgn, sin, sqrt
+from sage.all import column_matrix, cos, diagonal_matrix, exp, oo, sgn, sin, sqrt
 from scipy import integrate, stats
 from support import BACKENDS, assert_estimate, assert_mean, planned, slope, variables
 
 from sage_sde import SDE, BrownianPath, Event, Jump, Solution, laws, running_max, time_integral
-from sage_sde.simulation.ensembles.adaptation import adaptive, tuned, tuning_of
+from sage_sde.simulation.engines import llvm_engine
+from sage_sde.simulation.ensembles.adaptation import adaptive, piloted, tuned, tuning_of
 from sage_sde.simulation.ensembles.driver import ready, simulate
 from sage_sde.simulation.grids.grid import make_grid
+from sage_sde.simulation.stepping.tally import steps_taken
 
 x, y, z, u, v, t = variables("x y z u v t")
 ADAPTIVE = {"adaptive": True, "seed": 1, "threads": 1}
@@ -139,6 +141,22 @@ def test_a_root_that_is_reached_takes_bounded_work():
     mean = cir.expectation(x, 0.04, (0, 1), steps=16, paths=2000, **ADAPTIVE)
     assert_estimate(mean, 0.04)
     assert mean.cost < 3000 * mean.paths
+
+
+def test_a_cautious_pilot_does_not_stall_at_a_root(monkeypatch):
+    """With sizes far too small, the noise seems so steep that every step is cut without end."""
+    model = SDE([x, y], [0.04, 0], [[sqrt(x) * cos(y), sqrt(x) * sin(y)], [1, 0]], domain={x: (0, oo)})
+    run, _ = planned(model, [0.04, 0], make_grid((0, 1), 16, None), method="Trapezoid")
+    steps, engine = [], llvm_engine.simulate
+
+    def counted(*arguments):
+        last = engine(*arguments)
+        steps.append(steps_taken(last).max())
+        return last
+
+    monkeypatch.setattr(llvm_engine, "simulate", counted)
+    piloted(adaptive(run), "llvm", patience=10**5)
+    assert sum(steps) < 10**4
 
 
 def test_walls_and_functionals_see_every_substep():

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...schemes.contract import Vector
 from ..engines import llvm_engine, numpy_engine
 from ..engines.run import Run
 from ..stepping.resolution import resolving_step
@@ -33,6 +34,9 @@ _GUESSES, _SHRINKINGS = 4, 25
 #: An implicit pilot begins with this share of the guess, since a state that decays can take a wrong turn once it is
 #: lost in the tolerance.
 _CAUTION = 2.0**-14
+
+#: Beside a root, such caution may ask for endless steps. So a path first takes only so many, and shows better sizes.
+_GLANCE = 2**13
 
 
 class Hopeless(ValueError):
@@ -90,7 +94,7 @@ def piloted(run: Run, backend: str, *, for_levels: bool = False, patience: float
     most = (MOST_STEPS if compiled.backend == "llvm" else _MOST_STEPS_IN_NUMPY) + _STEPS_PER_STEP * run.grid.steps
     tuning = tuning_of(run)._replace(most_steps=most)
     if _walker_of(run).method._is_implicit:
-        tuning = tuning._replace(sizes=[_CAUTION * size for size in tuning.sizes])
+        tuning = tuning._replace(sizes=_cautious_sizes(compiled))
     for _ in range(_PILOT_ROUNDS):
         sizes, steps, ends = _pilot(tuned(compiled, tuning._replace(most_steps=min(most, patience))))
         is_settled = np.all(abs(np.log(sizes / np.array(tuning.sizes))) <= np.log(_SETTLED))
@@ -119,21 +123,39 @@ def _first_parameters(run: Run) -> list[float]:
     return [np.ravel(value)[0] for value in _pilot_paths(run).parameters]
 
 
-def _pilot(run: Run) -> tuple[np.ndarray, float, np.ndarray]:
-    """Return the mean size of each state, the steps of a typical path, and the last states."""
-    walker, grid = _walker_of(run), replace(run.grid.with_steps(_PILOT_STEPS), save="end")
-    pilot = replace(_pilot_paths(run), grid=grid)
+def _cautious_sizes(run: Run) -> list[float]:
+    """Return the sizes with which an implicit pilot begins."""
+    tuning = tuning_of(run)
+    sizes = [_CAUTION * size for size in tuning.sizes]
+    if not any(line.op in ("sqrt", "power") for line in _walker_of(run).system.diffusion.program.every_line()):
+        return sizes
+    glance = tuned(run, tuning._replace(sizes=sizes, most_steps=_GLANCE))
+    last = _last_registers(glance)
+    return list(_mean_sizes(glance, last)) if tally_of(last)[EXHAUSTED].any() else sizes
+
+
+def _last_registers(run: Run) -> Vector:
+    pilot = replace(_pilot_paths(run), grid=replace(run.grid.with_steps(_PILOT_STEPS), save="end"))
     engine = llvm_engine if run.backend == "llvm" else numpy_engine
-    last = engine.simulate(pilot, np.empty(pilot.shape), lambda _: None)
-    tally, (time, *bulk) = tally_of(last), walker.layout.read(last, "bulk")
-    if tally.size and tally[EXHAUSTED].all():
-        raise Hopeless(_hopeless(walker, tuning_of(run)))
+    return engine.simulate(pilot, np.empty(pilot.shape), lambda _: None)
+
+
+def _mean_sizes(run: Run, last: Vector) -> np.ndarray:
+    time, *bulk = _walker_of(run).layout.read(last, "bulk")
     with np.errstate(all="ignore"):
         sizes = np.sum(bulk, axis=1) / np.sum(time)
-    sizes = np.where(np.isfinite(sizes) & (sizes > 0), sizes, tuning_of(run).sizes)
+    return _rounded(np.where(np.isfinite(sizes) & (sizes > 0), sizes, tuning_of(run).sizes))
+
+
+def _pilot(run: Run) -> tuple[np.ndarray, float, np.ndarray]:
+    """Return the mean size of each state, the steps of a typical path, and the last states."""
+    walker, last = _walker_of(run), _last_registers(run)
+    tally = tally_of(last)
+    if tally.size and tally[EXHAUSTED].all():
+        raise Hopeless(_hopeless(walker, tuning_of(run)))
     steps = np.median(tally[STEPS]) if tally.size else 0.0
     return (
-        _rounded(sizes),
+        _mean_sizes(run, last),
         float(_rounded(np.maximum(steps, _PILOT_STEPS))),
         np.transpose(walker.layout.read(last, "x")),
     )
