@@ -13,8 +13,9 @@ from ..alerts import warn
 from ..arguments import real, real_array
 from ..pickling import Stored
 from ..simulation.forward.axes import ABSORB
-from ..simulation.forward.evolution import Evolution, limit
-from ..simulation.forward.readings import density_of, marginal_of, passage_density
+from ..simulation.forward.evolution import Evolution
+from ..simulation.forward.readings import Law, marginal_of, passage_density
+from ..simulation.forward.series import Series
 from ..simulation.forward.snapshots import Cloud, Snapshot
 from ..symbolic.expressions import display
 from ..symbolic.expressions.typeset import Typeset
@@ -86,7 +87,7 @@ class Density(Typeset, Stored):
 
     def _set(self, problem: Problem, error: float, lost: float) -> None:
         self._problem, self.t, self.error, self.lost = problem, problem.times, float(error), float(lost)
-        self._levels_at: dict[float, list[Snapshot]] = {}
+        self._laws: dict[float, Law] = {}
 
     def _fields_to_store(self) -> dict[str, Any]:
         """The grids are not stored: they are worked out again when first needed."""
@@ -99,7 +100,7 @@ class Density(Typeset, Stored):
         self._set(problem, fields["error"], fields["lost"])
 
     @cached_property
-    def _evolution(self) -> Evolution:
+    def _evolution(self) -> Evolution | Series:
         problem = replace(self._problem, tol=max(self._problem.tol, self.error), timeout=None)
         return problem.solve()
 
@@ -112,19 +113,22 @@ class Density(Typeset, Stored):
         return t
 
     def _levels(self, t: float) -> list[Snapshot]:
-        """Return the last levels at a time after the start. One that the grids do not resolve gets its own."""
-        if t not in self._levels_at:
+        return self._law(t).levels
+
+    def _law(self, t: float) -> Law:
+        """Return the law at a time after the start. One that the grids do not resolve gets its own."""
+        if t not in self._laws:
             with np.errstate(all="ignore"):
-                levels = self._evolution.at(t)
-                is_good = t in self.t or self._evolution.resolves(t, levels)
+                law = self._evolution.law(t)
+                is_good = t in self.t or self._evolution.resolves(t, law)
             if not is_good:
                 problem = self._problem.until(t)
                 _checked(evolution := problem.solve(), problem)
-                levels = evolution.at(t)
-            if len(self._levels_at) >= _KEPT_TIMES:
-                self._levels_at.clear()
-            self._levels_at[t] = levels
-        return self._levels_at[t]
+                law = evolution.law(t)
+            if len(self._laws) >= _KEPT_TIMES:
+                self._laws.clear()
+            self._laws[t] = law
+        return self._laws[t]
 
     def __call__(self, t: Any, *x: Any) -> Any:
         """Return the density at a time and a state. Arrays broadcast against each other."""
@@ -140,12 +144,12 @@ class Density(Typeset, Stored):
         shape = np.broadcast(*given).shape
         return values.reshape(shape) if shape else float(values[0])
 
-    def _density(self, t: float, x: Sequence[np.ndarray]) -> np.ndarray:
+    def _density(self, t: float, x: list[np.ndarray]) -> np.ndarray:
         if t == self.t[0]:
             return self._first_density(x[0])
-        levels = self._levels(t)
+        law = self._law(t)
         with np.errstate(all="ignore"):
-            return density_of(self._problem.field, t, levels, x)
+            return law.density(x)
 
     def _first_density(self, x: np.ndarray) -> np.ndarray:
         if not (start := self._problem.start).is_table:
@@ -172,7 +176,7 @@ class Density(Typeset, Stored):
 
     def _survival(self, t: float) -> float:
         if t > self.t[0]:
-            return float(np.clip(limit([np.array(each.survival) for each in self._levels(t)])[0], 0, 1))
+            return float(np.clip(self._law(t).survival, 0, 1))
         points, weights = self._problem.start
         walls = [
             x == end.place
@@ -270,7 +274,7 @@ class Density(Typeset, Stored):
         )
 
 
-def _checked(evolution: Evolution, problem: Problem) -> tuple[float, float]:
+def _checked(evolution: Evolution | Series, problem: Problem) -> tuple[float, float]:
     """Return the error and the mass that is lost, with a warning if they exceed the tolerance."""
     if not np.isfinite(evolution.error):
         raise NotImplementedError("density() overflows on this model; use statistics()")

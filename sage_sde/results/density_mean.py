@@ -11,7 +11,7 @@ import numpy as np
 
 from ..alerts import warn
 from ..simulation.forward.averages import Average
-from ..simulation.forward.evolution import limit
+from ..simulation.forward.meshes import limit
 from ..simulation.forward.snapshots import Snapshot
 from ..symbolic.equations.readings import read_observable
 from ..symbolic.randomness.variables import require_no_laws
@@ -94,4 +94,4 @@ class Mean:
         if len(times) == 1:
             problem = problem.until(times[0])
         evolution = problem.solve(lambda x: abs(self._values(times[-1], x)) / size)
-        return self._from([evolution.at(t) for t in times], times)
+        return self._from([evolution.law(t).levels for t in times], times)

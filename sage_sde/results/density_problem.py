@@ -14,6 +14,7 @@ from ..simulation.forward.field import Field
 from ..simulation.forward.landmarks import laid_out
 from ..simulation.forward.opening import NoDensity, floors
 from ..simulation.forward.pilot import Stuck
+from ..simulation.forward.series import Series, as_series
 from ..simulation.forward.shear import sheared, with_shear
 from ..simulation.forward.slabs import OutOfTime, Task
 from ..simulation.forward.snapshots import Cloud, Function
@@ -89,13 +90,14 @@ class Problem:
         vars(shorter)["_opening"] = with_shear(self.field, start, limits)
         return shorter
 
-    def solve(self, weight: Function | None = None) -> Evolution:
+    def solve(self, weight: Function | None = None) -> Evolution | Series:
         """Return the solution, which a ``weight`` makes good for a mean."""
         deadline = math.inf if self.timeout is None else time.monotonic() + self.timeout
         timeline = Timeline.of(self.translation.as_typed, self.p, *self.interval, len(self.times) - 1)
         with np.errstate(all="ignore"):
             try:
-                return Evolution(Task(*self._opening, self.times, timeline, self.tol, deadline, weight))
+                task = Task(*self._opening, self.times, timeline, self.tol, deadline, weight)
+                return as_series(task) or Evolution(task)
             except NoDensity as error:
                 raise ValueError(
                     f"{self.model.state[error.args[0]]} has no density just after the start, as no noise reaches it "

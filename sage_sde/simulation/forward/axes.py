@@ -20,13 +20,15 @@ class End(NamedTuple):
     """
     One end of a state's range. At a singular one the noise vanishes, or the drift has a pole.
 
-    A sticky one reflects too, but paths leave it by their drift alone, so that it holds a mass of its own.
+    A sticky one reflects too, but paths leave it by their drift alone, so that it holds a mass of its own. A trap
+    is a sticky one that paths reach and never leave.
     """
 
     place: float
     kind: str = EDGE
     is_singular: bool = False
     is_sticky: bool = False
+    is_trap: bool = False
 
 
 class Axis(NamedTuple):

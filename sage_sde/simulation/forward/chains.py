@@ -99,7 +99,7 @@ def closed(drift: np.ndarray, D: np.ndarray, nodes: np.ndarray, ends: tuple[End,
     sides = (0, 1, 1, cells.up, cells.down, cells.low_weight), (-1, -2, -1, cells.down, cells.up, cells.high_weight)
     for end, (last, second, sign, inward, outward, weight) in zip(ends, sides):
         rise = sign * cells.odds[..., last] / h[last]
-        if end.kind == REFLECT and end.is_singular:
+        if end.kind == REFLECT and end.is_singular and not end.is_trap:
             fade = np.nan_to_num(np.log(D[..., last] / D[..., second]) * 2 / (h[last] + h[second]), posinf=0, neginf=0)
             power, outer = rise + fade, D[..., last] * np.exp(fade * h[last] / 2)
             is_spread = power > 1e-6 * np.maximum(abs(fade), 1.0)  # otherwise paths that come here never return
@@ -109,7 +109,7 @@ def closed(drift: np.ndarray, D: np.ndarray, nodes: np.ndarray, ends: tuple[End,
                 weight[..., last] += np.where(is_spread, 1 / push, 0.0)
             inward[..., last] *= is_spread
             weight[..., last] += np.where(is_spread & (outer > 0), 1 / (outer * power), 0.0)
-        elif end.kind not in (REFLECT, PERIODIC):
+        elif end.is_trap or end.kind not in (REFLECT, PERIODIC):
             inward[..., last] = 0.0
             if end.is_singular:
                 outward[..., last] = np.maximum(-rise, 0.0)

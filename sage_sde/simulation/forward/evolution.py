@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .meshes import extrapolated
 from .pilot import Pilot
+from .readings import Law, MeshLaw
 from .slabs import OutOfTime, Slab, Task
 from .snapshots import Snapshot, between
 
@@ -134,14 +134,12 @@ class Evolution:
             [*self.slabs[n].march(task, each, self._parts_at(each.level) + 1, (since, t))][-1][1] for each in starts
         ]
 
-    def resolves(self, t: float, levels: Sequence[Snapshot]) -> bool:
-        """Tell whether the levels at a time that was not kept are as good as at those that were."""
+    def law(self, t: float) -> MeshLaw:
+        """Return the law at a time after the start."""
+        return MeshLaw(self.task.field, t, self.at(t))
+
+    def resolves(self, t: float, law: Law) -> bool:
+        """Tell whether the law at a time that was not kept is as good as at those that were."""
         n = self._slab_at(t)
         is_early = n == 0 and t < self.slabs[0].edges[-1]
-        return not is_early and self._grid_error(n, [levels]) <= max(self.error, self.task.tol)
-
-
-def limit(values: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the limit of the values of three levels, and the change from that of the first two."""
-    best = extrapolated(*values[1:])
-    return best, abs(best - extrapolated(*values[:2]))
+        return not is_early and self._grid_error(n, [law.levels]) <= max(self.error, self.task.tol)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from ...codegen.graph import apply
+from ...codegen.intervals import Interval, enclose
 from ...codegen.program import Instruction, Program
 from .axes import EDGE, PERIODIC, REFLECT, Axis, End
 from .field import Field
@@ -182,7 +183,28 @@ class _Probe:
         is_singular = ~((0.7 * far_D < D) & (1.4 * far_D > D)) & (far_D > 0) | ~(abs(f) <= 3 * abs(far_f))
         if not (is_singular.any() or self._underflows(far_D)):
             return declared
-        return declared._replace(is_singular=True, is_sticky=declared.is_sticky and _can_stick(f, D, far_f, far_D))
+        return self._singular(declared, inward)
+
+    def _singular(self, wall: End, inward: int) -> End:
+        """Return a wall as a singular end. It comes as sticky if it is a clamp."""
+        (f, D), (far_f, far_D), distance = self._beside(wall.place, inward)
+        power, odds = np.log(far_D / D) / math.log(_FARTHER), inward * f * distance / D
+        is_reached = (power > 0.01) & (power < 1.99) & (odds < 0.999)
+        # A clamp leaves paths where nothing moves them. A mirror does so only if they cannot come back from the wall.
+        is_kept = is_reached & (1.05 * abs(f) <= abs(far_f)) & (wall.is_sticky | (odds + 1 - power < 1e-3))
+        if wall.kind == REFLECT and is_kept.all() and self._never_pushes(wall.place):
+            return wall._replace(is_singular=True, is_sticky=True, is_trap=True)
+        return wall._replace(is_singular=True, is_sticky=wall.is_sticky and _can_stick(f, D, far_f, far_D))
+
+    def _never_pushes(self, place: float) -> bool:
+        """Tell whether a drift that vanishes on a wall wherever it was probed does so at all times and states."""
+        field = self._field
+        if len(field.axes) == 1 and not field.system.drift.reads("t"):
+            return True
+        x = [Interval(*np.clip([axis.low.place, axis.high.place], -1e30, 1e30)) for axis in field.axes]
+        x[self._k], margin = Interval(np.float64(place), np.float64(place)), np.ptp(self._times) / 10
+        t = Interval(self._times.min() - margin, self._times.max() + margin)
+        return not any(enclose(field.system.drift, t=[t], x=x, p=field.p)[self._k])
 
     def _underflows(self, D: np.ndarray) -> bool:
         return not D.any() and bool(self.at(self._own[len(self._own) // 2])[1].any())
@@ -200,5 +222,5 @@ class _Probe:
         noise_ends = far_D.any() and (far_D >= (1.5 if has_no_beyond else 0.9 * _FARTHER) * D).all()
         stays = ((inward * f >= 0) | (abs(far_f) > 3 * abs(f))).all()
         if (noise_ends and stays) or (has_pole and (inward * f * distance >= 0.999 * D).all()):
-            return End(place, REFLECT, True, _can_stick(f, D, far_f, far_D))
+            return self._singular(End(place, REFLECT, is_sticky=True), inward)
         return End(place, EDGE, bool(noise_ends or has_pole)) if has_no_beyond or has_pole else None

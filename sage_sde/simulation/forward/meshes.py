@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -151,3 +152,9 @@ def extrapolated(*levels: np.ndarray) -> np.ndarray:
     for power in range(1, len(levels)):
         levels = tuple(fine + (fine - coarse) / (4**power - 1) for coarse, fine in pairwise(levels))
     return levels[0]
+
+
+def limit(values: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the limit of the values of three levels, and the change from that of the first two."""
+    best = extrapolated(*values[1:])
+    return best, abs(best - extrapolated(*values[:2]))

@@ -4,18 +4,51 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from .axes import ABSORB, EDGE
-from .evolution import limit
 from .field import Field
+from .meshes import limit
 from .snapshots import Snapshot
 from .tails import power_at
 
 
-def density_of(field: Field, t: float, levels: Sequence[Snapshot], x: Sequence[np.ndarray]) -> np.ndarray:
+class Law(Protocol):
+    """The law at one time."""
+
+    @property
+    def levels(self) -> list[Snapshot]:
+        """Its masses on three levels of a mesh."""
+
+    @property
+    def survival(self) -> float:
+        """The mass that no wall has absorbed."""
+
+    def density(self, x: list[np.ndarray]) -> np.ndarray:
+        """Return the density at flat arrays of the states."""
+
+
+class MeshLaw(NamedTuple):
+    """A law that is the limit of its levels."""
+
+    field: Field
+    t: float
+    levels: list[Snapshot]
+
+    @property
+    def survival(self) -> float:
+        """The mass that no wall has absorbed."""
+        return float(limit([np.array(each.survival) for each in self.levels])[0])
+
+    def density(self, x: list[np.ndarray]) -> np.ndarray:
+        """Return the density at flat arrays of the states."""
+        return _density_of(self.field, self.t, self.levels, x)
+
+
+def _density_of(field: Field, t: float, levels: Sequence[Snapshot], x: Sequence[np.ndarray]) -> np.ndarray:
     """Return the density at flat arrays of the states. Between a singular wall and the mesh, it is a power."""
     moved, factor = list(x), np.ones(len(x[0]))
     for k, (axis, mesh) in enumerate(zip(field.axes, levels[0].meshes)):
@@ -33,11 +66,16 @@ def density_of(field: Field, t: float, levels: Sequence[Snapshot], x: Sequence[n
                 factor *= x[k] != end.place
     values = limit([each.density(field.axes, field.coordinates(moved)) for each in levels])[0]
     factor /= math.prod(axis.stretch(each)[0] for axis, each in zip(field.axes, moved))
+    return in_states(field, values * factor, x)
+
+
+def in_states(field: Field, values: np.ndarray, x: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the values of a density, with 0 for those that are not positive or lie beyond a wall."""
     is_inside = [
         axis.period or (y >= max(axis.low.place, axis.shown[0])) & (y <= min(axis.high.place, axis.shown[1]))
         for axis, y in zip(field.axes, x)
     ]
-    return np.where((values > 0) & np.all(np.broadcast_arrays(*is_inside), axis=0), values * factor, 0.0)
+    return np.where((values > 0) & np.all(np.broadcast_arrays(*is_inside), axis=0), values, 0.0)
 
 
 def marginal_of(field: Field, levels: Sequence[Snapshot], k: int, x: np.ndarray) -> np.ndarray:

@@ -21,7 +21,8 @@ def power_at(field: Field, t: float, k: int, side: int, u: list[np.ndarray]) -> 
     drift, D = field.along(k, t, u)
     fade = np.log(field.along(k, t, [each - inward * (n == k) for n, each in enumerate(u)])[1] / D)
     odds = inward * drift / D
-    is_drained = (field.axes[k].ends[side].kind == ABSORB) | (odds + fade <= 1e-6)
+    end = field.axes[k].ends[side]
+    is_drained = (end.kind == ABSORB or end.is_trap) | (odds + fade <= 1e-6)
     # The two solutions there have no flux, or a constant one. A wall that takes paths in leaves the faster to fall.
     power = np.where(is_drained, np.maximum(odds, 0.0), odds) + fade - 1
     return np.where(abs(power) < 1e-6, 0.0, power), fade > 1e-3
