@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -42,15 +41,11 @@ def double_well() -> None:
     sample(1000)
     elapsed, estimate = seconds(lambda: sample(SAMPLED))
     require(abs(estimate.mean / BIN - VALUES).max(), 1e-3 + 4 * estimate.stderr.max() / BIN, "sampling")
-    for meaning, stderr in (
-        ("in root mean square", math.sqrt(1e-6 - BIAS**2)),
-        ("19 times in 20", (1e-3 - BIAS) / 1.65),
-    ):
-        other = elapsed * (estimate.stderr.max() / BIN / stderr) ** 2
-        ratio = other / own
-        print(
-            f"sampling to 1e-3 {meaning}: {other:.1f} s, {ratio:.0f} times ours (target 100: {verdict(ratio >= 100)})"
-        )
+    other = elapsed * (estimate.stderr.max() / BIN) ** 2 / (1e-6 - BIAS**2)
+    print(
+        f"sampling to 1e-3 in root mean square: {other:.1f} s, {other / own:.0f} times ours "
+        f"(target 100: {verdict(other >= 100 * own)})"
+    )
 
 
 def linear_pair(name: str, A: list[list[float]], G: list[list[float]], end: float) -> None:

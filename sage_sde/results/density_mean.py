@@ -49,7 +49,7 @@ class Mean:
                 return first
             means, size, error = self._from([self._levels(t) for t in later], later)
             if error > 3 * self._allowed and size > 0:
-                with suppress(NotImplementedError):
+                with suppress(NotImplementedError, ValueError):  # the tail may lead to where no grid can follow
                     again = self._weighted(later, size)
                     means, size, error = again if again[2] < error else (means, size, error)
             # The points of a start leave out the far ends of its law, so a mean must not rest on the outermost.

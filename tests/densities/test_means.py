@@ -101,3 +101,16 @@ def test_slanted_windows_and_poles(plane):
     truth = [2e-4 * normal(0, 0.8**0.5).pdf(0), 2e-4 * normal.pdf(0.3), -math.expm1(-0.005), (math.pi / 2) ** 0.5]
     assert means == pytest.approx(truth, rel=0.01)
     require_not_finite(plane, 1 / square, math.inf)
+
+
+@pytest.mark.parametrize("unit", [1, -1e9])
+def test_heavy_tail_that_paths_leave_at_once(unit):
+    # The state is 1 over a Bessel process of dimension 3.
+    p = SDE(x, 0, x**2 / unit).density(unit, (0, 1))
+    assert p.mean((x / unit) ** 2, 1) == pytest.approx(2**0.5 * special.dawsn(0.5**0.5), abs=1e-5)
+
+
+@pytest.mark.parametrize(("drift", "noise", "power"), [(0, x**2, 3), (0, 1 + x**2, 4), (x * (1 - x), x**1.5, 5)])
+def test_heavy_tail_without_a_mean(drift, noise, power):
+    with pytest.warns(RuntimeWarning, match="may not exist"):
+        SDE(x, drift, noise).density(1, (0, 1), tol=1e-3).mean(x**power, 1)

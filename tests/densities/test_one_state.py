@@ -186,3 +186,23 @@ def test_mesh_turns_with_a_strong_drift_on_a_circle():
     assert p.mean(sin(x), [0.77, 2]) == pytest.approx([-math.sin(1e4 * t) * math.exp(-t / 2) for t in (0.77, 2)], 1e-4)
     waves = np.arange(1, 9)
     assert p.mean(x, 2) == pytest.approx(np.pi + 2 * np.sin(2e4 * waves) / waves @ np.exp(-(waves**2)), abs=1e-4)
+
+
+@pytest.mark.parametrize(("rate", "walls"), [(0, "clamp"), (0, "reflect"), (1e-3, "clamp")])
+def test_alleles_with_little_or_no_mutation(rate, walls):
+    model = SDE(x, rate * (0.5 - x), sqrt(x * (1 - x)), domain={x: (0, 1)}, boundary=walls)
+    p, settled = model.density(0.5, (0, 2)), rate / 2 / (1 + 2 * rate)
+    assert p.error <= 1e-5
+    assert p.mean(x * (1 - x), 2) == pytest.approx(settled + (0.25 - settled) * math.exp(-2 - 4 * rate), abs=1e-6)
+
+
+@pytest.mark.parametrize("power", [0.6, 0.75])
+def test_clamp_keeps_the_paths_where_drift_and_noise_both_vanish(power):
+    # The integral of 1 over the noise is a Brownian motion, which stops at 0.
+    p = SDE(x, 0, x**power, calculus="stratonovich", domain=POSITIVE).density(1, (0, 9), tol=1e-4)
+    assert p.mean(x > 0, 9) == pytest.approx(1 - 2 * normal.cdf(-1 / (1 - power) / 3), abs=1e-4)
+
+
+def test_noise_that_takes_rare_paths_to_any_distance():
+    p = SDE(x, 0, 1 + x**2).density(1, (0, 20), tol=1e-4)
+    assert p(20, [0, 2]) == pytest.approx(2 / np.pi / np.array([1, 25]), abs=1e-4)

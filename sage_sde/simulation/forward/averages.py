@@ -169,9 +169,15 @@ class Average:
         return any(line.op in ("truediv", "pow", "log", "exp", "sqrt") for line in self._program.instructions)
 
     def _on_edges(self, t: float, snapshot: Snapshot) -> float:
-        sizes, total = abs(snapshot.inside() * self.values(t, self._field.states(snapshot.nodes()))), 0.0
+        """Return the size of the terms at the open ends, or where doubles give out before those."""
+        masses, values = snapshot.inside(), self.values(t, self._field.states(snapshot.nodes()))
+        sizes, is_known, total = abs(masses * values), (abs(masses) > 1e-290) & ~np.isinf(values), 0.0
         for k, mesh in enumerate(snapshot.meshes):
             for side in (side for side in (0, 1) if mesh.ends[side].kind == EDGE):
-                outermost = np.moveaxis(sizes, k, 0)[:: 1 - 2 * side][: 2**snapshot.level // 2 + 1]
+                rows, known = (np.moveaxis(each, k, 0)[:: 1 - 2 * side] for each in (sizes, is_known))
+                first = max(known.reshape(len(known), -1).any(axis=1).argmax() - 1, 0)
+                u = mesh.nodes(snapshot.level)[:: 1 - 2 * side][first:]
+                count = max(2**snapshot.level // 2 + 1, (abs(u - u[0]) < 2e-3 * np.ptp(u)).sum())
+                outermost = rows[first : first + count]
                 total += outermost[np.isfinite(outermost)].sum()
         return total

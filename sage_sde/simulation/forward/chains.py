@@ -15,13 +15,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from .axes import PERIODIC, REFLECT, End
+from .axes import PERIODIC, REFLECT, Axis, End
 
 #: Where the noise vanishes it is taken as this share of what the drift does over a cell, which leaves pure transport.
 _LEAST_NOISE = 1e-9
 
 #: LAPACK's pivots lose the slow rates of a chain once a step holds this many of its fastest hops.
 _MOST_HOPS = 1e6
+
+#: The stretch of u beside a singular wall over which the power of D is measured.
+_BASELINE = 0.3
 
 Solver = Callable[[np.ndarray], np.ndarray]
 
@@ -47,7 +50,7 @@ class Chain(NamedTuple):
         pivots, rest = [], 1.0
         for forth, back in zip(up.tolist(), down.tolist()):
             pivots.append(rest + forth)
-            rest = 1.0 + back * rest / pivots[-1]
+            rest = 1.0 + back * (rest / pivots[-1])
         diagonal = np.array([*pivots, rest])
         factors = -up / diagonal[:-1], diagonal, -down, np.zeros(len(up) - 1), np.arange(1, len(up) + 2, dtype=np.int32)
         return lambda masses: lapack.dgttrs(*factors, masses)[0]
@@ -87,20 +90,23 @@ class Cells(NamedTuple):
         return Chain(self.up / weight[..., :-1], self.down / weight[..., 1:], self.odds, weight)
 
 
-def closed(drift: np.ndarray, D: np.ndarray, nodes: np.ndarray, ends: tuple[End, End]) -> Cells:
+def closed(
+    drift: np.ndarray, D: np.ndarray, nodes: np.ndarray, ends: tuple[End, End], axis: Axis | None = None
+) -> Cells:
     """
     Return the cells of a mesh, with what happens at its ends. Mass that is absorbed or lost stays on the last node.
 
     A singular end lies infinitely far beyond the last node, and the last cell stands for all of that stretch. There
     the density is an exponential in u: either the last node holds the integral of it, or it carries a steady flux out.
+    The ``axis`` tells where the middles of the cells lie once their states are rounded.
     """
     h = np.diff(nodes)
     cells = Cells.of(drift, D, h)
-    sides = (0, 1, 1, cells.up, cells.down, cells.low_weight), (-1, -2, -1, cells.down, cells.up, cells.high_weight)
-    for end, (last, second, sign, inward, outward, weight) in zip(ends, sides):
+    sides = (0, 1, cells.up, cells.down, cells.low_weight), (-1, -1, cells.down, cells.up, cells.high_weight)
+    for end, (last, sign, inward, outward, weight) in zip(ends, sides):
         rise = sign * cells.odds[..., last] / h[last]
         if end.kind == REFLECT and end.is_singular and not end.is_trap:
-            fade = np.nan_to_num(np.log(D[..., last] / D[..., second]) * 2 / (h[last] + h[second]), posinf=0, neginf=0)
+            fade = _fade(D[..., ::sign], (nodes[:-1] + h / 2)[::sign], axis)
             power, outer = rise + fade, D[..., last] * np.exp(fade * h[last] / 2)
             is_spread = power > 1e-6 * np.maximum(abs(fade), 1.0)  # otherwise paths that come here never return
             if end.is_sticky:  # the wall's own mass is D times the density over the drift, all in the state itself
@@ -117,6 +123,13 @@ def closed(drift: np.ndarray, D: np.ndarray, nodes: np.ndarray, ends: tuple[End,
         low, high = cells.low_weight[..., 0].copy(), cells.high_weight[..., -1].copy()
         cells.low_weight[..., 0] = cells.high_weight[..., -1] = low + high
     return cells
+
+
+def _fade(D: np.ndarray, u: np.ndarray, axis: Axis | None) -> np.ndarray:
+    """Return the rate at which log D falls from the first place on, where a distance has few digits left."""
+    second = max(int((abs(u - u[0]) < _BASELINE).sum()) - 1, 1)
+    pair = u[[0, second]] if axis is None else axis.coordinate(axis.state(u[[0, second]]))
+    return np.nan_to_num(np.log(D[..., 0] / D[..., second]) / abs(pair[1] - pair[0]), posinf=0, neginf=0)
 
 
 #: Hairer and Wanner's diagonally implicit method of order 4. It is L-stable, and its stages share one matrix.

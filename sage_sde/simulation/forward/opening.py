@@ -63,8 +63,8 @@ def first_guess(task: Task) -> tuple[float, list[Outline], np.ndarray]:
         length /= 16  # noise is slow to smooth the start along some direction, so the law must outgrow it first
     scores = math.sqrt(-2 * math.log(task.tol * 1e-4))
     for _ in range(_MOST_CUTS):
-        reaches = _reaches(task, centre, length, scores)
-        if not _is_bent(task, centre, length, reaches / scores) or length < 1e-9 * abs(task.times[0]):
+        reaches, is_heavy = _reaches(task, centre, length, scores)
+        if not (is_heavy or _is_bent(task, centre, length, reaches / scores)) or length < 1e-9 * abs(task.times[0]):
             break
         length /= 4
     outlines, widths = [], []
@@ -87,10 +87,14 @@ def _is_degenerate(task: Task, centre: list[float]) -> bool:
     return not shared**2 < 2 * first * second
 
 
-def _reaches(task: Task, centre: list[float], length: float, scores: float) -> np.ndarray:
-    """Return how far the noise takes each coordinate down and up, by itself or by way of the other coordinate."""
+def _reaches(task: Task, centre: list[float], length: float, scores: float) -> tuple[np.ndarray, bool]:
+    """
+    Return how far the noise takes each coordinate down and up, by itself or by way of the other coordinate.
+
+    Also tell whether it grows so fast that rare paths go very much further than the others.
+    """
     field, count, times = task.field, len(centre), task.times[0] + length * np.array([0.1, 0.5, 0.9])[:, None, None]
-    reaches = np.zeros((count, 2))
+    reaches, is_heavy = np.zeros((count, 2)), False
     for k in [*range(count)] * count:
         u = [np.clip(c + r[[0, 0, 1]] * [[-0.3, 0, 0.3]], *ends).T for c, r, ends in zip(centre, reaches, task.limits)]
         u[k] = np.array([centre[k]])
@@ -100,9 +104,12 @@ def _reaches(task: Task, centre: list[float], length: float, scores: float) -> n
             u[k] = np.clip(centre[k] + sign * _OFFSETS, *task.limits[k])
             D = field.along(k, times, u)[1].mean(axis=(0, 1))
             distance = np.cumsum(np.diff(_OFFSETS, prepend=0.0) / np.sqrt(2 * D))
-            is_far = ~(distance < scores * math.sqrt(length)) | (u[k] == task.limits[k][side])
-            reaches[k, side] = max(_OFFSETS[is_far.argmax() if is_far.any() else -1], carried)
-    return reaches
+            is_far = ~(distance < scores * math.sqrt(length) * np.array([[0.5], [1]])) | (u[k] == task.limits[k][side])
+            is_far[:, -1] = True
+            half, whole = _OFFSETS[is_far.argmax(axis=1)]
+            reaches[k, side] = max(whole, carried)
+            is_heavy |= whole > 20 * half or whole == _OFFSETS[-1]
+    return reaches, is_heavy
 
 
 def _is_bent(task: Task, centre: list[float], length: float, widths: np.ndarray) -> bool:

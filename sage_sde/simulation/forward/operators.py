@@ -29,6 +29,15 @@ _MOST_CORRECTIONS = 7
 
 _NODES_AT_ONCE = 8000
 
+#: The factors of a plane mesh have narrow blocks, on which SuperLU's wide panels waste a third of its time.
+_SUPERLU = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0.01,
+    "panel_size": 4,
+    "relax": 1,
+    "options": {"SymmetricMode": True},
+}
+
 
 class Stage(NamedTuple):
     """A time, with the place and the velocity of each mesh. There may be several, along the last axis."""
@@ -106,10 +115,9 @@ class Operator:
         return moving
 
     def _factorised(self, matrix: sparse.coo_matrix, step: float) -> Solver:
-        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
         packed = matrix.tocsc()
         packed.eliminate_zeros()
-        self._factors = step, splu(packed, **options).solve
+        self._factors = step, splu(packed, **_SUPERLU).solve
         return self._factors[1]
 
     def _corrected(self, matrix: sparse.coo_matrix, step: float, masses: np.ndarray) -> np.ndarray:
@@ -140,7 +148,8 @@ class Operator:
         return drift - stage.velocity[k], D
 
     def _chain(self, k: int, stage: Stage) -> Chain:
-        return closed(*self._coefficients(k, stage), self._nodes[k], self._meshes[k].ends).chain()
+        axis = None if self._field.shear[k] else self._field.axes[k]
+        return closed(*self._coefficients(k, stage), self._nodes[k], self._meshes[k].ends, axis).chain()
 
     def _hops(self, k: int, stage: Stage) -> dict[int, np.ndarray]:
         """Return the rates from each node, by the number of nodes that they hop along coordinate ``k``."""

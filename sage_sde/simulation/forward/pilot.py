@@ -221,6 +221,8 @@ class Pilot:
     def _try(self, slab: Slab) -> _Trial:
         start = self._start_on(slab, _LEVEL)
         snapshots = [(self._t, start), *slab.march(self._task, start, 1)]
+        if not np.isfinite(snapshots[-1][1].masses).all():
+            raise Stuck(self._t)
         if abs(start.inside()).sum() < self._cut:  # nothing is left to resolve
             return _Trial(slab, snapshots, [])
         shown = snapshots[len(snapshots) // 2 :] if self._state is None else snapshots
@@ -254,6 +256,8 @@ class Pilot:
                     wanted[side] = self._finite_up_to(k, ends[side], wanted[side], trial.snapshots[-1])
                     is_leaking |= wanted[side] != ends[side]
                     leaks[k, side] += 1
+                    if self._task.weight and leak > 0.01 and (leaks[k, side] > 4 or wanted[side] == ends[side]):
+                        raise Stuck(self._t)  # the weighted tail does not fall, however far it is followed
                 elif leaks[k, side] or mesh.is_ring:
                     wanted[side] = ends[side]
             better = outline.reaching(
@@ -276,7 +280,7 @@ class Pilot:
         u[k] = start + (end - start) * np.append(0.0, np.geomspace(1e-3, 1, 40))
         places = [each + (last[1].shift[n] if n == k else 0.0) for n, each in enumerate(u)]
         places[k] = places[k].clip(*self._task.limits[k])
-        is_finite = np.logical_and.accumulate(abs(np.add(*self._task.field.along(k, last[0], places))) < 1e250)
+        is_finite = np.logical_and.accumulate(np.abs(self._task.field.along(k, last[0], places)).sum(axis=0) < 1e250)
         side = int(end > start)
         is_wall = (places[k] == self._task.limits[k][side]) & np.isfinite(self._task.field.axes[k].ends[side].place)
         return end if is_finite.all() or is_wall[is_finite.sum()] else float(u[k][max(is_finite.sum() - 1, 0)])

@@ -93,7 +93,7 @@ class Series:
         """Return the law at a time after the start."""
         return SeriesLaw(self, [each.at(t) for each in self.courses])
 
-    def resolves(self, t: float, law: Law) -> bool:  # noqa: ARG002 (the meshes need the time)
+    def resolves(self, t: float, law: Law) -> bool:
         """Tell whether the law at a time that was not kept is as good as at those that were."""
         assert isinstance(law, SeriesLaw)
         return self._change(law.means) <= max(self.change, self.task.tol / 100)
@@ -135,10 +135,10 @@ class SeriesLaw:
     def levels(self) -> list[Snapshot]:
         """The law on three meshes. The first has the lower degree, so a mean that rests on ripples does not settle."""
         span, support, points = self._span, self._support, self._bases[1].points
-        low, high = (
-            end._replace(kind=REFLECT) if abs(z) == 1 and end is not OPEN else OPEN for end, z in zip(span.ends, support)
-        )
-        base = np.linspace(*np.clip(span.middle + span.half * support, *self._task.limits[0]), _CELLS + 1)
+        walls = [end if end is OPEN else end._replace(kind=REFLECT) for end in span.ends]
+        low, high = (end if abs(z) == 1 else OPEN for end, z in zip(walls, support))
+        reach = np.clip(span.middle + span.half * support, *self._task.limits[0])
+        base = np.linspace(reach[0], reach[1], _CELLS + 1)
         mesh = Mesh(base, np.array([0, _CELLS]), (low, high))
         cells = max(np.ptp(points.searchsorted(support)), 18 * self._task.tol ** (-1 / 6))
         first = math.ceil(math.log2(max(cells / _CELLS, 1)))

@@ -13,7 +13,7 @@ import numpy as np
 
 from .chains import DIAGONAL, STAGE_SHARES, Solver, stepped, stepped_steadily
 from .field import Field
-from .meshes import Mesh
+from .meshes import OPEN, Mesh
 from .operators import Operator, Stage
 from .snapshots import Cloud, Function, Snapshot
 from .timeline import Timeline
@@ -24,6 +24,8 @@ _SHARES = (1 + np.polynomial.legendre.leggauss(_POWERS[-1])[0]) / 2
 _FIT = np.linalg.inv(_POWERS[1:] * _SHARES[:, None] ** _POWERS[:-1])
 _INTEGRAL = _SHARES[:, None] ** _POWERS[1:] @ _FIT
 _MOST_ITERATIONS = 20
+
+_MANY_RETURNS = 1e4
 
 
 class OutOfTime(Exception):
@@ -51,7 +53,19 @@ class Task(NamedTuple):
         if self.weight is None:
             return [masses]
         weights = np.nan_to_num(self.weight(self.field.states(snapshot.nodes())), posinf=0.0)
-        return [masses, masses * weights / max(1.0, abs(snapshot.inside() * weights).sum())]
+        weighted = masses * weights / max(1.0, abs(snapshot.inside() * weights).sum())
+        for k, mesh in enumerate(snapshot.meshes):
+            for side in (side for side in (0, 1) if mesh.ends[side] is OPEN):
+                if (lost := weighted[snapshot.line(k, side)]).any():
+                    lost *= self._lingering(snapshot, k, side)
+        return [masses, weighted]
+
+    def _lingering(self, snapshot: Snapshot, k: int, side: int) -> np.ndarray:
+        """Return the share of its weight that mass keeps beyond an open end. Paths that return at once keep little."""
+        u = [each[snapshot.line(k, side)] if n == k else each for n, each in enumerate(snapshot.nodes())]
+        drift, D = self.field.along(k, self.times[-1], u)
+        returns = np.maximum((1 - 2 * side) * drift, 0.0) * (abs(drift) / D) * np.ptp(self.times)
+        return np.where((D > 0) & (returns > _MANY_RETURNS), _MANY_RETURNS / returns, 1.0)
 
 
 @dataclass(frozen=True, eq=False)

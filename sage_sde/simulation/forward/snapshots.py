@@ -112,7 +112,8 @@ class Snapshot:
         """Return the coordinates of the nodes, shaped to broadcast against the masses."""
         return list(np.ix_(*(mesh.nodes(self.level) + shift for mesh, shift in zip(self.meshes, self.shift))))
 
-    def _line(self, k: int, side: int) -> tuple[slice, ...]:
+    def line(self, k: int, side: int) -> tuple[slice, ...]:
+        """Return the index of the nodes on one end of a coordinate."""
         return (*[slice(None)] * k, slice(-1, None) if side else slice(1))
 
     def _ends(self, *kinds: str) -> list[tuple[int, int]]:
@@ -122,7 +123,7 @@ class Snapshot:
         """Return the masses without those on ends of these kinds."""
         masses = self.masses.copy()
         for k, side in self._ends(*kinds):
-            masses[self._line(k, side)] = 0.0
+            masses[self.line(k, side)] = 0.0
         return masses
 
     def settled(self, field: Field) -> Snapshot:
@@ -130,7 +131,7 @@ class Snapshot:
         masses, held = self.masses.copy(), list(self.held)
         for k, side in self._ends(ABSORB):
             states = np.array(np.broadcast_arrays(*field.states(self.nodes())))
-            states[k], line = self.meshes[k].ends[side].place, self._line(k, side)
+            states[k], line = self.meshes[k].ends[side].place, self.line(k, side)
             held.append(Cloud(states[(slice(None), *line)].reshape(len(states), -1), masses[line].ravel().copy()))
             masses[line] = 0.0
         inside = self.inside()
