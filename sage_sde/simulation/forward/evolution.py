@@ -8,16 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .pilot import Pilot
+from .pilot import Pilot, Run
 from .readings import Law, MeshLaw
 from .slabs import OutOfTime, Slab, Task
 from .snapshots import Snapshot, between
 
 #: The most nodes of the finest level, by the number of states.
 _MOST_NODES = {1: 150_000, 2: 200_000}
-
-#: The law at the times of a task and at the start of each slab but the first, by the slab and the time.
-_Run = dict[tuple[int, float], Snapshot]
 
 
 def error_of_limit(coarse: np.ndarray, fine: np.ndarray, change: np.ndarray) -> np.ndarray:
@@ -42,7 +39,9 @@ class Evolution:
         self._parts = max(math.ceil((pilot.time_error / (task.tol / 3)) ** 0.25), 1)
         self._time_error = pilot.time_error / self._parts**4
         first = int(len(task.limits) == 1 and task.tol < 3e-5)  # level 2 is seldom enough for that
-        self._runs, self.level, self.error = [self._run(first + n) for n in range(3)], first + 2, math.inf
+        known = {pilot.level: pilot.run} if self._parts == 1 else {}
+        self._runs = [known.get(level) or self._run(level) for level in range(first, first + 3)]
+        self.level, self.error = first + 2, math.inf
         try:
             while self._should_refine():
                 self._refine()
@@ -75,7 +74,7 @@ class Evolution:
     def _parts_at(self, level: int) -> int:
         return self._parts + max(level - 4, 0)
 
-    def _run(self, level: int, slabs: Sequence[Slab] = ()) -> _Run:
+    def _run(self, level: int, slabs: Sequence[Slab] = ()) -> Run:
         task, run, kept = self.task, {}, set(self.task.times.tolist())
         state = None
         for n, slab in enumerate(slabs or self.slabs):

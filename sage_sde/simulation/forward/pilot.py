@@ -28,6 +28,9 @@ _FARTHEST = 1e14
 #: By the number of states: the most cells of a mesh, and the most against those that the end of its slab needs.
 _MOST_CELLS, _MOST_EXCESS = {1: 3000, 2: 130}, {1: 4.0, 2: 2.0}
 
+#: The law at the times of a task and at the start of each slab, by the slab and the time.
+Run = dict[tuple[int, float], Snapshot]
+
 
 class Stuck(ArithmeticError):
     """No slab could be found from the time ``args[0]`` on."""
@@ -40,7 +43,13 @@ class _Trial(NamedTuple):
 
 
 class Pilot:
-    """Finds ``slabs``, and ``time_error``, the sum of the errors that their steps in time make."""
+    """
+    Finds ``slabs``, and ``time_error``, the sum of the errors that their steps in time make.
+
+    Its ``run`` is the solution on those slabs at its own ``level``, with whole steps.
+    """
+
+    level = _LEVEL
 
     def __init__(self, task: Task) -> None:
         self._task, self._count = task, len(task.limits)
@@ -52,6 +61,7 @@ class Pilot:
         length, self._outlines, self._widths = first_guess(task)
         self._step, self._growth = math.inf, np.ones(self._count)
         self.slabs: list[Slab] = []
+        self.run: Run = {}
         self.time_error = 0.0
         while self._t < task.times[-1]:
             length = self._advance(length)
@@ -312,6 +322,8 @@ class Pilot:
         )
 
     def _accept(self, trial: _Trial) -> None:
+        kept = {self._t, *self._task.times.tolist()}
+        self.run |= {(len(self.slabs), t): state for t, state in trial.snapshots if t in kept}
         self.slabs.append(trial.slab)
         is_first, (self._t, self._state) = self._state is None, trial.snapshots[-1]
         state, self._law = self._state, self._state.cloud()

@@ -24,8 +24,8 @@ from .slabs import OutOfTime, Task
 from .snapshots import Cloud, Snapshot
 
 #: The numbers of polynomials that are tried. Beyond the last, meshes are quicker.
-_SIZES = np.array([40, 48, 60, 72, 88, 104, 124, 148, 180, 216])
-_MOST_TRIALS, _MOST_POINTS = 4, 1000
+_SIZES = np.array([40, 48, 56, 64, 72, 80, 92, 104, 116, 128, 144, 160, 176, 196, 216])
+_MOST_TRIALS, _MOST_POINTS = 5, 1000
 
 #: Distances from the start, in units of the way that the noise goes until the first time that is kept.
 _OFFSETS = np.append(0.0, np.geomspace(1e-3, 90, 300))
@@ -189,7 +189,7 @@ def _converged(task: Task, span: _Range) -> Series | None:
         found = Series(task, span, (coarse, coarse := _Course(task, span, size)))
         if found.change <= task.tol / 30:
             return found
-        if not (found.change < task.tol * 1e4 / 100**n and coarse.rounding < task.tol):
+        if not (found.change < task.tol * 1e3 / 20**n and coarse.rounding < task.tol):
             break
     return None
 
