@@ -88,7 +88,7 @@ class Chooser:
         self._tunings: dict[Way, Tuning] = {}
         self._suits_runs: dict[Way, bool] = {}
         self._is_graded = False
-        self._plans = Plans(self.run_of, unit, least, max(most, least))
+        self._plans = Plans(self.run_of, unit, least, max(most, least), self._length_of)
 
     def choose(self) -> Choice:
         """Run the pilots."""
@@ -187,8 +187,10 @@ class Chooser:
 
     def _fits(self, way: Way) -> bool:
         """Tell whether the kernel of the pilots is short enough to compile."""
-        copies = ADAPTIVE_COPIES if way.is_adaptive else PAIR_COST
-        return copies * self._request.prepared.operations(way.method) < graph.MAX_OPERATIONS
+        return self._length_of(way) < graph.MAX_OPERATIONS
+
+    def _length_of(self, way: Way) -> float:
+        return (ADAPTIVE_COPIES if way.is_adaptive else PAIR_COST) * self._request.prepared.operations(way.method)
 
     def _ways(self, usual: Run) -> list[Way]:
         """Return the way to begin with, and then its rivals, the most promising first."""

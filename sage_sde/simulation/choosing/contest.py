@@ -20,7 +20,10 @@ from .ways import COUNTED_PATHS, Plans, Way, has_levy_areas
 #: Nominal seconds of a run from which on other ways are worth compiling; and those for each operation of a step.
 _DEAR, _COMPILING = 0.25, 3e-3
 
-#: Those from which on adaptive steps are tried, though nothing points to them.
+#: Seconds to compile and try each operation of a long kernel; and what that may take if little is to be gained.
+_LONG_COMPILING, _SHORT_WAIT = 4e-5, 0.5
+
+#: Nominal seconds of a run from which on adaptive steps are tried, though nothing points to them.
 _VERY_DEAR = 1.5
 
 #: With areas, adaptive steps take so many times as long to compile and try.
@@ -100,7 +103,7 @@ class Contest:
                 hopeful = [search for search in self._searches if self._is_hopeful(search)]
                 best = min(hopeful, key=Search.promise, default=None)
                 is_falling = best is not None and best.promise() < best.outlook().seconds
-                if (best is None or (self._is_dear(best.outlook()) and not is_falling)) and self._admit():
+                if (best is None or (self._is_dear(best.outlook()) and not is_falling)) and self._admit(best):
                     continue
                 if best is None:
                     return self._settle()
@@ -129,7 +132,19 @@ class Contest:
         compiling = max(_DEAR, _COMPILING * outlook.trial.run.process.cost)
         return is_reducible and outlook.seconds * self._worked > compiling * 3 ** (len(self._searches) - 1)
 
-    def _admit(self) -> bool:
+    def _stake(self, best: Search | None) -> float:
+        """
+        Return the nominal seconds that another way is worth: those of the ``best`` run, which it may save.
+
+        With none in sight it is worth any wait, unless nobody asked for the tolerance and the law is right already.
+        """
+        if best is not None:
+            return best.outlook().seconds * self._worked
+        trial = self._best_trial
+        is_content = not self._goal.is_asked and trial.error < RESOLVED and trial.law_error <= self._goal.tol
+        return 0.0 if is_content and not self._symptoms()[0] else math.inf
+
+    def _admit(self, best: Search | None) -> bool:
         """Let in the next way that may help, and tell whether there was one."""
         if not self._waiting:
             return False
@@ -137,16 +152,21 @@ class Contest:
         for way in list(self._waiting):
             is_useless = way.method._is_implicit > (is_stiff or usual.method._is_implicit)
             is_useless = is_useless or (way.is_adaptive and not way.method._is_implicit and self._decays > _MANY_DECAYS)
-            if not (is_useless or way.is_adaptive > (is_uneven or usual.is_adaptive)):
+            is_useless = is_useless or way.is_adaptive > (is_uneven or usual.is_adaptive)
+            if not is_useless and self._pays(way, best):
                 self._waiting.remove(way)
                 try:
                     self._searches.append(Search(self._plans, way, self._goal.paths, self._goal.tol))
                 except Hopeless:  # other methods of its kind would be halved by the same rule
                     kind = way.is_adaptive, way.method._is_implicit
                     self._waiting = [w for w in self._waiting if (w.is_adaptive, w.method._is_implicit) != kind]
-                    return self._admit()
+                    return self._admit(best)
                 return True
         return False
+
+    def _pays(self, way: Way, best: Search | None) -> bool:
+        seconds = _LONG_COMPILING * self._plans.length_of(way)
+        return seconds <= _SHORT_WAIT or seconds <= self._stake(best)
 
     @property
     def _decays(self) -> float:

@@ -49,13 +49,15 @@ class Plans(NamedTuple):
     """
     ``run_of`` plans the run of a way with a given *fineness*, which for equal steps is their number.
 
-    That is a multiple of ``unit``, from ``least`` to ``most``.
+    That is a multiple of ``unit``, from ``least`` to ``most``. ``length_of`` estimates the operations that have to be
+    compiled to try a way.
     """
 
     run_of: Callable[[Way, int], Run]
     unit: int
     least: int
     most: int
+    length_of: Callable[[Way], float] = lambda way: 0.0
 
     def rounded(self, fineness: float) -> int:
         """Return the next fineness that is allowed."""
