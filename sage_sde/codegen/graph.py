@@ -210,8 +210,13 @@ class Graph:
         return tuple([arg if type(arg) is Node else self.node(arg, kind) for arg in args])
 
 
-def require_room(operations: float, copies: float = 1) -> None:
-    """Refuse a step that is too long to compile, in a kernel that holds so many ``copies`` of it."""
+def require_room(
+    operations: float,
+    copies: float = 1,
+    purpose: str = "for its steps to be chosen",
+    mend: str = "Give steps or dt, and neither tol nor adaptive",
+) -> None:
+    """Refuse a step that is too long to compile, in a kernel that holds so many ``copies`` of it for a ``purpose``."""
     if operations >= MAX_OPERATIONS:
         raise ValueError(
             f"the model is too large: one step takes more than {MAX_OPERATIONS:,} operations. "
@@ -219,8 +224,7 @@ def require_room(operations: float, copies: float = 1) -> None:
         )
     if copies * operations >= MAX_OPERATIONS:
         raise ValueError(
-            f"the model is too large for its steps to be chosen: that takes more than {MAX_OPERATIONS:,} operations a "
-            "step. Give steps or dt, and neither tol nor adaptive"
+            f"the model is too large {purpose}: that takes more than {MAX_OPERATIONS:,} operations a step. {mend}"
         )
 
 

@@ -18,6 +18,7 @@ from sage_sde.codegen.hasty import hasty
 from sage_sde.codegen.program import Program, hoist
 from sage_sde.schemes import sums
 from sage_sde.schemes.elimination import operations_to_solve
+from sage_sde.simulation.choosing import contest
 from sage_sde.simulation.engines.trace import trace
 from sage_sde.simulation.grids.grid import make_grid
 from sage_sde.symbolic import tree
@@ -68,6 +69,40 @@ def test_a_model_that_is_too_large_is_refused_before_it_is_translated(monkeypatc
     with pytest.raises(ValueError, match=r"too large.*(EulerMaruyama|Give steps)"):
         call(model)
     assert "system" not in vars(model._prepared.translation)
+
+
+@pytest.mark.parametrize(
+    "row", [lambda n, mean: mean - u[n], lambda n, mean: (n + 1) * (mean - u[n]), lambda n, mean: sin(mean) - u[n]]
+)
+def test_an_implicit_step_of_a_mean_field_is_not_taken_for_a_full_elimination(monkeypatch, row):
+    model = SDE(u, [row(n, sum(u) / 20) for n in range(20)], identity_matrix(20))
+    monkeypatch.setattr(graph, "MAX_OPERATIONS", model._prepared.operations(methods["ImplicitEuler"]) - 20**3 / 4)
+    assert np.isfinite(model.solve([1] * 20, (0, 0.01), steps=1, method="ImplicitEuler", check=False).x).all()
+
+
+def test_an_implicit_step_whose_jacobian_does_not_repeat_is_refused(monkeypatch):
+    model = SDE(u, [sum(sin(a + 2 * b) for b in u) for a in u], identity_matrix(20))
+    monkeypatch.setattr(graph, "MAX_OPERATIONS", model._prepared.operations(methods["ImplicitEuler"]) - 20**3 / 8)
+    with pytest.raises(ValueError, match="too large"):
+        model.solve([1] * 20, (0, 0.01), steps=1, method="ImplicitEuler")
+
+
+def test_too_many_derivatives_are_refused(monkeypatch):
+    rates = u[10:16]
+    model = SDE(x[:6], [-rates[n] * x[n - 1] * x[n] if n else -rates[0] * x[5] for n in range(6)], identity_matrix(6))
+    monkeypatch.setattr(graph, "MAX_OPERATIONS", 2 * model._prepared.operations(methods["RI5"]))
+    with pytest.raises(ValueError, match="too large for so many derivatives"):
+        model.expectation(x[0], [1] * 6, (0, 1), steps=2, paths=10, params=dict.fromkeys(rates, 1), derivatives=rates)
+
+
+def test_a_dear_rival_is_not_tried_where_the_law_is_right_and_no_tolerance_was_given(monkeypatch):
+    """Here no way reaches the default tolerance, as the areas are too dear."""
+    monkeypatch.setattr(contest, "_LONG_COMPILING", 1.0)
+    monkeypatch.setattr(contest, "_SHORT_SEARCH", 0.0)
+    ways, search = [], contest.Search
+    monkeypatch.setattr(search, "try_out", lambda *args, f=search.try_out: ways.append(args[0].way) or f(*args))
+    SDE(x[:2], decay[:2], [[sin(3 * x[1]), 0], [0, sin(3 * x[0])]]).solve([1, 1], (0, 1), seed=1)
+    assert len(set(ways)) == 1
 
 
 def test_a_graph_gives_up_if_the_estimate_was_far_too_low(monkeypatch):

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from ...codegen import graph
 from ...codegen.arithmetic import Lazy
-from ...codegen.graph import require_room
 from ...noise.samplers import BrownianSampler, WeakSampler
 from ...schemes.langevin import Langevin
 from ...schemes.method import Method, NoiseStructure
 from ...simulation.stepping.system import System
 from ...symbolic.calculus.noise_structure import noise_structure
-from ...symbolic.calculus.size import Size
+from ...symbolic.calculus.size import Size, variety_of
 from ...symbolic.equations.fingerprint import expressions_fingerprint
 from ...symbolic.equations.model import Model
 from ...symbolic.equations.readings import read_observable
@@ -83,11 +83,11 @@ class Prepared:
 
     @cached_property
     def _operations(self) -> Lazy:
-        return Lazy(lambda key: self._size.step(key[0], has_areas=key[1]))
+        return Lazy(lambda key: self._size.step(key[0], has_areas=key[1], variety=key[2]))
 
-    def operations(self, method: Method, *, with_areas: bool = True) -> float:
+    def operations(self, method: Method, *, with_areas: bool = True, variety: float = 1.0) -> float:
         """Return an estimate of the length of a step. It translates nothing."""
-        return self._operations[method, with_areas and method._reads_areas and not self.structure.commutative]
+        return self._operations[method, with_areas and method._reads_areas and not self.structure.commutative, variety]
 
     @cached_property
     def affords_areas(self) -> bool:
@@ -98,7 +98,13 @@ class Prepared:
         """Refuse a kernel that would be too long, with so many ``copies`` of a step."""
         if with_areas and method._reads_areas:
             self._require_areas()
-        require_room(self.operations(method, with_areas=with_areas), copies)
+        operations = partial(self.operations, method, with_areas=with_areas)
+        is_in_doubt = operations(variety=0.0) < graph.MAX_OPERATIONS / copies <= operations()
+        graph.require_room(operations(variety=self._variety if is_in_doubt else 1.0), copies)
+
+    @cached_property
+    def _variety(self) -> float:
+        return variety_of(self.translation.system.drift)
 
     def _require_areas(self) -> None:
         if not self.affords_areas:

@@ -9,7 +9,7 @@ from operator import or_
 from typing import Any
 
 from ...codegen.arithmetic import multiply_add
-from ...codegen.graph import Graph, Node, Value
+from ...codegen.graph import Graph, Node, Value, require_room
 from ...codegen.program import Instruction, Program
 from ...codegen.tangents import LOST, Dual, differentiated, reach
 from ...noise.streams import Draws
@@ -129,6 +129,8 @@ class _Layout:
 
     def derived(self, recording: Recording) -> Recording:
         """With few states it is cheaper to form the step's Jacobian first, much of which is the same in all steps."""
+        copies = 1 + len(self.slots) / self._size
+        require_room(len(recording.step.instructions), copies, "for so many derivatives", "Ask for fewer at a time")
         wanted = [*((n, ()) for n in range(self._size)), *self.slots, (self._size, ())]
         is_small = len({n for n, _ in self.slots}) <= len(self._bits) and not recording.memories
         steps = (self._differentiated(recording.step, wanted, by) for by in (False, True)[: 1 + is_small])

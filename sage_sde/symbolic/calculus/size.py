@@ -13,8 +13,10 @@ from functools import cached_property
 import numpy as np
 
 from ...codegen import graph
+from ...codegen.program import Program
 from ...schemes.elimination import operations_to_solve
 from ...schemes.method import Method
+from ...simulation.stepping.linearized import linearize
 from ..equations.model import Model
 from ..tree import Inventory
 
@@ -24,8 +26,8 @@ _WALL, _NEWTON, _MILSTEIN = {"clamp": 8, "reflect": 12, "absorb": 100}, 25, 3
 #: The rates of reactions are guarded, and some methods read their roots at more stages.
 _FOR_RATES = 3
 
-#: Where the entries of a Jacobian repeat, as with a mean field, most products of its elimination may be equal too.
-_REPEATS = 10
+#: The operations for each entry of a Jacobian, besides its elimination.
+_ENTRY = 2
 
 
 class Size:
@@ -34,31 +36,31 @@ class Size:
     def __init__(self, model: Model) -> None:
         self._model = model
 
-    def step(self, method: Method, *, has_areas: bool) -> float:
-        """Return the operations of one step."""
+    def step(self, method: Method, *, has_areas: bool, variety: float = 1.0) -> float:
+        """Return the operations of one step. See :func:`variety_of`, which the expressions do not tell."""
         operations = 0.0
-        for part in self._parts(method, has_areas):
+        for part in self._parts(method, has_areas, variety):
             if (operations := operations + part) >= graph.MAX_OPERATIONS:
                 break
         return operations
 
-    def _parts(self, method: Method, has_areas: bool) -> Iterator[float]:
+    def _parts(self, method: Method, has_areas: bool, variety: float) -> Iterator[float]:
         model, table, entries = self._model, method._table, self._model.diffusion.entries
         stages = len(table.a) if table else 3 if method.family == "Trapezoid" else 1
         weights = sum(np.count_nonzero(value) for value in vars(table).values()) if table else 2
         yield weights * len(model.state) / 2 + 2 * len(entries)
         sides = (side for pairs in zip(model.domain, model.boundary) for side in zip(*pairs))
         yield sum(_WALL[kind] for bound, kind in sides if not bound.is_infinity())
-        yield _evaluations(method) * self._drift
+        solves = _solves(method)
+        yield max(0, _evaluations(method) - solves) * self._drift
         if not model.index.keys().isdisjoint(model.diffusion.inventory.symbols):
             factor = _FOR_RATES if model.diffusion.rates and stages > 1 else 1
             yield weights * len(model.state) / 2 + factor * stages * (self._noise + len(entries))
             if method._reads_areas or method.family == "RI":
                 yield from self._crossings(method, has_areas)
-        if method._is_implicit:
-            solves = np.count_nonzero(np.diag(table.A0)) if table else len(set(method._stage_times) - {0})
-            yield solves * (2 * self._drift + _NEWTON * len(model.state))
-            yield solves * self._solving
+        if solves:
+            yield solves * ((1 + variety) * self._drift + _NEWTON * len(model.state))
+            yield solves * self._solving(variety)
 
     def _crossings(self, method: Method, has_areas: bool) -> Iterator[float]:
         """Each noise is carried into every column that it meets."""
@@ -103,16 +105,40 @@ class Size:
     def _noise(self) -> int:
         return _operations(self._model.diffusion.inventory, self._model.index)
 
+    def _solving(self, variety: float) -> float:
+        if _ENTRY * len(places := self._places) >= graph.MAX_OPERATIONS or not variety:
+            return _ENTRY * len(places)
+        most = int(graph.MAX_OPERATIONS / variety)
+        return _ENTRY * len(places) + variety * operations_to_solve(places, len(self._model.state), most)
+
     @cached_property
-    def _solving(self) -> int:
+    def _places(self) -> list[tuple[int, int]]:
         drift, index = self._model.coefficients[0], self._model.index
         places: list[tuple[int, int]] = []
         for r in range(len(drift)):
             places += [(r, j) for j in {r, *(index[name] for name in drift.symbols_in(r) if name in index)}]
-            if 4 * len(places) >= graph.MAX_OPERATIONS:
-                return graph.MAX_OPERATIONS
-        repeats = _REPEATS if 2 * len(drift.nodes) < len(places) else 1
-        return 4 * len(places) + operations_to_solve(places, len(drift), repeats * graph.MAX_OPERATIONS) // repeats
+            if _ENTRY * len(places) >= graph.MAX_OPERATIONS:
+                break
+        return places
+
+
+def variety_of(drift: Program) -> float:
+    """
+    Return the share of an elimination's products that differ.
+
+    With a mean field, the entries of the Jacobian are equal all along each row or each column, and they stay so.
+    """
+    linearized = linearize(drift)
+    entries = list(zip(linearized.places, linearized.program.outputs[len(drift.outputs) :]))
+    distinct = min(len({(place[axis], line) for place, line in entries if place[0] != place[1]}) for axis in (0, 1))
+    return distinct / max(1, len(entries))
+
+
+def _solves(method: Method) -> int:
+    """Count the stages that are solved for."""
+    if not method._is_implicit:
+        return 0
+    return int(np.count_nonzero(np.diag(method._table.A0))) if method._table else len(set(method._stage_times) - {0})
 
 
 def _evaluations(method: Method) -> int:
