@@ -9,6 +9,7 @@ from ....schemes.method import Method
 from ..bridge import Bridge
 from ..implicit import ImplicitSystem
 from ..move import Move, Part, Registers
+from ..recorded import explicit_step
 from ..system import BoundSystem
 from .layers import is_in_layer
 
@@ -29,7 +30,7 @@ class Scheme(Part):
             end = self._method._step(bound, clock, x, move.noise, system.is_rough)
             move.aim_at(bound.or_swallowed(clock.t, x, _or_left_to_layers(move, bound, end)))
         else:
-            move.aim_at(self._method._step(move.bound, clock, x, move.noise, system.is_rough))
+            move.aim_at(explicit_step(self._method, move.bound, clock, x, move.noise))
 
 
 def _or_left_to_layers(move: Move, bound: ImplicitSystem, end: list[Value]) -> list[Value]:
