@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import operator
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,6 +20,7 @@ from .program import Instruction, Program
 _LINE_WIDTH = 60
 _PRECEDENCE = {"add": 1, "sub": 1, "mul": 2, "truediv": 2, "neg": 3}
 _ATOM = 4
+_NAME = re.compile(r"\b_\d+")
 
 #: To print and compile a program costs as much as to interpret it some ten times, and many are run only once.
 _LONG, _INTERPRETED_CALLS = 200, 6
@@ -33,11 +36,12 @@ def literal(number: float) -> str:
     return "np.nan" if math.isnan(number) else "np.inf" if number > 0 else "-np.inf"
 
 
-def statements(program: Program) -> tuple[list[str], list[str]]:
+def statements(program: Program, prefix: str = "v") -> tuple[list[str], list[str]]:
     """
     Return assignments, and then an expression for each output.
 
-    Input ``j`` of bank ``x`` is called ``xj``. Only values that are used twice or are long get a name.
+    Input ``j`` of bank ``x`` is called ``xj``. Only values that are used twice or are long get a name, which is
+    ``prefix`` and a number.
     """
     uses = Counter([*program.outputs, *(arg for line in program.instructions for arg in line.args)])
     lines: list[str] = []
@@ -48,7 +52,7 @@ def statements(program: Program) -> tuple[list[str], list[str]]:
             continue
         text, precedence = _expression(line, [printed[arg] for arg in line.args])
         if line.args and (uses[position] > 1 or len(text) > _LINE_WIDTH):
-            name = f"v{len(lines)}"
+            name = f"{prefix}{len(lines)}"
             lines.append(f"{name} = {text}")
             text, precedence = name, _ATOM
         printed.append((text, precedence))
@@ -100,11 +104,20 @@ def define(source: str, name: str, **constants: Any) -> Callable[..., Any]:
     return namespace[name]
 
 
+def _letting_go(lines: list[str], last: str) -> list[str]:
+    """Delete each name after its last use, so that the next array takes its memory, which is still in the cache."""
+    last_use = {name: n for n, line in enumerate([*lines, last]) for name in _NAME.findall(line)}
+    endings = [""] * (len(lines) + 1)
+    for name, n in last_use.items():
+        endings[n] += f"; del {name}"
+    return [*map(operator.add, lines, endings), last]
+
+
 def _function(program: Program) -> Callable[..., list[Value]]:
     if (function := _functions.get(program)) is None:
-        lines, outputs = statements(program)
+        lines, outputs = statements(program, "_")  # which no bank is called
         arguments = ", ".join(f"{bank}{index}" for bank, index in program.inputs)
-        body = "\n    ".join([*lines, f"return [{', '.join(outputs)}]"])
+        body = "\n    ".join(_letting_go(lines, f"return [{', '.join(outputs)}]"))
         source = f"def program({arguments}):\n    {body}\n"
         function = _functions[program] = define(source, "program", **opaque_constants(program))
     return function

@@ -18,7 +18,7 @@ from .carrying import carrier
 from .run import Pulse, Run
 
 #: Numbers made at once: enough to spread NumPy's cost per call, few enough to stay in cache.
-_NOISE_BLOCK = 16384
+_NOISE_BLOCK = 49152
 _WINDOW = 4096
 
 #: So many steps pass between two looks at whether any path is left.
