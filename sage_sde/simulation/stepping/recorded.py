@@ -26,9 +26,9 @@ _MAX_SIZE = 20_000
 def explicit_step(method: Method, bound: BoundSystem, clock: Clock, x: Vector, noise: Increments) -> list[Value]:
     """Return the next state. Only the model and the method decide how, so a path's bits depend on no other path."""
     system = bound.system
-    if Node in map(type, x) or not FAMILIES[method.family].keys or _size(system) > _MAX_SIZE:
+    if Node in map(type, x) or not (record := _recorded(method, system, noise.area is not None)):
         return method._step(bound, clock, x, noise, system.is_rough)
-    program, pairs = _recorded(method, system, noise.area is not None)
+    program, pairs = record
     area = Lazy(lambda n: noise.area[pairs[n]])
     times = *clock[:-1], *clock.piece, noise.h
     return evaluate(program, times=times, x=x, p=bound.p, dW=noise.dW, I10=noise.I10, area=area)
@@ -41,8 +41,10 @@ def _size(system: System) -> int:
 
 
 @lru_cache(maxsize=32)
-def _recorded(method: Method, system: System, has_areas: bool) -> tuple[Program, list[tuple[int, int]]]:
-    """Return the program, and the pairs of noises whose areas it reads."""
+def _recorded(method: Method, system: System, has_areas: bool) -> tuple[Program, list[tuple[int, int]]] | None:
+    """Return the program, and the pairs of noises whose areas it reads. A method with no table gains nothing."""
+    if not FAMILIES[method.family].keys or _size(system) > _MAX_SIZE:
+        return None
     places: dict[tuple[int, int], int] = defaultdict(lambda: len(places))
     with Graph() as graph:
         x, p, dW, I10 = (Lazy(partial(graph.input, bank)) for bank in ("x", "p", "dW", "I10"))
