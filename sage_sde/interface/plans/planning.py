@@ -19,6 +19,7 @@ from ...simulation.grids.grid import Grid
 from ...simulation.stepping.walker import Walker
 from ..reading.common_plan import plan_for_all
 from ..reading.request import Request
+from .extinction import with_exact_extinction
 from .firing_plans import with_fitted_firings
 from .read_off import prefers_qe, with_form, with_wall_resolved
 from .start_checks import check_start
@@ -38,7 +39,7 @@ def plan(request: Request, purpose: Purpose, *, allow_lattice: bool = True, pilo
     """Return the run, with seed 0, and its process. Without a ``pilot``, adaptive steps are left to be tuned."""
     run, walker = _on_grid(request, purpose, allow_lattice=allow_lattice)
     if not request.adaptive or request.prepared.model.is_stepless:
-        return run, walker
+        return with_exact_extinction(request, run, walker) if purpose == "means" else (run, walker)
     run, walker = adaptive(run), replace(walker, tuning_at=len(run.p))
     return piloted(run, request.execution.backend, for_levels=purpose == "levels") if pilot else run, walker
 

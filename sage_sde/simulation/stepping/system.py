@@ -30,6 +30,7 @@ class Wall(NamedTuple):
     A wall with a ``power`` has a layer (:mod:`.parts.layers`), where the variance goes as that power of the distance.
     One that ``keeps_starts`` was declared absorbing, but is out of reach: it stops only the paths that start on it.
     ``is_exact`` says that a path touches the wall only if it is absorbed there, whatever a Brownian bridge would do.
+    At one that ``is_extinction``, the drift and the variance both vanish as the distance does, or the drift faster.
     """
 
     state: int
@@ -38,6 +39,7 @@ class Wall(NamedTuple):
     power: float | None = None
     keeps_starts: bool = False
     is_exact: bool = False
+    is_extinction: bool = False
 
 
 class Fence(NamedTuple):

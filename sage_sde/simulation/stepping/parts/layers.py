@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import accumulate
 
 from ....codegen.arithmetic import Lazy, at_least, isfinite, rarely, sqrt, total, where
 from ....codegen.graph import Value, apply
@@ -25,10 +26,13 @@ from ..move import MISSED, Move, Part
 from ..system import Wall
 
 #: The exponential variables that a layer takes in a step.
-_DRAWS = 6
+_DRAWS, _EXTINCTION_DRAWS = 6, 3
 
 #: The layer ends at this size, which is eight spreads of a step from the wall.
 _EDGE = 32.0
+
+#: At extinction a method's own step is sound much nearer to the wall, and unlike the layer's it may have order 2.
+_EXTINCTION_EDGE = 6.0
 
 #: Coefficients are read no nearer to a wall than this, plus a share of its level that leaves the distance some digits.
 _NEAREST, _NEAREST_SHARE = 1e-30, 2.0**-40
@@ -38,12 +42,13 @@ class Layers(Part):
     """Take the step anew for a path in the layer of one of ``walls``, with the exponentials from ``first`` on."""
 
     def __init__(self, walls: Sequence[Wall], first: int) -> None:
-        self._walls, self._first, self.exponential_count = walls, first, _DRAWS * len(walls)
+        counts = [_EXTINCTION_DRAWS if wall.is_extinction else _DRAWS for wall in walls]
+        self._walls, self._firsts, self.exponential_count = walls, list(accumulate(counts, initial=first)), sum(counts)
 
     def advance(self, move: Move) -> None:
         end = move.new["x"]
-        for n, wall in enumerate(self._walls):
-            exponentials = move.exponentials.from_position(self._first + n * _DRAWS)
+        for wall, first in zip(self._walls, self._firsts):
+            exponentials = move.exponentials.from_position(first)
             move.hits[wall], end = _through_layer(move.bridge, wall, end, move.noise, exponentials)
         if self._walls:
             move.aim_at(end)
@@ -56,12 +61,14 @@ def _through_layer(
     levels, r = bridge.bound.levels, wall.state
     distance = gap(wall, levels[wall], bridge.start)
     track = Track(bridge, {r: float(wall.side)}, distance)
-    share, after = _bessel_step(bridge, wall, distance, noise, exponentials)
+    share, after = (_feller_step if wall.is_extinction else _bessel_step)(bridge, wall, distance, noise, exponentials)
     moved = {r: levels[wall] - wall.side * after}
     if wall.kind != "reflect":  # at a mirror the difference holds the wall's push, which acts on this state alone
         offsets = track.offsets(gap(wall, levels[wall], end) - after)
         moved = {row: end[row] + offset for row, offset in offsets.items()} | moved
-    others = [math.nan, *(end[row] for row in moved)]
+    # A bridge with frozen noise would find hits from beyond the layer, which next to no path makes.
+    outside = where(gap(wall, levels[wall], end) > 0.0, MISSED, math.nan) if wall.is_extinction else math.nan
+    others = [outside, *(end[row] for row in moved)]
     # Where other states switch the noise off, the laws do not apply.
     chosen = [where(isfinite(after), new, old) for new, old in zip([share, *moved.values()], others)]
     share, *states = rarely(is_in_layer(bridge, wall), chosen, others)
@@ -74,7 +81,8 @@ def is_in_layer(bridge: Bridge, wall: Wall) -> Value:
     levels, r = bridge.bound.levels, wall.state
     distance = gap(wall, levels[wall], bridge.start)
     variance = Track(bridge, {r: float(wall.side)}, distance).variance
-    is_inside = _size_times_variance(wall, distance, bridge.clock.h) <= _EDGE * variance
+    edge = _EXTINCTION_EDGE if wall.is_extinction else _EDGE
+    is_inside = _size_times_variance(wall, distance, bridge.clock.h) <= edge * variance
     for other, level in levels.items():
         if (other.state, other.side) == (r, -wall.side):
             is_inside = is_inside & (distance < gap(other, level, bridge.start))
@@ -108,6 +116,27 @@ def _bessel_step(
         restarted = (1 - share) * _gamma(at_least(1 - index, 0.0), normal, exponentials[4], exponentials[5])
     growth = where(is_hit, restarted, free) / size
     return where(is_hit, share, MISSED), distance * (growth if degree == 1 else apply("power", growth, 1 / degree))
+
+
+def _feller_step(
+    bridge: Bridge, wall: Wall, distance: Value, noise: Increments, exponentials: Vector
+) -> tuple[Value, Value]:
+    """
+    Do as :func:`_bessel_step` for Feller's dy = a y dt + s sqrt(y) dW, which is exact for any rate a.
+
+    There exp(-a t) y has the index 1, on the clock (1 - exp(-a t))/a.
+    """
+    h, level = bridge.clock.h, bridge.bound.levels[wall]
+    distance = at_least(distance, _NEAREST + _NEAREST_SHARE * abs(level))
+    push, variance, kick = _coefficients(bridge, wall, level - wall.side * distance, noise)
+    exponent = push * h / distance
+    growth = apply("exp", exponent)
+    pace = where(abs(exponent) < 1e-5, 1 - exponent / 2, (growth - 1) / (growth * exponent))
+    size = _size_times_variance(wall, distance, h) / (variance * pace)
+    (normal, _), gamma = _normals(exponentials[0], exponentials[1]), exponentials[2]
+    radius = sqrt(2 * at_least(size - gamma, 0.0)) + kick / sqrt(variance * h)
+    free = distance * growth * (radius * radius + normal * normal) / (2 * size)
+    return where(gamma >= size, size / gamma, MISSED), where(gamma >= size, 0.0, free)
 
 
 def _coefficients(bridge: Bridge, wall: Wall, position: Value, noise: Increments) -> tuple[Value, Value, Value]:

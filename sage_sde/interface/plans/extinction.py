@@ -1,0 +1,48 @@
+"""
+Give quasi-random means a layer at each wall where a population dies out.
+
+There the variance goes as the distance, and the drift vanishes too. An ordinary step converges, but its bias may fall
+little faster than the root of the step. A layer makes a step two or three times as dear, and the bias far smaller. That
+pays for quasi-random paths, whose error is mostly bias.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+from ...simulation.engines.run import Run
+from ...simulation.stepping.system import Wall
+from ...simulation.stepping.walker import Walker
+from ...symbolic.feller.walls import Walls
+from ..reading.request import Request
+
+#: Each layer is long to compile, and draws its random numbers in every step.
+_MOST_LAYERS = 4
+
+_LAYERED: dict[str, Any] = {"power": 1.0, "is_exact": True, "is_extinction": True}
+
+_walls_of = lru_cache(maxsize=8)(Walls)
+
+
+def with_exact_extinction(request: Request, run: Run, walker: Walker) -> tuple[Run, Walker]:
+    """Return the run and its process, with such layers if it is quasi-random and takes plain steps."""
+    model, system = request.prepared.model, walker.system
+    if not (request.averaging and request.averaging.is_quasi and model.absorbs):
+        return run, walker
+    if request.inputs.differ or system.firings or system.region.faces or system.form or walker.halves:
+        return run, walker
+    values = dict(zip(model.parameters, request.p.tolist()))
+
+    def is_extinction(wall: Wall) -> bool:
+        if wall.kind != "absorb" or wall.power is not None:
+            return False
+        push, power = _walls_of(model).orders(wall.state, wall.side, values) or (0.0, 0.0)
+        return power == 1 and push >= 1
+
+    if not 0 < len(found := set(filter(is_extinction, system.walls))) <= _MOST_LAYERS:
+        return run, walker
+    walls = tuple(wall._replace(**_LAYERED) if wall in found else wall for wall in system.walls)
+    walker = replace(walker, system=replace(system, walls=walls))
+    return replace(run, process=walker), walker
