@@ -33,8 +33,9 @@ pictures: $(VENV)/.ready
 notebook: $(VENV)/.ready
 	$(BIN)/jupyter notebook notebooks
 
-BENCHMARKS ?= speed first_result growth large lattice monte_carlo tolerances automatic stiff adaptive square_root jumps reactions \
-              lanes tables derivatives sobol fitting densities exits step_check accuracy symbolic plotting
+BENCHMARKS ?= fields predator_prey numpy_backend speed first_result growth large lattice monte_carlo tolerances \
+              automatic stiff adaptive square_root jumps reactions lanes tables derivatives sobol fitting densities \
+              exits step_check accuracy symbolic plotting
 bench: $(VENV)/.peers $(VENV)/old-numpy/.ready
 	for name in $(BENCHMARKS); do \
 	    $(BIN)/sage -python benchmarks/$$name.py || exit 1; \

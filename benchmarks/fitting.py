@@ -56,17 +56,19 @@ def fit_cir(data: dict[str, np.ndarray]) -> list[float]:
     return [fit.params[k], fit.params[theta], fit.params[sigma], fit.log_likelihood]
 
 
+def pymle_cir(data: dict[str, np.ndarray]) -> list[float]:
+    """Return the same from pymle."""
+    estimator = AnalyticalMLE(data["x"], [(0.01, 10)] * 3, GAP, density=ExactDensity(TheirCIR()))
+    with contextlib.redirect_stdout(io.StringIO()):
+        result = estimator.estimate_params(np.array(START))
+    return [*result.params, result.log_like]
+
+
 def cir() -> None:
     """Print the row of the CIR fit. Ours includes the standard errors and the residuals, which pymle lacks."""
     data, answers = rates(10_000), []
 
-    def theirs() -> list[float]:
-        estimator = AnalyticalMLE(data["x"], [(0.01, 10)] * 3, GAP, density=ExactDensity(TheirCIR()))
-        with contextlib.redirect_stdout(io.StringIO()):
-            result = estimator.estimate_params(np.array(START))
-        return [*result.params, result.log_like]
-
-    own, other = race([lambda: fit_cir(data), theirs], answers.append, runs=3)
+    own, other = race([lambda: fit_cir(data), lambda: pymle_cir(data)], answers.append, runs=3)
     require(np.allclose(*answers[:2], rtol=0, atol=[3e-3, 1e-3, 4e-4, 0.02]), f"the CIR fits {answers[:2]}")
     print(f"CIR fit, 10,000 points: {own:.2f} s; pymle {other:.2f} s (target level: {verdict(own <= other)})")
 

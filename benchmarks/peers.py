@@ -53,10 +53,10 @@ def numba_transcendental(generator: np.random.Generator, paths: int, steps: int)
     return ends
 
 
-def _diffrax_end(drift: Any, diffusion: Any, x0: Any, noise: Any, solver: Any, steps: int) -> Any:
+def _diffrax_end(drift: Any, diffusion: Any, x0: Any, noise: Any, solver: Any, steps: int, end: float = 1.0) -> Any:
     terms = diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, noise))
     options = {"adjoint": diffrax.ForwardMode(), "max_steps": steps, "throw": False}
-    return diffrax.diffeqsolve(terms, solver, 0.0, 1.0, 1 / steps, jnp.asarray(x0, float), **options).ys[0]
+    return diffrax.diffeqsolve(terms, solver, 0.0, end, end / steps, jnp.asarray(x0, float), **options).ys[0]
 
 
 def _levy_area(solver: Any) -> Any:
@@ -64,13 +64,20 @@ def _levy_area(solver: Any) -> Any:
 
 
 def diffrax_ends(
-    drift: Any, diffusion: Any, x0: Any, noise_shape: tuple[int, ...], solver: Any, paths: int, steps: int
+    drift: Any,
+    diffusion: Any,
+    x0: Any,
+    noise_shape: tuple[int, ...],
+    solver: Any,
+    paths: int,
+    steps: int,
+    end: float = 1.0,
 ) -> Callable[[], np.ndarray]:
-    """End values on (0, 1), under ``jit`` and ``vmap`` with an ``UnsafeBrownianPath``."""
+    """End values from the time 0, under ``jit`` and ``vmap`` with an ``UnsafeBrownianPath``."""
 
     def one_path(key: Any) -> Any:
         noise = diffrax.UnsafeBrownianPath(noise_shape, key, levy_area=_levy_area(solver))
-        return _diffrax_end(drift, diffusion, x0, noise, solver, steps)
+        return _diffrax_end(drift, diffusion, x0, noise, solver, steps, end)
 
     batch = jax.jit(lambda seed: jax.vmap(one_path)(jax.random.split(jax.random.key(seed), paths)))
     return lambda: np.asarray(batch(next(_seeds)))
@@ -120,6 +127,23 @@ def diffrax_predator_prey(paths: int, steps: int) -> Callable[[], np.ndarray]:
         return root / jnp.sqrt(birth + 2 * predation + death + 2 * s)
 
     return diffrax_ends(drift, diffusion, [50, 30], (2,), diffrax.Euler(), paths, steps)
+
+
+def diffrax_extinction(solver: Any, paths: int, steps: int, end: float) -> Callable[[], np.ndarray]:
+    """Predator-prey for an Ito solver, at rest once a species has died out. Cholesky's is the cheapest root."""
+
+    def drift(t: Any, state: Any, _: Any) -> Any:
+        x, y = state
+        return jnp.where(state.min() > 0, jnp.array([x * (1.5 - 0.05 * y), y * (0.05 * x - 2.5)]), 0.0)
+
+    def diffusion(t: Any, state: Any, _: Any) -> Any:
+        x, y = state
+        birth, predation, death = 1.5 * x, 0.05 * x * y, 2.5 * y
+        first, second = jnp.sqrt(birth + predation), jnp.sqrt(death + birth * predation / (birth + predation))
+        return jnp.where(state.min() > 0, jnp.array([[first, 0], [-predation / first, second]]), 0.0)
+
+    ends = diffrax_ends(drift, diffusion, [50, 30], (2,), solver, paths, steps, end)
+    return lambda: np.maximum(ends(), 0)
 
 
 def lorenz_drift(state: Any, t: float = 0.0) -> np.ndarray:

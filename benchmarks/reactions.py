@@ -22,6 +22,7 @@ from scipy import integrate, linalg  # noqa: E402
 from sage_sde import SDE  # noqa: E402
 
 SEEDS = itertools.count(1)
+DIMERS = 249.944428
 
 
 class Problem(NamedTuple):
@@ -99,7 +100,7 @@ def dimers(end: float) -> Problem:
     """The stationary mean follows from detailed balance, and the standard deviation is about 9."""
 
     def check(ends: np.ndarray) -> None:
-        require_mean(ends, 249.944428, 0 if ends.size > 1 else 46)
+        require_mean(ends, DIMERS, 0 if ends.size > 1 else 46)
 
     return Problem("dimerisation", [("AA", "B", 0.001), ("B", "AA", 1.0)], {"A": 1000, "B": 0}, end, dimer_loop, check)
 

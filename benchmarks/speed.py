@@ -121,7 +121,7 @@ def ensemble_rows() -> Iterator[Row]:
         yield Row(
             f"RI6, predator-prey, {work}",
             "diffrax Euler",
-            4,
+            None,
             size,
             solving(model, [50, 30], "RI6", "end"),
             lambda: peers.diffrax_predator_prey(PATHS, STEPS),

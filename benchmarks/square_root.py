@@ -26,16 +26,16 @@ def ours() -> Callable[..., Any]:
 
     model = models.heston(0, KAPPA, THETA, XI, RHO)
     payoff = max_symbolic(model.state()[0] - 100, 0)
-    return lambda **options: model.expectation(payoff, [100, THETA], (0, YEARS), seed=1, threads=1, **options)
+    return lambda **options: model.expectation(payoff, [100, THETA], (0, YEARS), threads=1, **{"seed": 1} | options)
 
 
-def pyfeng() -> Pricer:
+def pyfeng() -> Callable[..., float]:
     """Return pyfeng's QE. It steps the variance alone, and integrates the price given that."""
     from pyfeng import HestonMcAndersen2008
 
-    def price(paths: int) -> float:
+    def price(paths: int, seed: int = 1) -> float:
         model = HestonMcAndersen2008(THETA, vov=XI, mr=KAPPA, rho=RHO, theta=THETA)
-        model.configure(n_path=paths, dt=YEARS / STEPS, rn_seed=1)
+        model.configure(n_path=paths, dt=YEARS / STEPS, rn_seed=seed)
         return float(model.price(100, 100, YEARS))
 
     return price

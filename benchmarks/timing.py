@@ -6,6 +6,7 @@ import os
 import statistics
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,34 @@ def race(
             record.append(elapsed)
             del result
     return [statistics.median(record[1:]) for record in times]
+
+
+def over_seeds(call: Callable[[int], Any], truth: Any, error: Any, seeds: int) -> tuple[float, float]:
+    """
+    Return the median time of one of our calls, and its root mean square error as a share of ``error``.
+
+    Each run makes its step checks anew, as new inputs would. Of several means, the worst counts.
+    """
+    from sage_sde.interface.checks import step_check
+    from sage_sde.simulation.sampling import step_bias
+
+    runs = []
+    for seed in range(seeds):
+        step_check._findings.clear()
+        step_bias._moves.clear()
+        runs.append(seconds(partial(call, seed)))
+    times, values = zip(*runs)
+    share = float(np.sqrt(np.mean(((np.array(values) - truth) / error) ** 2, axis=0)).max())
+    if not share <= 1 + 2 / np.sqrt(seeds):
+        raise SystemExit(f"wrong answer: {values}, truth {truth}")
+    return statistics.median(times), share
+
+
+def paths_for(spread: Any, bias: Any, error: Any) -> float:
+    """Return the random paths that bring each mean to a root mean square ``error``."""
+    if np.any(np.abs(bias) >= error):
+        raise SystemExit(f"wrong answer: a bias of {bias}")
+    return float(np.max(spread**2 / (error**2 - bias**2)))
 
 
 def require_mean(samples: np.ndarray, truth: float, allowance: float = 0.0) -> None:
