@@ -18,6 +18,9 @@ from ...symbolic.tree import is_gap, subexpressions
 
 _ROWS_AT_ONCE = 4096
 
+#: A start that was computed to lie on a wall, such as 0.7*3, may be off by this share. It is read as on the wall.
+_ROUNDING = 2.0**-51
+
 
 def check_start(model: Model, translation: Translation, p: np.ndarray, t: float, x0: np.ndarray) -> None:
     """Refuse an ``x0`` outside the domain, or one at which the coefficients are not real and finite."""
@@ -49,7 +52,7 @@ def _check_domain(model: Model, bound: BoundSystem, x: np.ndarray) -> None:
         low, high = levels.get((wall.state, -1), -np.inf), levels.get((wall.state, 1), np.inf)
         if not low < high:
             raise ValueError(f"the domain of {variable} is ({low}, {high}) for these parameters, which is empty")
-        if _on_some_path((distance := gap(wall, level, x)) < 0):
+        if _on_some_path((distance := gap(wall, level, x)) < -_ROUNDING * abs(level)):
             value = np.atleast_1d(x[wall.state])[np.argmin(distance)]
             raise ValueError(
                 f"x0 has {variable} = {value}, outside the domain ({low}, {high}); start inside it, or widen it"

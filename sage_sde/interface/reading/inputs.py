@@ -320,7 +320,7 @@ class _Reader:
         if random_variables(expr) or not symbols(expr).keys() <= self._numbers.keys():
             self._formulas[name] = expr
         else:
-            self._numbers[name] = real(values_at([expr], self._numbers)[0], self._labels[name])
+            self._numbers[name] = real(values_at([expr], self._numbers, is_watched=True)[0], self._labels[name])
 
     def _as_drawn_before(self, node: Expr, args: list[Expr]) -> Expr | None:
         """Return a hidden parameter in place of a variable that an earlier run has drawn."""

@@ -14,6 +14,7 @@ from ...arguments import choice, real
 from ...labels import in_order, is_keyed
 from ..expressions.reading import as_coefficient
 from ..expressions.sage_names import by_name
+from ..lowering.literals import difference
 from ..tree import Expr, name_of, parts, symbols
 
 BOUNDARIES = ("clamp", "absorb", "reflect", "periodic")
@@ -148,7 +149,7 @@ def _sides(inequality: Expr) -> tuple[Expr, Expr]:
 def level_of(inequality: Expr) -> Expr:
     """Return an expression that is positive where an inequality holds."""
     small, large = _sides(inequality)
-    return large - small
+    return difference(large, small)
 
 
 def _read_bounds(domain: Any, state: Sequence[Expr], time: Expr) -> tuple[tuple[Expr, Expr], ...]:

@@ -17,6 +17,7 @@ from ..expressions.counts import count_named, counts_in, new_count
 from ..expressions.reading import as_coefficient, as_expressions, as_variable, is_sequence
 from ..expressions.sage_names import advice_to_declare
 from ..expressions.typeset import Typeset
+from ..lowering.literals import difference
 from ..randomness.variables import random_variables
 from ..tree import PATH_FUNCTIONALS, Expr, name_of, subexpressions, symbols
 from .firing_lines import event_line, jump_line
@@ -169,7 +170,7 @@ class Event(Firing):
         """What is positive where the inequality holds and negative where it fails; ``None`` for given times."""
         if self._times:
             return None
-        gap = self.when.lhs() - self.when.rhs()
+        gap = difference(self.when.lhs(), self.when.rhs())
         return gap if name_of(self.when) in ("gt", "ge") else -gap
 
     @property

@@ -1,142 +1,193 @@
 """
 Let a ratio of whole numbers sit exactly on a threshold that it equals.
 
-Sage writes x/10 as 1/10*x, and (x + y)/10 as a sum of such terms, and 3*0.1 is more than 0.3 in doubles. Counts spend
-much of their time on such ties. So what feeds a comparison or a step gets a bound on its rounding, within which it
-counts as equal. That takes no division, and smooth coefficients stay as they are.
+Counts spend much of their time on such ties. So an expression with a *switch*, which is a comparison or a function
+with steps, is lowered again. Each sum or product in the variables of a switch becomes a quotient that is rounded once,
+in the branches too. No comparison has a tolerance, and an expression without a switch stays as it is.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property, partial
 
-from ...codegen.arithmetic import at_least, equal, floor, logical_not, total, where
-from ...codegen.graph import Node, Value, apply
-from ..tree import Expr, Fold, name_of, parts
-from .functions import RULES
+import numpy as np
 
-#: The share of its terms by which a value may be wrong: a few roundings.
-_ROUNDING = 2.0**-50
+from ...codegen.arithmetic import where
+from ...codegen.graph import Value
+from ...codegen.program import post_order
+from ..tree import Expr, Fold, name_of
+from .functions import power
+from .literals import Number, is_near, number_of, simplest
+from .quotients import Arrange, Monomial, Quotient, is_plain, summed
+from .tabulated import jumping_arguments
 
-_SIGNS = ("sgn", "heaviside", "unit_step")
+#: A product is 0 where one of these is, whatever its other factors are.
+STEPS = ("heaviside", "unit_step")
+RELATIONS = ("lt", "le", "eq", "ne", "gt", "ge")
 
-#: The functions that jump where their argument is 0 or whole, or where their two arguments are equal.
-STEPPED = frozenset({*_SIGNS, "floor", "ceil", "frac", "kronecker_delta"})
+_SIGNS = frozenset({*STEPS, *RELATIONS, "sgn", "kronecker_delta"})
+
+#: The number that multiplies each product of factors. The empty product has the constant.
+_Form = dict[frozenset["_Tree"], Number]
 
 
-class _Error(NamedTuple):
-    """A value that ``is_rounded`` is wrong by a share of its own size, and of that of the terms which ``cancel``."""
+def is_switch(name: str, expr: Expr) -> bool:
+    """Tell whether the outermost operation, which has this name, leaps."""
+    return name in _SIGNS or name in ("floor", "ceil", "frac") or bool(jumping_arguments(expr))
 
-    is_rounded: bool = False
-    cancel: Value = 0.0
+
+@dataclass(eq=False)
+class _Tree:
+    expr: Expr
+    name: str
+    parts: list[_Tree]
+    symbols: frozenset[str]
+    is_switch: bool
+    holds_switch: bool
+
+    @cached_property
+    def number(self) -> Number | None:
+        return number_of(self.expr) if self.name == "constant" and self.expr.is_numeric() else None
+
+    @cached_property
+    def is_divisor(self) -> bool:
+        return self.name == "pow" and (self.parts[1].number or 0) < 0
+
+    @cached_property
+    def factors(self) -> tuple[Number, list[_Tree]]:
+        factors = self.parts if self.name == "mul" else [self]
+        number = math.prod((each.number for each in factors if each.number is not None), start=Fraction(1))
+        return number, [each for each in factors if each.number is None]
+
+    @property
+    def terms(self) -> list[_Tree]:
+        return self.parts if self.name == "add" else [self]
+
+    @cached_property
+    def form(self) -> _Form:
+        return {frozenset(factors): number for number, factors in (term.factors for term in self.terms) if number}
+
+    @cached_property
+    def has_ratio(self) -> bool:
+        return any(key and (not is_plain(n) or any(each.is_divisor for each in key)) for key, n in self.form.items())
+
+
+def _tree(expr: Expr, own: list[_Tree]) -> _Tree:
+    name = name_of(expr)
+    symbols = frozenset([str(expr)]) if name == "symbol" else frozenset().union(*(part.symbols for part in own))
+    switches = is_switch(name, expr)
+    return _Tree(expr, name, own, symbols, switches, switches or any(part.holds_switch for part in own))
 
 
 class Ties:
-    """``lower`` gives the value of an expression. What holds the time and no state is left to the grid."""
+    """``plain`` lowers a whole expression in the usual way, and ``operate`` its outermost operation."""
 
-    def __init__(self, lower: Callable[[Expr], Value]) -> None:
-        self._lower = lower
-        self._error: Fold[_Error] = Fold(self._visit)
+    def __init__(
+        self, plain: Callable[[Expr], Value], operate: Callable[[Expr, list[Value]], Value], arrange: Arrange
+    ) -> None:
+        self.plain, self.operate, self.arrange = plain, operate, arrange
+        self._tree: Fold[_Tree] = Fold(_tree)
 
-    def compared(self, name: str, sides: Sequence[Expr]) -> Value:
-        """Tell whether the relation holds that the module ``operator`` calls ``name``."""
-        left, right = values = [self._lower(side) for side in sides]
-        slack = _slack(_of_sum(values, list(map(self._error, sides))).cancel, *values)
-        if name in ("gt", "ge"):
-            name, left, right = name.replace("g", "l"), right, left
-        if _is_zero(slack):
-            return apply(name, left, right)
-        if name in ("eq", "ne"):
-            is_equal = (left - right <= slack) & (right - left <= slack)
-            return is_equal if name == "eq" else logical_not(is_equal)
-        slack = slack if name == "le" else -slack
-        return apply(name, left - slack, right) if _rank(left) < _rank(right) else apply(name, left, right + slack)
-
-    def stepped(self, name: str, args: Sequence[Expr]) -> Value:
-        """Return the value of one of the functions that are ``STEPPED``."""
-        if name in _SIGNS:
-            return RULES[name](self.level(args[0]))
-        values = [self._lower(arg) for arg in args]
-        if name == "kronecker_delta":
-            return RULES[name](where(self.compared("eq", args), *values[::-1]), values[1])
-        (u,), slack = values, self.slack(args[0])
-        if name == "frac":
-            return u - floor(u) if _is_zero(slack) else at_least(u - floor(u + slack), 0.0)
-        return RULES[name](u + slack if name == "floor" else u - slack)
-
-    def level(self, expr: Expr) -> Value:
-        """Return the value of an expression whose sign matters: it is 0 if only rounding keeps it from that."""
-        name, args = name_of(expr), parts(expr)
-        if name in ("min", "max", "abs"):
-            return RULES[name](*map(self.level, args))
-        if name == "mul" and len(args) == 2 and args[1].is_numeric():
-            return self._lower(args[1]) * self.level(args[0])
-        value = self._lower(expr)
-        slack = _slack(self._error(expr).cancel, value)
-        return value if _is_zero(slack) else where((value < slack) & (value > -slack), 0.0, value)
-
-    def slack(self, expr: Expr) -> Value:
-        """Return by how much rounding may have moved a value."""
-        error, value = self._error(expr), self._lower(expr)
-        return _slack(error.cancel + abs(value), value) if error.is_rounded else 0.0
-
-    def _visit(self, expr: Expr, errors: list[_Error]) -> _Error:
-        name, args = name_of(expr), parts(expr)
-        if not args or expr.is_relational() or name in STEPPED - {"frac"}:
-            return _Error()
-        if name == "cases":
-            args, errors = args[1::2], errors[1::2]
-        values = [self._lower(arg) for arg in args]
-        if name == "mul":
-            return _of_product(values, errors)
-        if not any(error.is_rounded for error in errors):
-            return _Error(name == "pow" and (isinstance(values[1], Node) or bool(values[1] < 0)))
-        if name == "add":
-            return _of_sum(values, errors)
-        return _Error(True, _passed_on(name, self._lower(expr), values, [error.cancel for error in errors]))
+    def lower(self, expr: Expr, is_level: bool = False, is_watched: bool = False) -> Value:
+        """Lower an expression. All of it feeds a switch if it ``is_watched``; of a level, the sign does."""
+        root = self._tree(expr)
+        if not (root.holds_switch or is_level or is_watched):
+            return self.plain(expr)
+        return _Pass(self, root, is_level, is_level or is_watched).values[root]
 
 
-def _of_sum(terms: list[Value], errors: list[_Error]) -> _Error:
-    """Where terms cancel, the others bound the one that changes fastest. So the bound can often leave the time loop."""
-    if not any(error.is_rounded for error in errors):
-        return _Error()
-    slower = sorted(terms, key=lambda term: (term.rank, term.digest) if isinstance(term, Node) else (-1, term))[:-1]
-    return _Error(True, total([2.0 * total(map(abs, slower)), *(error.cancel for error in errors)]))
+class _Pass:
+    """The ``values`` of the parts of one expression."""
+
+    def __init__(self, ties: Ties, root: _Tree, is_level: bool, is_watched: bool) -> None:
+        self._ties, self._sum = ties, partial(summed, is_level=is_level, may_branch=root.holds_switch)
+        switches = [tree for tree in post_order([root], lambda u: u.parts if u.holds_switch else ()) if tree.is_switch]
+        self._watched = {tree.symbols for tree in (*switches, *[root] * is_watched)}
+        self._symbols = frozenset[str]().union(*self._watched)
+        self._guards = defaultdict[frozenset[frozenset[_Tree]], list[tuple[_Form, _Tree]]](list)
+        self._quotients: dict[_Tree, Quotient] = {}
+        self._gaps: dict[_Tree, Value] = {}
+        self.values: dict[_Tree, Value] = {}
+        order = post_order([*switches, root], lambda tree: tree.parts if self._is_touched(tree) else ())
+        self._factored = {inner for tree in order for inner in _factored_sums(tree)}
+        for tree in order:
+            self.values[tree] = self._value(tree) if self._is_touched(tree) else ties.plain(tree.expr)
+
+    def _is_touched(self, tree: _Tree) -> bool:
+        return bool(tree.parts) and (tree.holds_switch or not tree.symbols.isdisjoint(self._symbols))
+
+    def _of(self, tree: _Tree) -> Value:
+        return self.values[tree] if tree in self.values else self._ties.plain(tree.expr)
+
+    def _value(self, tree: _Tree) -> Value:
+        args = [self.values[part] for part in tree.parts]
+        if tree.name in _SIGNS:
+            args = self._noted(tree, args)
+        if tree.name == "frac" and (quotient := self._quotients.get(tree.parts[0])) and quotient.holds_state:
+            return quotient.fractional_part
+        if tree.name not in ("add", "mul") or not any(tree.symbols <= symbols for symbols in self._watched):
+            return self._ties.operate(tree.expr, args)
+        is_rewritten = (tree.has_ratio or tree in self._factored) and not _is_special(tree)
+        value = self._rounded_once(tree) if is_rewritten else self._ties.operate(tree.expr, args)
+        return self._on_side_of_guard(tree, value) if tree.name == "add" else value
+
+    def _rounded_once(self, tree: _Tree) -> Value:
+        constant = tree.form.get(frozenset(), Fraction(0))
+        constant = simplest(constant) if tree in self._factored else constant
+        terms = [self._monomial(term) for term in tree.terms if term.factors[1]]
+        value = self._sum(terms, constant, self._ties.arrange)
+        if isinstance(value, Quotient):
+            self._quotients[tree] = value
+            return value.value
+        return value
+
+    def _monomial(self, term: _Tree) -> Monomial:
+        number, factors = term.factors
+        if any(each.name in STEPS for each in factors):
+            return Monomial(Fraction(1), self._of(term))
+        above = [self._of(each) for each in factors if not each.is_divisor]
+        below = [power(self._of(each.parts[0]), -self._of(each.parts[1])) for each in factors if each.is_divisor]
+        return Monomial(number, *(math.prod(self._ties.arrange(each), start=np.float64(1)) for each in (above, below)))
+
+    def _noted(self, switch: _Tree, sides: list[Value]) -> list[Value]:
+        """Note a guard, and return its sides. A bound on a quotient is rounded as that is."""
+        for n, (own, other) in enumerate(zip(switch.parts, switch.parts[::-1])):
+            if (quotient := self._quotients.get(other)) and own is not other and own not in self._quotients:
+                sides[n] = quotient.threshold(sides[n]) if own.number is None else quotient.literal(own.number)
+        form = dict(switch.parts[0].form)
+        for key, number in switch.parts[1].form.items() if len(sides) == 2 else ():
+            form[key] = form.get(key, Fraction(0)) - number
+        form = {key: number for key, number in form.items() if number}
+        self._gaps[switch] = sides[0] - sides[1] if len(sides) == 2 else sides[0]
+        self._guards[frozenset(form)].append((form, switch))
+        return sides
+
+    def _on_side_of_guard(self, tree: _Tree, value: Value) -> Value:
+        """Give a multiple of a guard's gap the sign of that, as Sage writes sqrt(x/100 - c) with x - 100*c."""
+        for form, switch in self._guards.get(frozenset(tree.form), ()):
+            if tree.has_ratio or any(side.has_ratio for side in switch.parts):
+                scale, *others = (tree.form[key] / number for key, number in form.items())
+                if all(is_near(scale, other) for other in others):
+                    gap = float(min([scale, *others], key=float)) * self._gaps[switch]
+                    return where(gap * value > 0.0, value, gap)
+        return value
 
 
-def _of_product(factors: list[Value], errors: list[_Error]) -> _Error:
-    inexact = [factor for factor in factors if isinstance(factor, Node) or abs(math.frexp(factor)[0]) != 0.5]
-    cancel = total(
-        error.cancel * abs(math.prod(factors[:n] + factors[n + 1 :]))
-        for n, error in enumerate(errors)
-        if not _is_zero(error.cancel)
-    )
-    return _Error(len(inexact) > 1 or any(error.is_rounded for error in errors), cancel)
+def _factored_sums(tree: _Tree) -> list[_Tree]:
+    """Sage writes y*(x/10 - 0.3) as 1/10*y*(x - 2.9999999999999996)."""
+    if tree.name != "mul" or not isinstance(tree.factors[0], Fraction) or is_plain(tree.factors[0]):
+        return []
+    bases = (each.parts[0] if each.name == "pow" else each for each in tree.parts)
+    return [base for base in bases if base.name == "add" and isinstance(base.form.get(frozenset()), float)]
 
 
-def _passed_on(name: str, value: Value, args: list[Value], cancels: list[Value]) -> Value:
-    """Return how a function magnifies the errors of its arguments, for those that give round numbers."""
-    if name in ("min", "max", "cases"):
-        return total(where(equal(value, arg), own, 0.0) for arg, own in zip(args, cancels) if not _is_zero(own))
-    if name in ("abs", "frac"):
-        return cancels[0] if name == "abs" else cancels[0] + abs(args[0])
-    if name not in ("log", "pow"):
-        return 0.0
-    share = 0.0 if _is_zero(cancels[0]) else cancels[0] / abs(args[0])
-    return share + 1.0 if name == "log" else share * abs(args[1] * value)
-
-
-def _slack(size: Value, *values: Value) -> Value:
-    if _is_zero(size) or max(map(_rank, values)) == 1:
-        return 0.0
-    return where(size < math.inf, _ROUNDING * size, 0.0)
-
-
-def _rank(value: Value) -> int:
-    return value.rank if isinstance(value, Node) else -1
-
-
-def _is_zero(value: Value) -> bool:
-    return not isinstance(value, Node) and bool(value == 0)
+def _is_special(tree: _Tree) -> bool:
+    """Tell a product with a step, or a sum with cosh. Their usual values are proof against overflow."""
+    if tree.name == "mul":
+        return any(each.name in STEPS for each in tree.parts)
+    return any(each.name == "cosh" for key in tree.form for each in key)

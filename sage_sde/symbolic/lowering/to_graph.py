@@ -20,11 +20,8 @@ from ...codegen.program import Program
 from ...codegen.rolling.outlines import Outlines
 from ..tree import PATH_FUNCTIONALS, Expr, Fold, name_of, parts, same
 from .functions import RULES
-from .tabulated import jumping_arguments, table_of
-from .ties import STEPPED, Ties
-
-_STEPS = ("heaviside", "unit_step")
-_RELATIONS = ("lt", "le", "eq", "ne", "gt", "ge")
+from .tabulated import table_of
+from .ties import RELATIONS, STEPS, Ties, is_switch
 
 #: With so many variables, a model's rows are likely to be compiled as a loop, and must order their terms alike.
 _MANY_VARIABLES = 32
@@ -49,19 +46,22 @@ class Lowering:
         self._order = Outlines().order if len(variables) >= _MANY_VARIABLES else _pace
         self._met: set[str] = set()
         self._fold: Fold[Value] = Fold(self._visit)
-        self._ties = Ties(lambda expr: math.nan if (value := self._fold(expr)) is None else value)
+        self._has_switches = False
+        self._ties = Ties(self._fold, self._visit, lambda values: _slowest_first(values, self._order))
 
-    def __call__(self, expr: Expr) -> Value:
+    def __call__(self, expr: Expr, *, is_level: bool = False, is_watched: bool = False) -> Value:
+        """Lower an expression. Ratios keep their ties in one that ``is_watched`` by a condition, and in a level."""
         if getattr(expr, "is_delicate", False):
             warn(f"compiled code has only doubles, in which {expr} may lose digits; evaluate it in Sage to keep them")
         with np.errstate(all="ignore"):
-            return _defined(self._fold(expr))
+            value = _defined(self._fold(expr))
+            return (
+                self._ties.lower(expr, is_level, is_watched) if self._has_switches or is_level or is_watched else value
+            )
 
     def level(self, expr: Expr) -> Value:
         """Lower an expression whose sign matters, so that it is exactly 0 at a tie."""
-        self(expr)
-        with np.errstate(all="ignore"):
-            return self._ties.level(expr)
+        return self(expr, is_level=True)
 
     def _visit(self, expr: Expr, args: list[Value]) -> Value:
         name = name_of(expr)
@@ -71,7 +71,9 @@ class Lowering:
             return _constant(expr)
         if name == "cases":
             return _cases(expr, args)
-        self._met.add(name)
+        if name not in self._met:
+            self._met.add(name)
+            self._has_switches |= is_switch(name, expr)
         for arg in args:
             _defined(arg)
         if name == "add":
@@ -79,24 +81,17 @@ class Lowering:
             value = total(_slowest_first(terms, self._order))
         elif name == "mul":
             value = _product(args, self._order)
-            if not self._met.isdisjoint(_STEPS):
+            if not self._met.isdisjoint(STEPS):
                 value = _switched_off(value, parts(expr), args)
-        elif name in _RELATIONS:
-            return _Condition(self._ties.compared(name, parts(expr)), isnan(args[0]) | isnan(args[1]))
+        elif name in RELATIONS:
+            return _compare(name, *args)
         else:
-            value = self._operate(name, expr, args)
+            value = _operate(name, expr, args)
         if isinstance(value, Node):
             return value
         if not math.isfinite(value):
             raise ValueError(_not_real(expr))
         return np.float64(value)
-
-    def _operate(self, name: str, expr: Expr, args: list[Value]) -> Value:
-        if name in STEPPED:
-            return self._ties.stepped(name, parts(expr))
-        if jumping_arguments(expr):
-            args = [value + self._ties.slack(arg) for value, arg in zip(args, parts(expr))]
-        return _operate(name, expr, args)
 
     def _with_exponentials(self, terms: list[Expr], values: list[Value]) -> list[Value]:
         """Sage turns exp(-u) into cosh(u) - sinh(u) if u holds pi and a float. That cancels, so turn it back."""
@@ -185,10 +180,16 @@ def _product(factors: Sequence[Value], order: _Order) -> Value:
 def _switched_off(product: Value, factors: Sequence[Expr], values: Sequence[Value]) -> Value:
     """A step that is 0 makes a product 0, even where another factor overflows or is not real."""
     names = list(map(name_of, factors))
-    if set(names) - {*_STEPS, "symbol", "constant"}:
-        for value in (value for name, value in zip(names, values) if name in _STEPS):
+    if set(names) - {*STEPS, "symbol", "constant"}:
+        for value in (value for name, value in zip(names, values) if name in STEPS):
             product = where(equal(value, 0.0), 0.0, product)
     return product
+
+
+def _compare(name: str, left: Value, right: Value) -> _Condition:
+    if name in ("gt", "ge"):
+        name, left, right = name.replace("g", "l"), right, left
+    return _Condition(apply(name, left, right), isnan(left) | isnan(right))
 
 
 def _cases(expr: Expr, args: list[Value]) -> Value:
@@ -205,10 +206,10 @@ def _cases(expr: Expr, args: list[Value]) -> Value:
     return result if isinstance(result, Node) else np.float64(result)
 
 
-def values_at(exprs: Sequence[Expr], point: Mapping[str, Any]) -> list[Value]:
+def values_at(exprs: Sequence[Expr], point: Mapping[str, Any], *, is_watched: bool = False) -> list[Value]:
     """Evaluate expressions in doubles, given a number or an array for each variable's name."""
     graph = Graph()
     lower = Lowering(dict(zip(point, graph.inputs("x", len(point), rank=2))))
-    program = Program.of([lower(expr) for expr in exprs])
+    program = Program.of([lower(expr, is_watched=is_watched) for expr in exprs])
     with np.errstate(all="ignore"):
         return evaluate(program, x=[np.asarray(value, dtype=float) for value in point.values()])

@@ -27,7 +27,8 @@ def lower_with_laws(exprs: Iterable[Expr], variables: Mapping[str, Value], key: 
     Return the values of ``exprs``, in which random variable n, in order of appearance, draws from ``subkey(key, n)``.
 
     For a ``Scope``, that is ``Program.of(lower_with_laws(exprs, scope.variables, key_input(scope.graph)))``. A variable
-    that stands in several places is one draw. A draw is NaN if an argument of its law is out of range.
+    that stands in several places is one draw. A draw is NaN if an argument of its law is out of range. A new state
+    may be put on a threshold, so ratios are rounded as they are in a comparison.
     """
     return lower_with_words(exprs, variables, partial(subkey, key))
 
@@ -52,4 +53,4 @@ def lower_with_words(
             drawn.append((node, symbol))
         return symbol
 
-    return [lower(replace(expr, draw) if numbers else expr) for expr in exprs]
+    return [lower(replace(expr, draw) if numbers else expr, is_watched=True) for expr in exprs]

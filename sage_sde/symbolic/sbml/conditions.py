@@ -10,6 +10,7 @@ from typing import NamedTuple
 from sage.functions.min_max import max_symbolic, min_symbolic
 from sage.symbolic.ring import SR
 
+from ..lowering.literals import difference
 from ..tree import Expr, choose, name_of
 
 _OPPOSITE = {"lt": "ge", "le": "gt", "gt": "le", "ge": "lt", "eq": "ne", "ne": "eq"}
@@ -52,7 +53,7 @@ class Condition(NamedTuple):
         if self.relation is not None:
             if (name := name_of(self.relation)) not in ("eq", "ne"):
                 return self.relation
-            distance = abs(self.relation.lhs() - self.relation.rhs())
+            distance = abs(difference(*self.relation.operands()))
             return distance <= 0 if name == "eq" else distance > 0
         if len(self.terms) <= 1:
             return self.terms[0].inequality() if self.terms else SR(int(self.needs_all)) > 0
@@ -65,5 +66,5 @@ class Condition(NamedTuple):
 def _level(relation: Expr, is_strict: bool) -> Expr:
     """Return what is positive, or else not negative, just where an inequality holds."""
     name, (left, right) = name_of(relation), relation.operands()
-    level = left - right if name in ("gt", "ge") else right - left
+    level = difference(left, right) if name in ("gt", "ge") else difference(right, left)
     return level if is_strict or name in ("ge", "le") else choose([(level == 0, -sys.float_info.min), (True, level)])

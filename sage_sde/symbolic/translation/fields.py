@@ -22,7 +22,7 @@ def declared_field(model: Model, translation: Translation, p: np.ndarray) -> Fie
         if bound.is_infinity():
             return End(side * math.inf)
         kind = {"absorb": ABSORB, "periodic": PERIODIC}.get(word, REFLECT)
-        return End(float(values_at([bound], values)[0]), kind, is_sticky=word == "clamp")
+        return End(float(values_at([bound], values, is_watched=True)[0]), kind, is_sticky=word == "clamp")
 
     pairs = zip(model.domain, model.boundary)
     axes = [Axis(end(low, first, -1), end(high, last, 1)) for (low, high), (first, last) in pairs]

@@ -19,6 +19,7 @@ from sage.symbolic.ring import SR
 
 from ...simulation.stepping.logic import Clause, Formula, Literal, joined, negated
 from ..equations.model import Model
+from ..lowering.literals import difference
 from ..tree import Expr, name_of, parts, replace, same, subexpressions, symbols
 from .leaps import breaks, unfolded
 from .sawteeth import with_fractions
@@ -131,7 +132,7 @@ class _Splitter:
     def _relation(self, relation: Expr) -> Formula:
         if not relation.is_relational():
             return Clause(not relation.is_trivial_zero(), ())
-        name, gap = name_of(relation), relation.lhs() - relation.rhs()
+        name, gap = name_of(relation), difference(relation.lhs(), relation.rhs())
         if name in ("eq", "ne"):
             is_equal = joined(True, [self.above(gap, False), self.above(-gap, False)])
             return is_equal if name == "eq" else negated(is_equal)

@@ -27,7 +27,7 @@ class Scope:
         self.lower = Lowering(self.variables)
         self._may_be_infinite = Fold[bool](lambda node, inner: any(inner) or _is_singular(node))
         self.levels = {
-            Wall(r, side, kind): self.lower(bound)
+            Wall(r, side, kind): self.lower(bound, is_watched=True)
             for r, (bounds, kinds) in enumerate(zip(model.domain, model.boundary))
             for side, bound, kind in zip((-1, 1), bounds, kinds)
             if not bound.is_infinity()

@@ -9,7 +9,7 @@ from .instant import Instant
 from .legs import Leg
 
 #: A level has come to 0 within these shares of its values at the ends of a leg, and of its terms.
-_NEAR, _ROUNDING = 1e-4, 1e-13
+_NEAR, _ROUNDING = 1e-4, 1e-15
 
 
 def is_met(now: Instant, leg: Leg, number: int) -> Value:

@@ -23,6 +23,9 @@ from .troubles import Trouble
 #: A level is on its edge within these shares of its value a leg earlier, and of its terms.
 _NEAR, _ROUNDING = 1e-9, 1e-14
 
+#: Beside a huge offset, a window may be only a few doubles wide. There a level is off by just this share of its terms.
+_LAST_BITS = 2.0**-51
+
 
 def end_of_leg(
     walker: Glider, step: Clock, start: Instant, leg: Leg, crossing: Crossing, slack: Value, is_dropped: Value
@@ -70,18 +73,20 @@ def _note_conditions(now: Instant, start: Instant, leg: Leg, crossing: Crossing,
         reached = {n: when & is_met(now, leg, n) for n, when in reached.items()}
         now.look(number, is_stale)
         now.lose(is_sound & isnan(now.registers["levels"][place]), Trouble.UNDEFINED_CONDITION, number)
-        _round_pieces(now, number, is_sound & crossing.is_cut)
+        _round_pieces(now, leg, number, is_sound & crossing.is_cut)
         now.arrive(number, reached)
         now.pending[number] = now.pending[number] & logical_not(
             any_of(when & _is_turned_already(now, leg, edge) for edge, when in reached.items())
         )
 
 
-def _round_pieces(now: Instant, number: int, when: Value) -> None:
+def _round_pieces(now: Instant, leg: Leg, number: int, when: Value) -> None:
     """Pieces may share an edge, as those of x == 1 do. A path that has met one of them is on the others too."""
     for (name, place), piece in zip(now.firings.homes[number], now.firings.conditions[number].pieces):
         there, levels = Reading(piece, now.bound, now.t, now.registers["x"]), now.registers[name]
-        is_there = when & (abs(there.level) < _ROUNDING * there.scale + 1e-299) & (abs(levels[place]) > -JUST_BELOW)
+        way = abs(there.level - Reading(piece, now.bound, leg.clock.t, leg.old["x"]).level)
+        slack = at_most(_ROUNDING * there.scale, _LAST_BITS * there.scale + _NEAR * way)
+        is_there = when & (abs(there.level) < slack + 1e-299) & (abs(levels[place]) > -JUST_BELOW)
         levels[place] = where(is_there, JUST_BELOW if piece.is_strict else 0.0, levels[place])
 
 
