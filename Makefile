@@ -4,14 +4,24 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 EXTRAS = passagemath,notebook,dask,pandas,sbml,docs,dev
 
-.PHONY: demo test lint docs pictures notebook bench install check-platforms cross-check clean
+.PHONY: demo test pytest doctests lint docs pictures notebook bench install check-platforms cross-check clean
 
 demo: $(VENV)/.ready
 	$(BIN)/sage -python examples/predator_prey.py
 
-test: lint docs
+# The other checks run in turn beside pytest, so that no core is idle. Many fresh processes import the package, and
+# each would compile it anew where Python is told to keep no bytecode.
+test: $(VENV)/.ready
+	$(BIN)/python -m compileall -q sage_sde
+	@OPENBLAS_NUM_THREADS=1 $(MAKE) --no-print-directory --jobs 2 --keep-going pytest lint docs doctests
+
+pytest: $(VENV)/.ready
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
-	$(BIN)/sage -t -p 2 sage_sde README.rst docs/*.rst
+
+# Sage starts a process for each file, so it is given only those with examples.
+doctests: $(VENV)/.ready
+	PYTHONPATH=.:tests $(BIN)/sage -t -p 2 --only-errors --environment doctest_session \
+	    $$(grep -rl --include='*.py' --include='*.rst' 'sage:' sage_sde README.rst docs)
 
 lint: $(VENV)/.ready
 	$(BIN)/ruff check .

@@ -1,3 +1,6 @@
+import gc
+
+import pytest
 import sage.all  # noqa: F401 (Sage must be loaded on the main thread, and before any part of it)
 from hypothesis import HealthCheck, settings
 
@@ -5,3 +8,14 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The modules and the tests last to the end, so the garbage collector need never go through them."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
