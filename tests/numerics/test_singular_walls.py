@@ -46,7 +46,9 @@ def test_every_method_converges(singularity, name, kind, noises):
     c, b, x0 = SINGULARITIES[singularity]
     model = bessel(c, b, kind, methods[name].family if noises == 2 else None)
     options = {"steps": 128, "paths": 8000, "seed": 1, "method": name, "threads": 1}
-    ends = model.solve([x0, 0][:noises], (0, 1), save="end", **options)[x]
+    # The check of an implicit method compiles a second kernel. One noise is enough to show that it raises no alarm.
+    is_checked = noises == 1 or not methods[name]._is_implicit
+    ends = model.solve([x0, 0][:noises], (0, 1), save="end", check=is_checked, **options)[x]
     if kind == "absorb":
         assert_mean(ends == 0, hit_chance(c, b, x0))
     elif kind == "clamp" and singularity == "other power":  # nothing pushes a path off the wall

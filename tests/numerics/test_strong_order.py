@@ -17,10 +17,13 @@ def of_family(*families):
     return [name for name in STRONG if methods[name].family in families]
 
 
+@cache
+def coarsened(path, steps):
+    return path.coarsen(path.steps // steps)
+
+
 def measured_order(model, x0, name, path, truth, steps):
-    ends = (
-        model.solve(x0, (0, 1), noise=path.coarsen(path.steps // n), method=name, save="end").x[:, 0] for n in steps
-    )
+    ends = (model.solve(x0, (0, 1), noise=coarsened(path, n), method=name, save="end").x[:, 0] for n in steps)
     return slope(steps, [np.linalg.norm(end - truth, axis=1).mean() for end in ends])
 
 
@@ -105,7 +108,7 @@ def test_non_commuting_noise(name):
 def test_areas_against_a_fine_ito_sum(name):
     path = sampled(2, 4096, 400)
     ito_sum = (path.W[:, :-1, 0] * path.dW[:, :, 1]).sum(axis=1)
-    end = SDE([x, y], [0, 0], diagonal_matrix([1, x])).solve([0, 0], (0, 1), noise=path.coarsen(512), method=name)[y]
+    end = SDE([x, y], [0, 0], diagonal_matrix([1, x])).solve([0, 0], (0, 1), noise=coarsened(path, 8), method=name)[y]
     # The method is exact here, so all that is left is the Ito sum's own error, of variance 1/(2 steps).
     assert np.std(end[:, -1] - ito_sum) == pytest.approx(8192**-0.5, rel=0.15)
 

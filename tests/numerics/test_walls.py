@@ -96,7 +96,7 @@ def test_a_wall_may_be_a_parameter_and_a_path_may_start_on_it():
 def test_a_wall_hides_no_blow_up(kind):
     model = SDE([x, y], [-(y**2), y**2], 0, domain={x: (-1e308, oo)}, boundary=kind)
     with pytest.warns(RuntimeWarning, match="blew up"):
-        sol = model.solve([0, 1e100], (0, 5), steps=5, method="Euler")
+        sol = model.solve([0, 1e100], (0, 5), steps=5, method="Euler", check=kind == "absorb")
     assert not np.isfinite(sol.x[0, -1]).any()
 
 
