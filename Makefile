@@ -21,7 +21,7 @@ pytest: $(VENV)/.ready
 # Sage starts a process for each file, so it is given only those with examples.
 doctests: $(VENV)/.ready
 	PYTHONPATH=.:tests $(BIN)/sage -t -p 2 --only-errors --environment doctest_session \
-	    $$(grep -rl --include='*.py' --include='*.rst' 'sage:' sage_sde README.rst docs)
+	    README.rst docs/*.rst $$(grep -rl --include='*.py' 'sage:' sage_sde)
 
 lint: $(VENV)/.ready
 	$(BIN)/ruff check .
