@@ -16,6 +16,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..codegen.graph import ALL_BITS, Value
+from .directions import direction_numbers
 from .streams import SOBOL, stream_key
 from .xoshiro import splitmix
 
@@ -72,12 +73,7 @@ def directions(coordinates: range, paths: range) -> np.ndarray:
 
 @lru_cache(maxsize=128)
 def _directions(coordinates: int, digits: int) -> np.ndarray:
-    """SciPy keeps them private. But it takes points in Gray's order, in which point 2^(k + 1) - 1 is number k."""
-    from scipy.stats.qmc import Sobol
-
-    engine = Sobol(coordinates, scramble=False)
-    points = [engine.fast_forward(max(1, 2**k - 1)).random(1)[0] for k in range(digits)]
-    return np.ascontiguousarray(_reversed(np.ldexp(np.transpose(points), 32).astype(np.uint64)) >> np.uint64(32))
+    return np.ascontiguousarray(_reversed(direction_numbers(coordinates, digits)))
 
 
 def _reversed(words: np.ndarray) -> np.ndarray:
@@ -94,7 +90,9 @@ def seed_key(seed: int) -> int:
 def words(seed: int, coordinates: range, paths: range) -> np.ndarray:
     """Return the coordinates of some paths by NumPy, as uniform words, with a row for each coordinate."""
     indices, numbers = np.arange(paths.start, paths.stop, dtype=np.uint64), directions(coordinates, paths)
-    bits = (point_of(indices) >> np.arange(numbers.shape[1], dtype=np.uint64)[:, None]) & 1
+    rows = np.arange(paths.start - (skipped := paths.start % SCRAMBLES), paths.stop, SCRAMBLES, dtype=np.uint64)
+    bits = (point_of(rows) >> np.arange(numbers.shape[1], dtype=np.uint64)[:, None]) & 1
     keys = key_of(np.full(1, seed_key(seed), np.uint64), indices)
-    digits = np.bitwise_xor.reduce(numbers[:, :, None] * bits, axis=1)
+    digits = np.bitwise_xor.reduce(numbers[:, :, None] * bits, axis=1).repeat(SCRAMBLES, axis=1)
+    digits = digits[:, skipped : skipped + len(paths)]
     return _reversed(scrambled(digits, keys, np.array(coordinates, np.uint64)[:, None]))
