@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -20,8 +21,11 @@ from ..arguments import positive, real, real_array, seed_or_fresh, whole
 from ..codegen.arithmetic import where
 from ..codegen.graph import Graph, Value
 from ..codegen.program import Instruction, Program
+from ..simulation.engines.run import Run
+from ..simulation.ensembles.adaptation import lax, piloted
 from ..simulation.ensembles.driver import ready, simulate
 from ..simulation.grids.grid import make_grid
+from ..simulation.sampling.checkpoint import OtherRun
 from ..simulation.sampling.monte_carlo import NotFinite
 from ..symbolic.expressions.functionals import SIDES, exit_time
 from ..symbolic.tree import Expr, name_of
@@ -40,6 +44,9 @@ _LANES = 32
 
 #: A run to a tolerance is taken to cost as much as so many scouts at least.
 _PATHS_FOR_TOL = 10**4
+
+#: Levels whose steps outlast most paths can agree on a wrong mean. So the first has a step for a life, up to so many.
+_FIRST_STEPS = 32
 
 #: An interval grows by this factor: so many times at most for the scouts, and so many for the run.
 _GROWTH, _SCOUTINGS, _ATTEMPTS = 4, 64, 4
@@ -73,6 +80,9 @@ class End:
     budget: Any
     is_open: bool = False
     limit: int = DEFAULT_BUDGET
+
+    #: A stored checkpoint may have the grid of scouts that took all their adaptive steps, and of no least count.
+    is_as_stored: bool = False
 
     @classmethod
     def read(cls, times: Times, budget: Any, tol: Any = None, noise: Any = None) -> End:
@@ -110,6 +120,14 @@ class End:
         return solution
 
     def _mean(self, task: Task, request: Request) -> Any:
+        try:
+            return self._mean_after_scouts(task, request)
+        except OtherRun as error:
+            with suppress(OtherRun):
+                return replace(self, is_as_stored=True)._mean_after_scouts(task, request)
+            raise error
+
+    def _mean_after_scouts(self, task: Task, request: Request) -> Any:
         averaging, is_saved = request.averaging, self.times.save != "end"
         assert averaging
         if averaging.survivors_only and not is_saved:
@@ -132,6 +150,9 @@ class End:
     def _to_tolerance(self, task: Task, request: Request, span: float, lives: _Lives) -> Any:
         """Levels count the steps that stopped paths skip, which the default budget makes up for."""
         assert request.averaging
+        if lives.mean and not (self.is_as_stored or request.prepared.model.is_stepless):
+            count = 1 << int(min(span / lives.mean, _FIRST_STEPS)).bit_length() >> 1
+            request = replace(request, grid=request.grid.with_steps(max(request.grid.count, count)))
         if self.budget is None and lives.mean:
             request = replace(request, averaging=replace(request.averaging, budget=int(self.limit * span / lives.mean)))
         assert request.averaging
@@ -186,6 +207,15 @@ class End:
             )
         return lives if lives.longest else lives._replace(longest=span / 64)
 
+    def _planned(self, scouts: Request) -> Run:
+        """The scouts of a mean need only a rough idea of the lives, so they halve few steps of a given grid."""
+        is_on_grid = bool(scouts.averaging and self.times.dt)
+        run, walker = plan(scouts, "means" if is_on_grid else "paths", pilot=False)
+        if walker.tuning_at is None:
+            return run
+        run = piloted(run, scouts.execution.backend, by_lives=bool(self.times.dt) and not self.is_as_stored)
+        return lax(run) if is_on_grid and not self.is_as_stored else run
+
     def _scout(self, request: Request, span: float) -> _Lives:
         start, dt, is_own = self.times.interval[0], self.times.dt, bool(self.times.dt and not request.averaging)
         count = request.paths if is_own else _SCOUTS if dt else _ADAPTIVE_SCOUTS
@@ -196,7 +226,7 @@ class End:
             scouts = replace(scouts, adaptive=True)
         with warnings.catch_warnings():  # what planning has to say, it will say of the run itself
             warnings.simplefilter("ignore")
-            run = plan(scouts, "means" if request.averaging and dt else "paths")[0]
+            run = self._planned(scouts)
         run = request.start.resumed(request.start.seeded(run, request.seed or 0 if is_own else _SCOUT_SEED))
         with request.execution.workers() as workers:
             ends = simulate(ready(run.part(0, count), request.execution.backend), "the scouts", "", workers)

@@ -82,13 +82,21 @@ def proportional(run: Run) -> Run:
     return tuned(run, tuning._replace(full_step=max(tuning.full_step, run.grid.h)))
 
 
-def piloted(run: Run, backend: str, *, for_levels: bool = False, patience: float = np.inf) -> Run:
+def lax(run: Run) -> Run:
+    """Return a piloted run that halves a step only where it must, which is enough for a rough look."""
+    return tuned(run, tuning_of(run)._replace(threshold=_FIRST_LEVEL_THRESHOLD, full_step=0.0))
+
+
+def piloted(
+    run: Run, backend: str, *, for_levels: bool = False, patience: float = np.inf, by_lives: bool = True
+) -> Run:
     """
     Return an adaptive run with the sizes that its states have, and a threshold that suits its grid.
 
     On a fine grid the threshold falls until the rule asks for about as many steps as the grid has. So a finer grid
     makes all steps shorter, and the halving about doubles their number, spending them where they are needed.
-    A pilot that needs more steps than ``patience`` is hopeless.
+    A pilot that needs more steps than ``patience`` is hopeless. ``by_lives``, an absorbed path is compared with the
+    part of the grid that it lives through, so that its steps do not shrink as the interval grows.
     """
     compiled = ready(run, backend)
     most = (MOST_STEPS if compiled.backend == "llvm" else _MOST_STEPS_IN_NUMPY) + _STEPS_PER_STEP * run.grid.steps
@@ -96,7 +104,7 @@ def piloted(run: Run, backend: str, *, for_levels: bool = False, patience: float
     if _walker_of(run).method._is_implicit:
         tuning = tuning._replace(sizes=_cautious_sizes(compiled))
     for _ in range(_PILOT_ROUNDS):
-        sizes, steps, ends = _pilot(tuned(compiled, tuning._replace(most_steps=min(most, patience))))
+        sizes, steps, ends = _pilot(tuned(compiled, tuning._replace(most_steps=min(most, patience))), by_lives)
         is_settled = np.all(abs(np.log(sizes / np.array(tuning.sizes))) <= np.log(_SETTLED))
         tuning = tuning._replace(sizes=sizes.tolist(), full_step=run.grid.span / steps)
         if is_settled:
@@ -147,13 +155,14 @@ def _mean_sizes(run: Run, last: Vector) -> np.ndarray:
     return _rounded(np.where(np.isfinite(sizes) & (sizes > 0), sizes, tuning_of(run).sizes))
 
 
-def _pilot(run: Run) -> tuple[np.ndarray, float, np.ndarray]:
+def _pilot(run: Run, by_lives: bool) -> tuple[np.ndarray, float, np.ndarray]:
     """Return the mean size of each state, the steps of a typical path, and the last states."""
     walker, last = _walker_of(run), _last_registers(run)
     tally = tally_of(last)
     if tally.size and tally[EXHAUSTED].all():
         raise Hopeless(_hopeless(walker, tuning_of(run)))
-    steps = np.median(tally[STEPS]) if tally.size else 0.0
+    lived = np.minimum((walker.fate(last)[1] - run.grid.start) / run.grid.span, 1.0) if by_lives else 1.0
+    steps = np.median(tally[STEPS] / np.where(lived > 0, lived, 1.0)) if tally.size else 0.0
     return (
         _mean_sizes(run, last),
         float(_rounded(np.maximum(steps, _PILOT_STEPS))),
