@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sage.all import SR, cos, exp, max_symbolic, oo
+from sage.all import SR, cases, cos, exp, heaviside, max_symbolic, oo, tanh
 from scipy import stats
 
 from sage_sde import SDE, Jump, exit_time, laws, time_integral
-from sage_sde.noise import sobol
+from sage_sde.noise import directions, sobol
 from sage_sde.noise.skeleton import Skeleton, turned
 from sage_sde.simulation.sampling.scrambles import Scrambles
 
@@ -38,6 +38,17 @@ def test_the_direction_numbers_give_scipys_points():
     digits = np.bitwise_xor.reduce(numbers.astype(int)[:, None] * (gray[:, None] >> np.arange(9) & 1), axis=2)
     points = sum((digits >> k & 1) / 2 ** (k + 1) for k in range(9))
     assert np.array_equal(points.T, stats.qmc.Sobol(300, scramble=False).random(512))
+
+
+@pytest.mark.parametrize("content", ["none", "damaged", "other numbers"])
+def test_the_direction_numbers_do_not_depend_on_scipys_file(content, tmp_path, monkeypatch):
+    usual, file = directions.direction_numbers(512, 14), tmp_path / "numbers.npz"
+    if content == "damaged":
+        file.write_bytes(b"no archive")
+    if content == "other numbers":
+        np.savez(file, poly=np.full(1024, 3), vinit=np.ones((1024, 18), int))
+    monkeypatch.setattr(directions, "_FILE", file)
+    assert np.array_equal(directions.direction_numbers(512, 14), usual)
 
 
 @settings(max_examples=10)
@@ -112,6 +123,40 @@ def test_intervals_cover():
     assert np.all(covered > 0.9) and np.all(covered[:2] < 0.99)
 
 
+def assert_covered(run, truth, seeds=20):
+    results = [run(seed=seed) for seed in range(seeds)]
+    errors = np.array([abs(result.mean - np.array(truth)) / result.stderr for result in results])
+    assert np.all(np.mean(errors < 2.04, axis=0) >= 0.85) and errors.max() < 4.5
+
+
+@pytest.mark.parametrize("cells", [16.02, 1.02, 64.02])
+def test_a_sliver_is_covered_at_any_share_of_a_smooth_part(cells):
+    cut = float(stats.norm.isf(chance := cells / 128))
+    jump, steep = heaviside(x - cut), (1 + tanh(10**6 * (x - cut))) / 2
+    exprs = [*(jump + share * x for share in (1e-9, 1e-3, 0.1, -0.3, 10)), steep + x / 100]
+    assert_covered(partial(brownian, exprs, steps=1, paths=2**12), chance)
+
+
+def test_slivers_at_the_money_in_laws_and_in_the_model_are_covered():
+    def run(model, expr, x0, **options):
+        return partial(model.expectation, expr, x0, (0, 1), check=False, **{"paths": 2**10, **OPTIONS, **options})
+
+    asset = cases([(x > 1, x), (True, 0)])
+    assert_covered(run(SDE(x, 0, 0.01 * x), asset, 1, steps=4, paths=256), stats.norm.cdf(0.005))
+    coin = {a: laws.choice([0, 1], [0.4995, 0.5005])}
+    for antithetic in (False, True):
+        assert_covered(run(SDE(x, a, 0.01), x, 0, steps=1, params=coin, antithetic=antithetic), 0.5005, seeds=10)
+    assert_covered(run(SDE(x, 20 * (x - x**3), 1e-5), x, laws.uniform(-0.4995, 0.5005), steps=200), 0.001, seeds=10)
+
+
+def test_smooth_values_and_kinks_keep_the_error_of_their_scrambles():
+    exprs, start = [cos(x), CALL.subs({x: 100 * exp(0.03 + 0.2 * x)})], laws.normal(0, 1)
+    for model, x0 in ((BROWNIAN, 0), (SDE(x, 0, 0), start)):
+        run = partial(model.expectation, exprs, x0, (0, 1), steps=1, paths=2**12, check=False, **OPTIONS)
+        means, errors = np.swapaxes([(own.mean, own.stderr) for own in (run(seed=seed) for seed in range(40))], 0, 1)
+        assert np.all(np.sqrt(np.mean(errors**2, axis=0)) < 1.35 * means.std(axis=0))
+
+
 def test_any_number_of_paths_is_unbiased():
     results = [brownian(x**2, steps=3, paths=45, seed=seed) for seed in range(150)]
     means, errors = np.transpose([(result.mean, result.stderr) for result in results])
@@ -146,6 +191,25 @@ def test_noise_at_many_saved_times_does_not_pass_for_a_bias():
 def test_a_tolerance_is_met_at_a_small_cost():
     result = stock(CALL, tol=1e-3)
     assert result.converged and abs(result.mean - PRICE) < 3e-3 and result.cost < 10**7
+
+
+def test_a_hard_tolerance_stays_on_the_grid_that_is_exact():
+    coin = {a: laws.choice([0, 1], [0.4999, 0.5001])}
+    result = SDE(x, a, 0.01).expectation(x, 0, (0, 1), params=coin, tol=2e-5, **OPTIONS | {"seed": 0})
+    assert result.converged and abs(result.mean - 0.5001) < 6e-5 and result.levels[0].steps == 1
+
+
+def test_more_budget_gives_less_error_in_whole_patterns():
+    with pytest.warns(RuntimeWarning, match="Raise budget"):
+        less, more = (stock(CALL, tol=1e-6, budget=budget) for budget in (10**6, 5 * 10**6))
+    assert more.stderr < less.stderr / 2 and abs(more.mean - PRICE) < 4 * more.stderr + more.bias
+    assert all(level.paths & (level.paths - 1) == 0 for level in (*less.levels, *more.levels))
+
+
+def test_a_tolerance_on_an_interval_with_no_end():
+    model = SDE(x, 0, 1, domain={x: (-1, 1)}, boundary="absorb")
+    result = model.expectation([x > 0, exit_time], -0.4, (0, oo), tol=0.02, **OPTIONS)
+    assert result.converged and np.allclose(result.mean, [0.3, 0.84], atol=0.05, rtol=0)
 
 
 def test_derivatives_sweeps_and_twins():

@@ -24,6 +24,7 @@ from ...simulation.levels.multilevel import Multilevel, Outcome
 from ...simulation.levels.stability import Strained
 from ...simulation.sampling.moments import Moments
 from ...simulation.sampling.monte_carlo import MonteCarlo, running_estimate
+from ...simulation.sampling.profiles import Profiles
 from ...simulation.sampling.scrambles import Scrambles
 from ...simulation.sampling.summary import Summary, Wanted
 from ..plans.planning import plan
@@ -171,7 +172,7 @@ def on_grid(request: Request, sampler: MonteCarlo, runs: Sequence[Run], planner:
     }
     for names, fields in found.items():
         fields["variance"] = columns.of(names, summary.moments.variance)[0]
-    parts = {name: getattr(summary, name) for name in ("moments", "pairs", "scrambles")}
+    parts = {name: getattr(summary, name) for name in ("moments", "pairs", "scrambles", "profiles")}
     firsts: dict[str, Any] = {name: own and _first(own, width) for name, own in parts.items()}
     cost = summary.steps or summary.paths * runs[0].grid.steps * columns.copies
     return (conditional or summary._replace(**firsts))._replace(steps=cost), found
@@ -240,7 +241,7 @@ def on_levels(
     return outcome._replace(**means, levels=levels, cost=outcome.cost * columns.copies), found
 
 
-def _first(arrays: Moments | Scrambles, columns: int) -> Moments | Scrambles:
+def _first(arrays: Moments | Scrambles | Profiles, columns: int) -> Moments | Scrambles | Profiles:
     return type(arrays)(*(part[:, :columns] for part in arrays))
 
 

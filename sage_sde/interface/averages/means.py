@@ -17,6 +17,7 @@ from ...simulation.engines.run import Run
 from ...simulation.ensembles.driver import ready
 from ...simulation.ensembles.memory import require_memory
 from ...simulation.grids.grid import Grid
+from ...simulation.sampling.profiles import BINS, coordinates_of
 from ...simulation.sampling.quantiles import Sketch, collapsed, sketch_size
 from ...simulation.sampling.summary import Summary
 from ...simulation.stepping.walker import Walker
@@ -134,7 +135,9 @@ def _sample(request: Request, averaging: Averaging) -> _Sample:
     if len(run.paths) < 2:
         raise ValueError("a standard error needs at least 2 paths: give paths=, such as paths=10^5")
     columns = run.grid.saved_count * walker.outputs
-    kept = (sketch_size(columns, len(run.paths)) if averaging.probabilities else 16) + SCRAMBLES * averaging.is_quasi
+    kept = sketch_size(columns, len(run.paths)) if averaging.probabilities else 16
+    if averaging.is_quasi:  # few copies of the profiles are alive
+        kept += SCRAMBLES + BINS * len(coordinates_of(with_sampling(averaging, run))) // 2
     rows = _COPIES * kept
     require_memory((columns, rows), "the statistics", "Save fewer times, with a list as save.")
     twins, start = _antithetic_twins(run, walker) if averaging.antithetic else [run], request.start

@@ -80,6 +80,7 @@ class Evidence:
             self.stderr = np.sqrt(self._lone_variance / self.paths[-1])
         rows = np.stack([self.means, self.errors, self.variances], axis=1)
         self.differences = {**earlier, **{level.halvings: row for level, row in zip(levels[1:], rows[1:])}}
+        self._is_quasi = ladder.is_quasi
         self._is_regular, self._has_stairs = foresight.is_regular, foresight.has_stairs
         self.is_wary = not foresight.is_regular and ladder.spent < SEARCH_SHARE * ladder.budget
         self.biases = [self.bias(n) for n in range(len(ranges))]
@@ -112,7 +113,12 @@ class Evidence:
         # A small sample understates a variance that rests on hits; but no level varies less than the triangle allows.
         size = np.maximum(tails.plain_size, blindness(tails) * tails.plain_size.max(axis=0))
         least = (np.sqrt(plain[0]) - np.cumsum(np.sqrt(self.variances[1:]), axis=0)).clip(0) ** 2
-        return gain * self._plain_gains[1:] * np.maximum(cautious(plain, size, self.paths)[1:], least)
+        # Quasi-random noise does no better on a finer grid, though the few scrambles of its level may make it seem so.
+        shares = gain * self._plain_gains[1:]
+        if self._is_quasi:
+            present = np.nan_to_num(self.variances_at(self.paths)[0] / plain[0])
+            shares = np.maximum(shares, present.clip(max=1.0))
+        return shares * np.maximum(cautious(plain, size, self.paths)[1:], least)
 
     def rests_on_few_hits(self, column: int) -> bool:
         """Tell whether a few samples make up most of the sampling error of an expression."""

@@ -265,6 +265,7 @@ class Ladder:
     def _pilot(self, paths: int, cost: int) -> int:
         most = _MAX_PILOT_COST // (_HALVING_PRICE if self._coupled.walker.halves else 1)
         affordable = int(min(most, _PILOT_SHARE * self.budget)) // (cost * BATCH) * BATCH
+        affordable = self.rounded(affordable + 1) // 2 if self.is_quasi else affordable
         return min(paths, max(affordable, _MIN_PILOT_PATHS), self.most_first_paths)
 
     def retreat_from(self, error: NotFinite) -> None:
@@ -289,7 +290,12 @@ class Ladder:
         if not (may_cut and all(rung.summary for rung in self.levels + self.scouts)):
             return False
         for rung in self.levels + self.scouts:
-            rung.wanted = rung.paths + (rung.wanted - rung.paths) * left // (owed * BATCH) * BATCH
+            if not self.is_quasi:
+                rung.wanted = rung.paths + (rung.wanted - rung.paths) * left // (owed * BATCH) * BATCH
+            elif (price := (rung.wanted - rung.paths) * rung.cost) <= left:
+                left -= price
+            else:  # a part of a doubling would spoil the even pattern, and could raise the error
+                rung.wanted = rung.paths
         return self._owed() > self.spent // 100
 
     def too_small_a_budget(self) -> ValueError:

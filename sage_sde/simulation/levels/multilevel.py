@@ -174,7 +174,13 @@ class Multilevel:
         target = np.minimum((_SAMPLING_SHARE * self._tol) ** 2, (_AIM * self._tol) ** 2 - taken**2)
         if np.all(evidence.stderr**2 <= target):
             return False
-        return self._ask(evidence.paths_for(target), _QUASI_GROWTH if self._ladder.is_quasi else _MAX_GROWTH)
+        numbers = evidence.paths_for(target)
+        if not self._ladder.is_quasi:
+            return self._ask(numbers, _MAX_GROWTH)
+        # Out of reach of the budget all levels would double alike, so they first go to their shares of what it buys.
+        # Rounding up to powers of 2 may double those.
+        share = min(1.0, self._ladder.budget / (2 * numbers @ evidence.costs[:, 0]))
+        return self._ask(share * numbers, _QUASI_GROWTH) or self._ask(numbers, _QUASI_GROWTH)
 
     def _allowed(self, bias: Bias) -> float:
         """Return the bias to settle for: the more slowly it falls, the more of the error it is worth leaving to it."""

@@ -12,6 +12,7 @@ from ...alerts import warn
 from ...archive import as_path, read_archive, warn_of_other_format, write_archive
 from ...arguments import seed_or_fresh
 from .moments import Moments
+from .profiles import Profiles
 from .quantiles import Sketch
 from .scrambles import Scrambles
 from .summary import Summary
@@ -21,6 +22,10 @@ _KIND, _VERSION = "checkpoint", 2
 
 #: The least time between two writes; it is stretched so that writing takes under a twentieth of the run.
 _SECONDS, _PATIENCE = 1.0, 20
+
+
+class OtherRun(ValueError):
+    """A checkpoint belongs to another run."""
 
 
 class Checkpoint:
@@ -106,7 +111,7 @@ class Checkpoint:
         other = [name for name, value in self._identity.items() if identity.get(name) != value]
         other += ["seed"] * (keep_seed and seed != self.seed)
         if other:
-            raise ValueError(
+            raise OtherRun(
                 f"the checkpoint {self._path} belongs to another run: it differs in {', '.join(other)}. {advice}"
             )
         self.seed, self._is_written, self._has_treated_steps = seed, True, header.get("treated") is True
@@ -128,6 +133,8 @@ def _flattened(summary: Summary) -> dict[str, Any]:
         arrays["pairs"] = np.stack(summary.pairs)
     if summary.scrambles:
         arrays["scrambles"] = np.stack(summary.scrambles)
+    if summary.profiles:
+        arrays |= {f"profiles.{field}": value for field, value in summary.profiles._asdict().items()}
     for n, sketch in enumerate(summary.sketches):
         arrays |= {f"sketch{n}.{field}": value for field, value in sketch._asdict().items()}
     return arrays
@@ -137,8 +144,9 @@ def _restored(paths: int, arrays: Mapping[str, np.ndarray], prefix: str) -> Summ
     moments = Moments(*arrays[f"{prefix}moments"])
     pairs = Moments(*arrays[f"{prefix}pairs"]) if f"{prefix}pairs" in arrays else None
     scrambles = Scrambles(*arrays[f"{prefix}scrambles"]) if f"{prefix}scrambles" in arrays else None
+    profiles = scrambles and Profiles(*(arrays[f"{prefix}profiles.{field}"] for field in Profiles._fields))
     sketches = tuple(_restored_sketches(arrays, prefix))
-    summary = Summary(paths, arrays[f"{prefix}alive"], moments, pairs, sketches, scrambles=scrambles)
+    summary = Summary(paths, arrays[f"{prefix}alive"], moments, pairs, sketches, scrambles=scrambles, profiles=profiles)
     return summary._replace(steps=int(arrays.get(f"{prefix}steps", 0)))
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from ...noise.sobol import PERIOD, SCRAMBLES, scramble_of
 from .moments import Moments
 
-#: If this share of the scrambles agree to rounding, the values have a jump that so many more paths might have crossed.
-_AGREEING, _ROUNDING, _UNSEEN = 3 / 4, 1e-13, 2
+#: If this share of the scrambles agree to rounding, the values consist of jumps alone.
+_AGREEING, _ROUNDING = 3 / 4, 1e-13
 
 
 class Scrambles(NamedTuple):
@@ -47,9 +47,9 @@ class Scrambles(NamedTuple):
         return Moments.of(self.mean, self.weight**2)
 
     @property
-    def unseen(self) -> np.ndarray:
+    def jump(self) -> np.ndarray:
         """
-        The error in the sum over all paths that the spread of the scrambles may not show.
+        The range of the values if they consist of jumps, however narrow or many, and else 0.
 
         Even points put the same number of paths beyond a threshold in nearly all scrambles, and often in all.
         """
@@ -57,7 +57,7 @@ class Scrambles(NamedTuple):
         span = np.where(high > low, high - low, 0.0)
         distances = abs(self.mean - np.median(self.mean, axis=-1, keepdims=True))
         agree = (distances <= _ROUNDING * np.maximum(high, -low)[..., None]) & (self.weight > 0)
-        return np.where(agree.mean(axis=-1) >= _AGREEING, np.sqrt(_UNSEEN) * span, 0.0)
+        return np.where(agree.mean(axis=-1) >= _AGREEING, span, 0.0)
 
 
 @lru_cache(maxsize=8)

@@ -10,8 +10,12 @@ import numpy as np
 from ..engines.run import Pulse, Run
 from ..ensembles.driver import BlowUps, simulate_block
 from .moments import Moments
+from .profiles import Profiles
 from .quantiles import Sketch, pushed
 from .scrambles import Scrambles
+
+#: So many more quasi-random paths might have crossed a jump than the spread of the scrambles shows.
+_UNSEEN = 2
 
 
 class Wanted(NamedTuple):
@@ -47,7 +51,7 @@ class Summary(NamedTuple):
     ``pairs`` is for antithetic sampling: the moments of each pair's mean, weighted by the square of the
     number of its paths that count. ``not_finite`` counts paths on which an expression was not finite,
     and ``fault`` is the first case. ``fallback`` is that of :class:`Paths`; ``steps`` sums adaptive steps.
-    ``scrambles`` is for quasi-random noise.
+    ``scrambles`` and ``profiles`` are for quasi-random noise.
     """
 
     paths: int
@@ -61,6 +65,7 @@ class Summary(NamedTuple):
     fallback: str = ""
     steps: int = 0
     scrambles: Scrambles | None = None
+    profiles: Profiles | None = None
 
     @property
     def is_sound(self) -> bool:
@@ -82,6 +87,7 @@ class Summary(NamedTuple):
                 self.fallback or other.fallback,
                 self.steps + other.steps,
                 self.scrambles.merged(other.scrambles) if self.scrambles and other.scrambles else None,
+                self.profiles.merged(other.profiles) if self.profiles and other.profiles else None,
             )
 
     @property
@@ -100,7 +106,13 @@ class Summary(NamedTuple):
         # The effective number of clusters; it is their number unless some paths do not count.
         effective = count**2 / np.maximum(clusters.weight, 1)
         correction = np.where(effective > 1, effective / np.maximum(effective - 1, 1e-9), np.nan)
-        return np.hypot(np.sqrt(squares * correction), self.scrambles.unseen if self.scrambles else 0.0) / count
+        return np.hypot(np.sqrt(squares * correction), np.sqrt(_UNSEEN) * self._jump) / count
+
+    @property
+    def _jump(self) -> np.ndarray | float:
+        if not (self.scrambles and self.profiles):
+            return 0.0
+        return np.maximum(self.scrambles.jump, self.profiles.jump(self.moments.mean))
 
 
 def summarise(runs: tuple[Run, ...], wanted: Wanted, pulse: Pulse) -> Summary:
@@ -124,6 +136,7 @@ def summarise(runs: tuple[Run, ...], wanted: Wanted, pulse: Pulse) -> Summary:
             results[0].fallback,
             sum(int(result.steps.sum()) for result in results if result.steps is not None),
             Scrambles.of(values, counted, runs[0].paths) if runs[0].quasi else None,
+            Profiles.of(values, counted, runs[0]) if runs[0].quasi else None,
         )
 
 
