@@ -17,6 +17,7 @@ import multiprocessing
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -50,6 +51,21 @@ def measured(call: Callable[[int], Any], truth: Any, error: Any, seeds: int = SE
     """Return our time and error, after a run that compiles."""
     call(seeds)
     return over_seeds(call, truth, error, seeds)
+
+
+def means(
+    problem: str,
+    stated: str,
+    estimate: Callable[..., Any],
+    truth: float,
+    error: float,
+    theirs: dict[str, float],
+    **given: Any,
+) -> Iterator[Row]:
+    """Yield the rows of a mean by ``tol``, which asks for no choice, and by ``given`` settings, chosen by hand."""
+    for options, seeds in (({"tol": error}, 3), (given, 12)):
+        ours = measured(lambda seed, options=options: estimate(seed=seed, **options).mean, truth, error, seeds)
+        yield Row(problem, stated, ", ".join(f"{name}={value:.6g}" for name, value in options.items()), ours, theirs)
 
 
 def within(truth: Any, error: Any) -> Callable[[Any], None]:
@@ -91,8 +107,9 @@ def finance_heston(error: float = 0.05) -> Iterator[Row]:
         within(square_root.PRICE, error),
     )
     others = {"pyfeng, QE, scaled": time * paths_for(np.std(prices), 0, error), "pyfeng, Fourier formula": formula}
-    ours = measured(lambda seed: estimate(tol=error, seed=seed).mean, square_root.PRICE, error, 3)
-    yield Row("Heston call, 10 years", f"{error}", f"tol={error}", ours, others)
+    yield from means(
+        "Heston call, 10 years", f"{error}", estimate, square_root.PRICE, error, others, steps=40, paths=10**5
+    )
 
 
 def chemistry_dimers(error: float = 0.1, few: int = 1000) -> Iterator[Row]:
@@ -106,12 +123,9 @@ def chemistry_dimers(error: float = 0.1, few: int = 1000) -> Iterator[Row]:
     scale = paths_for(ends.std(), 0, error) / few
     times = race([reactions.by_rebop(long), reactions.by_roadrunner(long)], long.check, runs=3)
     rebop, runner = np.array(times) * scale * firings / reactions.plain_loop(long, 1)[1]
-
-    def mean(seed: int) -> float:
-        return model.expectation(model.state()[-1], x0, (0, problem.end), tol=error, seed=seed, threads=1).mean
-
+    mean = partial(model.expectation, model.state()[-1], x0, (0, problem.end), threads=1)
     theirs = {"a Numba loop, scaled": loop * scale, "rebop, scaled": rebop, "libroadrunner, scaled": runner}
-    yield Row("mean of 250 dimers, exact", f"{error}", f"tol={error}", measured(mean, reactions.DIMERS, error), theirs)
+    yield from means("mean of 250 dimers, exact", f"{error}", mean, reactions.DIMERS, error, theirs, paths=9000)
 
 
 def chemistry_predator_prey() -> Iterator[Row]:
@@ -155,12 +169,9 @@ def neurons(share: float = 0.01, span: float = 20, dt: float = 0.005) -> Iterato
     within(expected, 5 * math.sqrt(variance / jumps.NEURONS))(rate * span)
     refinement = 2 * ((expected - truth) / error) ** 2
     scaled = time * refinement * paths_for(math.sqrt(variance), error / math.sqrt(2), error) / jumps.NEURONS
-
-    def count(seed: int) -> float:
-        return model.expectation(spike.count, 0, (0, span), tol=error, seed=seed, threads=1).mean
-
+    count = partial(model.expectation, spike.count, 0, (0, span), threads=1)
     theirs = {f"Brian2, dt = {dt / refinement:.1g}, scaled": scaled}
-    yield Row("spikes of a leaky neuron", "1%", f"tol={error:.2g}", measured(count, truth, error), theirs)
+    yield from means("spikes of a leaky neuron", "1%", count, truth, error, theirs, dt=0.1, paths=1500)
 
 
 def well_mean() -> float:
