@@ -161,3 +161,10 @@ def test_starts_and_walls_lie_on_the_thresholds_that_name_them():
 def test_a_narrow_window_beside_a_huge_offset():
     model = SDE([x, y], [10, 0], 0, events=[Event(abs(x - k - 6) < 1, {y: y + 1})])
     assert model.solve([4.29e14, 0], (0, 2), steps=4, params={k: 4.29e14}, backend="numpy", **RUN).x[0, -1, 1] == 1
+
+
+def test_a_checkpoint_knows_a_formula_by_its_plain_value(tmp_path):
+    model, options = SDE(x, c * k, 1), {"steps": 1, "paths": 50, "backend": "numpy", "check": False, **RUN}
+    first = model.expectation(x, 3 * 0.1, (0, 1), params={c: 3 * 0.1, k: 3}, checkpoint=tmp_path / "run", **options)
+    again = model.expectation(x, k / 10, (0, 1), params={c: k / 10, k: 3}, checkpoint=tmp_path / "run", **options)
+    assert again.mean == pytest.approx(first.mean)

@@ -44,7 +44,7 @@ def _opened(request: Request, averaging: Averaging, run: Run, walker: Walker) ->
 
 def _identity(request: Request, averaging: Averaging, run: Run, walker: Walker, wanted: Wanted) -> dict[str, Any]:
     """Return that by which a checkpoint knows its run. Stored files fix the keys and how their values are made."""
-    grid, method = run.grid, walker.method
+    grid, method, run = run.grid, walker.method, request.inputs.as_stored(run)
     # More quasi-random paths go on from fewer. Releases that know no such paths find their number wrong, and refuse.
     sample = {
         "paths": None if averaging.is_quasi else len(run.paths),

@@ -68,6 +68,18 @@ class Inputs:
     #: The parameters and the states that the drawing computes, by name.
     formulas: Mapping[str, Expr] = field(default_factory=dict)
 
+    #: What each formula in numbers gives, and what it gives when k/10 is taken as 0.1*k, as checkpoints hold it.
+    roundings: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+
+    def as_stored(self, run: Run) -> Run:
+        """Return ``run`` with the starts and parameters by which a checkpoint knows it."""
+        p, x0 = run.p.copy(), run.x0.copy()
+        starts = ((f"{_HIDDEN}{r}", column) for r, column in enumerate(x0.T))
+        for name, values in (*zip(self.names, p[:, None]), *starts) if self.roundings else ():
+            if name in self.roundings:
+                values[values == self.roundings[name][0]] = self.roundings[name][1]
+        return replace(run, p=p, x0=x0)
+
     @property
     def rows(self) -> int:
         """The number of paths for which values are given; 1 if all share them."""
@@ -253,6 +265,7 @@ class _Reader:
     def __init__(self, model: Model, values: dict[str, Any], time: float, earlier: Mapping[str, str]) -> None:
         self._model, self._given, self._time, self._earlier = model, values, time, earlier
         self._numbers: dict[str, float] = {}
+        self._roundings: dict[str, tuple[float, float]] = {}
         self._arrays: dict[str, np.ndarray] = {}
         self._quantiles: dict[str, Quantile] = {}
         self._formulas: dict[str, Expr] = {}
@@ -281,7 +294,7 @@ class _Reader:
         drawing = self._drawing(order, exprs, list(states)) if exprs or self._quantiles else None
         identity = self._identity(exprs) if own or drawing else None
         formulas = self._formulas | {str(self._model.state[r]): expr for r, expr in states.items()}
-        return Inputs(tuple(order), p, x0, own, drawing, origins, identity, formulas)
+        return Inputs(tuple(order), p, x0, own, drawing, origins, identity, formulas, self._roundings)
 
     def _read(self, name: str, value: Any, label: str) -> None:
         if name in self._labels:
@@ -321,6 +334,8 @@ class _Reader:
             self._formulas[name] = expr
         else:
             self._numbers[name] = real(values_at([expr], self._numbers, is_watched=True)[0], self._labels[name])
+            stored = self._numbers | {other: value for other, (_, value) in self._roundings.items()}
+            self._roundings[name] = self._numbers[name], float(values_at([expr], stored)[0])
 
     def _as_drawn_before(self, node: Expr, args: list[Expr]) -> Expr | None:
         """Return a hidden parameter in place of a variable that an earlier run has drawn."""
