@@ -187,7 +187,7 @@ class Instant:
         self.pending[number] = self.pending[number] | (any_of(reached.values()) & was_false & self._holds(number))
 
     def _put_beside_seams(self, number: int, reached: Mapping[int, Value], is_past: bool) -> None:
-        """Give the pieces of a condition their levels just before the seams that were ``reached``, or just past them."""
+        """Give the pieces of a condition their levels just before, or just past, the seams that were ``reached``."""
         for edge, when in reached.items():
             if seam := self.firings.edges[edge].seam:
                 program = seam.after if is_past else seam.before
