@@ -9,6 +9,9 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# Graphs and formulas are made of many small objects, which the usual threshold of 700 has searched again and again.
+gc.set_threshold(20_000)
+
 
 @pytest.hookimpl(wrapper=True)
 def pytest_collection():
