@@ -48,17 +48,27 @@ LATTICES = [
 ]
 
 
-def ours(lattice: Lattice) -> Solver:
-    """The default method, which has the strong order 1.5."""
+def typed_in_sage(lattice: Lattice) -> tuple[Any, ...]:
+    """Return the arguments of ``SDE``."""
     x = [SR.symbol(f"x{n}") for n in range(SIZE)]
     drift, noise = lattice.rows(x)
-    model = SDE(x, drift, diagonal_matrix(SR, noise, sparse=True))
+    return x, drift, diagonal_matrix(SR, noise, sparse=True)
+
+
+def typed_in_symengine(lattice: Lattice) -> tuple[Any, ...]:
+    """Return the arguments of ``jitcsde``."""
+    return lattice.rows([jitcsde.y(n) for n in range(SIZE)])
+
+
+def ours(*typed: Any) -> Solver:
+    """The default method, which has the strong order 1.5."""
+    model = SDE(*typed)
     return lambda times: model.solve(START, (0, times[-1]), dt=H, save=times, threads=1).x[0]
 
 
-def theirs(lattice: Lattice) -> Solver:
+def theirs(*typed: Any) -> Solver:
     """Its scheme of order 1.5, with tolerances so loose that every step has the length ``H``."""
-    solver = jitcsde.jitcsde(*lattice.rows([jitcsde.y(n) for n in range(SIZE)]), verbose=False)
+    solver = jitcsde.jitcsde(*typed, verbose=False)
     with tempfile.TemporaryDirectory() as empty, contextlib.chdir(empty):  # its build would read our pyproject.toml
         solver.compile_C(omp=False)
 
@@ -70,9 +80,9 @@ def theirs(lattice: Lattice) -> Solver:
     return solve
 
 
-def first_result(build: Callable[[Lattice], Solver], lattice: Lattice) -> Solver:
-    """Go from the formulas to a path of 200 steps."""
-    solve = build(lattice)
+def first_result(build: Callable[..., Solver], typed: Sequence[Any]) -> Solver:
+    """Go from the typed expressions to a path of 200 steps."""
+    solve = build(*typed)
     if not np.isfinite(solve(np.array([0.5, 1.0]))).all():
         raise SystemExit("wrong answer: the path is not finite")
     return solve
@@ -80,10 +90,14 @@ def first_result(build: Callable[[Lattice], Solver], lattice: Lattice) -> Solver
 
 def compare(lattice: Lattice) -> None:
     """Print both rows."""
-    (soon, own), (late, other) = (seconds(lambda b=build: first_result(b, lattice)) for build in (ours, theirs))
+    in_sage, typed = seconds(lambda: typed_in_sage(lattice))
+    soon, own = seconds(lambda: first_result(ours, typed))
+    in_symengine, typed = seconds(lambda: typed_in_symengine(lattice))
+    late, other = seconds(lambda: first_result(theirs, typed))
     print(
         f"{lattice.name}, first result: {soon:.2f} s, jitcsde {late:.1f} s; "
-        f"{late / soon:.1f} times, target 10 {verdict(late >= 10 * soon)}"
+        f"{late / soon:.1f} times, target 10 {verdict(late >= 10 * soon)} "
+        f"(before that, typing the model takes {in_sage:.2f} s in Sage and {in_symengine:.2f} s in SymEngine)"
     )
     times = np.arange(1.0, 101.0)
     fast, slow = race([lambda: own(times), lambda: other(times)], lattice.check, runs=3)
