@@ -28,7 +28,7 @@ def asks_gate(program: Program, line: Instruction) -> bool:
 def gates_of(program: Program) -> dict[int, int]:
     """Return, by position, the gate of each instruction whose value matters only where that gate holds."""
     lines = program.instructions
-    if not any(line.op == "gate" for line in lines):
+    if "gate" not in program.counts:
         return {}
     gates: dict[int, int | None] = dict.fromkeys(program.outputs)
     for position, line in reversed(list(enumerate(lines))):

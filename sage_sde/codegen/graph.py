@@ -7,6 +7,8 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from .operations import BOOL, OPAQUE, REAL, RESULT_KINDS, WORD, numpy_function
 
 #: A number, an array of numbers, or a :class:`Node`. Schemes are written for all three at once.
@@ -21,6 +23,7 @@ ALL_BITS = 2**64 - 1
 COMMUTATIVE = frozenset({"add", "mul", "eq", "ne", "and_", "or_", "xor"})
 _INVERSES = {"neg": "neg", "to_bits": "from_bits", "from_bits": "to_bits"}
 _SIMPLIFIED = frozenset({"where", *_INVERSES})
+_NUMBERS = frozenset({int, float, np.float64})
 _TYPES = {REAL: float, WORD: int, BOOL: bool}
 
 
@@ -111,6 +114,7 @@ class Graph:
 
     def __init__(self) -> None:
         self._leaves: dict[Any, Node] = {}
+        self._ordinary: dict[float, Node] = {}  # the real constants that simplify nothing
         self._operations: defaultdict[str, dict[tuple[Node, ...], Node]] = defaultdict(dict)
         self.size = self.loops = self.depth = 0
         self.running: Value = True
@@ -122,6 +126,7 @@ class Graph:
     def __exit__(self, *exception: object) -> None:
         """Let go of the nodes. They point back at the graph, so only the garbage collector could free them else."""
         self._leaves.clear()
+        self._ordinary.clear()
         self._operations.clear()
 
     def input(self, bank: str, index: int = 0, kind: str = REAL, rank: int = 0) -> Node:
@@ -143,7 +148,10 @@ class Graph:
         number = _TYPES[kind](value)
         # Unlike ==, repr tells 0.0 from -0.0 and 1 from 1.0, and finds NaN again. But it is slow.
         is_plain = kind == REAL and (number > 0 or number < 0)
-        return self._leaf(number if is_plain else repr(number), "const", kind, number, 0)
+        node = self._leaf(number if is_plain else repr(number), "const", kind, number, 0)
+        if is_plain and abs(number) != 1:
+            self._ordinary[number] = node
+        return node
 
     def _leaf(self, key: Any, op: str, kind: str, data: Any, rank: int) -> Node:
         node = self._leaves.get(key)
@@ -174,6 +182,11 @@ class Graph:
 
     def binary(self, op: str, a: Value, b: Value) -> Value:
         """Do as :meth:`apply`, for two arguments. Most of the time of tracing goes here, so it avoids all loops."""
+        if type(a) is not Node:
+            if type(a) in _NUMBERS and type(b) is Node and b.kind == REAL and b.op != "neg":
+                a = self._ordinary.get(a, a)
+        elif type(b) in _NUMBERS and a.kind == REAL and a.op != "neg":
+            b = self._ordinary.get(b, b)
         if type(a) is not Node or type(b) is not Node or a.op == "neg" or b.op == "neg":
             if (simpler := _simplify_pair(op, a, b)) is not None:
                 return simpler

@@ -43,7 +43,7 @@ class Phase(NamedTuple):
 
 def long_loops(program: Program) -> list[int]:
     """Return the positions of the long loops that lie in no other loop."""
-    lines = enumerate(program.instructions)
+    lines = enumerate(program.instructions if "loop" in program.counts else ())
     return [position for position, line in lines if line.op == "loop" and loop_of(program, line).limit >= _LONG]
 
 

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import hashlib
 import marshal
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import compress
 from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
@@ -45,10 +47,11 @@ class Program:
         # This is post_order, written out to save half the time.
         stack: list[tuple[Any, list[int], Iterator[Node]]] = []
         node: Any = None
+        known = index.get
         places, waiting = list[int](), iter([constants.node(value) for value in outputs])
         while True:
             for arg in waiting:
-                if (place := index.get(arg)) is None:
+                if (place := known(arg)) is None:
                     stack.append((node, places, waiting))
                     node, places, waiting = arg, [], iter(arg.args)
                     break
@@ -68,6 +71,24 @@ class Program:
         place, kept = index.__getitem__, map(self.instructions.__getitem__, index)
         lines = [_line((op, tuple(map(place, args)), kind, data)) for op, args, kind, data in kept]
         return Program(tuple(lines), tuple(map(place, roots)))
+
+    def column(self, field: str) -> list[Any]:
+        """Return one field of all instructions. For a long program this is several times as quick as a loop."""
+        return list(map(itemgetter(Instruction._fields.index(field)), self.instructions))
+
+    @cached_property
+    def counts(self) -> Counter[str]:
+        """How often each operation occurs, outside the bodies of loops."""
+        return Counter(self.column("op"))
+
+    @property
+    def every_count(self) -> Counter[str]:
+        """The same with the bodies of loops."""
+        return sum((inner.every_count for data in self._own_opaque for inner in data.programs), self.counts)
+
+    @cached_property
+    def _own_opaque(self) -> list[Opaque]:
+        return [line.data for line in compress(self.instructions, map(OPAQUE.__eq__, self.column("kind")))]
 
     @cached_property
     def inputs(self) -> tuple[tuple[str, int], ...]:
@@ -89,7 +110,7 @@ class Program:
     @property
     def opaque(self) -> list[Opaque]:
         """The constants that are no numbers, those in the bodies of loops too."""
-        own = [line.data for line in self.instructions if line.kind == OPAQUE]
+        own = self._own_opaque
         return [each for data in own for each in (data, *(deep for inner in data.programs for deep in inner.opaque))]
 
     def with_numbers(self, numbers: Mapping[Any, float]) -> Program:
@@ -121,7 +142,8 @@ class Program:
         for line in self.instructions:
             op, args, _, data = line
             if len(args) == 2:
-                values.append(operate(op, values[args[0]], values[args[1]]))
+                a, b = values[args[0]], values[args[1]]
+                values.append(a.graph.binary(op, a, b) if type(a) is Node and operate is apply else operate(op, a, b))
             elif args:
                 values.append(operate(op, *map(values.__getitem__, args)))
             else:
@@ -130,7 +152,7 @@ class Program:
 
     def rewrite(self, rules: Mapping[str, Callable[..., Value]]) -> Program:
         """Return the program with each operation in ``rules`` replaced by its formula."""
-        if not any(line.op in rules for line in self.instructions):
+        if self.counts.keys().isdisjoint(rules):
             return self
 
         def operate(op: str, *args: Value) -> Value:
@@ -142,7 +164,7 @@ class Program:
     @cached_property
     def digest(self) -> str:
         """A fingerprint that is the same in every process."""
-        ops, args, kinds, data = (list(map(itemgetter(field), self.instructions)) for field in range(4))
+        ops, args, kinds, data = map(self.column, Instruction._fields)
         text = " ".join([*ops, *kinds, repr(data)])
         # Later versions of the format tell whether equal tuples are one object.
         return hashlib.sha256(text.encode() + marshal.dumps((args, self.outputs), 2)).hexdigest()
@@ -197,12 +219,21 @@ def _remainder(program: Program, fixed: Collection[str], bank: str, outer: Graph
             place = places[position] = bring_in(outer.node(values[position], program.instructions[position].kind))
         return place
 
-    known, is_fixed = places.__getitem__, values.__contains__
+    own: tuple[Any, ...]
     for position, (op, args, kind, data) in enumerate(program.instructions):
-        if data[0] not in fixed if op == "input" else not all(map(is_fixed, args)):
-            own = tuple(map(known, args))
-            lines.append(_line((op, tuple(map(place_of, args)) if None in own else own, kind, data)))
-            places.append(len(lines) - 1)
+        if len(args) == 2:  # this case and the next are the last one, written out for speed
+            a, b = args
+            own, varies = (places[a], places[b]), a not in values or b not in values
+        elif len(args) == 3:
+            a, b, c = args
+            own, varies = (places[a], places[b], places[c]), c not in values or b not in values or a not in values
+        else:
+            own = tuple(map(places.__getitem__, args))
+            varies = data[0] not in fixed if op == "input" else not all(map(values.__contains__, args))
+        if varies:
+            line = _line((op, tuple(map(place_of, args)) if None in own else own, kind, data))
+            places.append(len(lines))
+            lines.append(line)
             continue
         places.append(None)
         if args:

@@ -7,7 +7,6 @@ for each entry, shared by all paths.
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 
@@ -45,7 +44,7 @@ _ROUNDS = 256
 
 def cost(program: Program | None) -> int:
     """Return the time of a program, very roughly, in simple vector operations a lane. A loop counts as one round."""
-    counts = Counter([line.op for line in program.every_line()] if program else ())
+    counts = program.every_count if program else {}
     return sum(count * (20_000 if op in SPECIAL else 300 if op in LIBM else 1) for op, count in counts.items())
 
 
@@ -63,7 +62,7 @@ def map_tile(
     ``out`` may be one of the banks. Return the number of rows that the bank ``scratch`` must have.
     Loops and tables need the bank ``context`` (:mod:`.context`).
     """
-    if any(line.op == "loop" for line in program.instructions):
+    if "loop" in program.counts:
         short = shortcut(program, [bank for bank, pointer in banks.items() if pointer == out])
         if short:
             return _map_with_shortcut(function, program, short, tile, banks, uniform, out)
@@ -124,7 +123,7 @@ def shortcut_outputs(
     function: Function, short: Shortcut, tile: Tile, banks: Mapping[str, str], uniform: Collection[str]
 ) -> tuple[int, list[Register]]:
     """Return the rows of ``scratch`` used, and each output as one vector. A tile of one vector needs no memory."""
-    if tile.used == tile.width and all(line.op != "loop" for line in short.program.instructions):
+    if tile.used == tile.width and "loop" not in short.program.counts:
         program = expanded(short.unpacked)
         printer = lane_loop(function, program, tile, banks, uniform, "", [], in_place=True)
         return 0, [printer.value(position, tile.width) for position in program.outputs]

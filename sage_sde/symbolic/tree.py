@@ -129,6 +129,13 @@ class Fold(Generic[_Result]):
                 current, place, waiting, done = stack.pop()
                 done.append(result)
 
+    def take_in(self, exprs: Inventory) -> None:
+        """Visit all that ``exprs`` hold, without walking them again."""
+        results: list[_Result] = []
+        for node, own in zip(exprs.nodes, exprs.parts):
+            results.append(self._visit(node, list(map(results.__getitem__, own))))
+            self._known.setdefault(self._finer_hash(node, _HASH_DEPTH), []).append((node, results[-1]))
+
     def _finer_hash(self, expr: Expr, depth: int) -> int:
         """In Sage's hash the two x of x/(1 + x) cancel, so that it is the same for thousands of variables."""
         if not depth or len(self._known.get(own := hash(expr), ())) < _CROWDED:

@@ -7,7 +7,8 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
+from itertools import chain, compress, count
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -112,14 +113,14 @@ class Forest:
         self.shapes: list[Shape] = []
         self.trees: dict[int, Tree] = {}
         self._numbers: dict[tuple[Any, ...], int] = {}
-        self._labels, self._args = _labels_and_arguments(self.lines)
+        self._labels, self._args = _labels_and_arguments(self.lines, program.counts)
         self._conditions = {own: self.lines[gate].args[0] for own, gate in gates_of(program).items()}
         self._uses, self._is_root = self._uses_and_roots()
         # What a user of each value takes into its own tree: all below it, or else a lone operand.
-        self._shape = [0 if line.args else self._leaf(line) for line in self.lines]
+        self._shape = [0 if args else self._leaf(line) for args, line in zip(self._args, self.lines)]
         self._size = [0] * len(self.lines)
         self._operands: list[tuple[int, ...]] = list(zip(range(len(self.lines))))
-        work, common = [n for n, args in enumerate(self._args) if args], set[int]()
+        work, common = list(compress(count(), self._args)), set[int]()
         for size in _SIZES:
             self._grow(work, size)
             if size > 1:
@@ -157,10 +158,11 @@ class Forest:
         """Join each operation to the trees of its arguments. This runs for every line, so it is written for speed."""
         shapes, sizes, operands, known = self._shape, self._size, self._operands, self._numbers.get
         labels, arguments, is_root, uses = self._labels, self._args, self._is_root, self._uses
+        weight = _WEIGHTS.get
         key: tuple[Any, ...]
         for position in work:
             label, args = labels[position], arguments[position]
-            size = _WEIGHTS.get(label, 1)
+            size = weight(label, 1)
             for arg in args:
                 size += sizes[arg]
             while size > limit and sizes[largest := max(args, key=sizes.__getitem__)]:
@@ -171,6 +173,9 @@ class Forest:
                 if shapes[a] > shapes[b] and label in COMMUTATIVE:
                     a, b = b, a
                 key, own = (label, shapes[a], shapes[b]), operands[a] + operands[b]
+            elif len(args) == 3:
+                a, b, c = args
+                key, own = (label, shapes[a], shapes[b], shapes[c]), operands[a] + operands[b] + operands[c]
             else:
                 key, own = (label,), ()
                 for arg in args:
@@ -198,8 +203,8 @@ class Forest:
     def _fell_rare(self, common: set[int]) -> list[int]:
         """Add to the ``common`` shapes, remove the trees of all others, and return their operations."""
         room = _ROOM + len(self.lines) // 200
-        for shape, count in Counter([tree.shape for tree in self.trees.values()]).most_common():
-            if count >= _COMMON and shape not in common and self.shapes[shape].length <= room:
+        for shape, times in Counter([tree.shape for tree in self.trees.values()]).most_common():
+            if times >= _COMMON and shape not in common and self.shapes[shape].length <= room:
                 room -= self.shapes[shape].length
                 common.add(shape)
         roots = [root for root, tree in self.trees.items() if tree.shape not in common]
@@ -218,10 +223,9 @@ def _with_computed_outputs(program: Program) -> tuple[list[Instruction], list[in
     return lines, [copies.get(position, position) for position in program.outputs]
 
 
-def _labels_and_arguments(lines: list[Instruction]) -> tuple[list[Any], list[tuple[int, ...]]]:
-    labels: list[Any] = [line.op for line in lines]
-    args = [line.args for line in lines]
-    for position, op in enumerate(labels):
+def _labels_and_arguments(lines: list[Instruction], ops: Collection[str]) -> tuple[list[Any], list[tuple[int, ...]]]:
+    labels, args = (list(map(itemgetter(field), lines)) for field in (0, 1))
+    for position, op in enumerate(() if {"gate", *_WITH_LITERAL}.isdisjoint(ops) else labels):
         if op == "gate":
             labels[position], args[position] = SAME, args[position][:1]
         elif op in _WITH_LITERAL:

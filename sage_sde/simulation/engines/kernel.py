@@ -37,11 +37,11 @@ def choose_tile(step: Program) -> Tile:
 
     Larger steps would then run out of registers, and the largest must fit the cache.
     """
-    lines, width = list(step.every_line()), host().width
-    if len(lines) >= 1000:
+    counts, width = step.every_count, host().width
+    if (length := sum(counts.values())) >= 1000:
         return Tile(LANE_UNIT, width)
-    has_chains = any(line.op in VECTOR_MATH for line in lines)
-    return Tile(32, width * (4 if len(lines) < 100 else 2 if len(lines) < 150 or has_chains else 1))
+    has_chains = not counts.keys().isdisjoint(VECTOR_MATH)
+    return Tile(32, width * (4 if length < 100 else 2 if length < 150 or has_chains else 1))
 
 
 class Kernel:
@@ -71,9 +71,7 @@ class Kernel:
             30 * cost(trace.term),
         )
         self.usual_cost = self.step_cost - cost(trace.step) + cost(usual)
-        self.needs_context = bool(trace.tables) or any(
-            line.op == "loop" for program in (trace.step, trace.observe) for line in program.instructions
-        )
+        self.needs_context = bool(trace.tables) or "loop" in trace.step.counts + trace.observe.counts
         self.work_rows = self.scratch_rows = 0
         module = Module()
         self._function = module.function("run", PARAMETERS)

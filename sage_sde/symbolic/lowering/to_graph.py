@@ -18,7 +18,7 @@ from ...codegen.graph import Graph, Node, Value, apply
 from ...codegen.numpy_source import evaluate
 from ...codegen.program import Program
 from ...codegen.rolling.outlines import Outlines
-from ..tree import PATH_FUNCTIONALS, Expr, Fold, name_of, parts, same
+from ..tree import PATH_FUNCTIONALS, Expr, Fold, Inventory, name_of, parts, same
 from .functions import RULES
 from .tabulated import table_of
 from .ties import RELATIONS, STEPS, Ties, is_switch
@@ -58,6 +58,11 @@ class Lowering:
             return (
                 self._ties.lower(expr, is_level, is_watched) if self._has_switches or is_level or is_watched else value
             )
+
+    def take_in(self, exprs: Inventory) -> None:
+        """Get ahead with expressions that have been walked already."""
+        with np.errstate(all="ignore"):
+            self._fold.take_in(exprs)
 
     def level(self, expr: Expr) -> Value:
         """Lower an expression whose sign matters, so that it is exactly 0 at a tie."""

@@ -15,7 +15,7 @@ from ..calculus.ito import NoiseTerm
 from ..equations.diffusion import Entries
 from ..equations.model import Model
 from ..lowering.to_graph import Lowering
-from ..tree import Expr, Fold, name_of, parts
+from ..tree import Expr, Fold, Inventory, name_of, parts
 
 
 class Scope:
@@ -47,6 +47,8 @@ class Scope:
 
     def program(self, exprs: Iterable[Expr]) -> Program:
         """Return the program of some expressions."""
+        if isinstance(exprs, Inventory):
+            self.lower.take_in(exprs)
         return Program.of(map(self.lower, exprs))
 
     def sparse(self, entries: Entries) -> Sparse:
