@@ -96,8 +96,7 @@ class Chooser:
         with quietly():
             usual = self.run_of(Way(self._usual_method), self._plans.rounded(SAVED_PARTS))
             self._is_graded = self._request.prepared.model.can_stop and stops_early(usual)
-            plans, (first, *rivals) = self._limited(usual), self._ways(usual)
-            return self._meeting_narrows(plans, [first, *filter(self._fits, rivals)])
+            return self._meeting_narrows(self._limited(usual), self._ways(usual))
 
     def _meeting_narrows(self, plans: Plans, ways: list[Way]) -> Choice:
         """Hold the contest again among shorter steps, for as long as the winner passes over a narrow feature."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...codegen import graph
 from ..ensembles.adaptation import Hopeless
 from .accuracy import Accuracy
 from .narrows import Narrow
@@ -165,8 +166,8 @@ class Contest:
         return False
 
     def _pays(self, way: Way, best: Search | None) -> bool:
-        seconds = _LONG_COMPILING * self._plans.length_of(way)
-        return seconds <= _SHORT_WAIT or seconds <= self._stake(best)
+        seconds = _LONG_COMPILING * (length := self._plans.length_of(way))
+        return length < graph.MAX_OPERATIONS and (seconds <= _SHORT_WAIT or seconds <= self._stake(best))
 
     @property
     def _decays(self) -> float:

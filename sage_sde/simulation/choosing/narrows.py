@@ -55,7 +55,7 @@ class Narrow(NamedTuple):
 def passed_over(run: Run, tol: float) -> Narrow | None:
     """Return the narrowest feature that the steps of ``run`` miss, if it may move a state by ``tol`` of its size."""
     with np.errstate(all="ignore"):
-        if not (scouting := scouted(run)):
+        if not (scouting := scouted(run)) or scouting.tracks.are_at_rest:
             return None
         reader = _Reader(scouting, _SHARE * tol)
         found = [*reader.peaks(), *reader.onsets(), *reader.waves()]

@@ -39,6 +39,12 @@ class Pair(NamedTuple):
     steps: float
     exit_time: np.ndarray = np.empty(0)
 
+    def at(self, places: np.ndarray) -> Pair:
+        """Return it for some of its times."""
+        if np.array_equal(places, np.arange(self.fine.shape[1])):
+            return self
+        return Pair(self.fine[:, places], self.gaps[:, places], self.is_running[:, places], *self[3:])
+
 
 @dataclass(frozen=True)
 class _Chords(BrownianSampler):

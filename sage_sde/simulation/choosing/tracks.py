@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, reduce
 from itertools import chain
 from typing import NamedTuple
 
@@ -44,13 +44,20 @@ class Signals(NamedTuple):
 @lru_cache(maxsize=32)
 def signals_of(system: System) -> Signals | None:
     """Return ``None`` for a model of polynomials and roots."""
-    system, graph = system.untamed or system, Graph()
+    system = system.untamed or system
     both = system.drift, system.diffusion.program
-    outputs = (each.replay(lambda line: graph.input(line.data[0], line.data[1], line.kind)) for each in both)
-    program = Program.of(chain.from_iterable(outputs))
-    kept = np.flatnonzero(_are_sharp(program))
+    own = [np.flatnonzero(_are_sharp(each)) for each in both]
+    if not len(kept := np.r_[own[0], system.d + own[1]]):
+        return None
+    programs = [each if len(n) == len(each.outputs) else each.select(n) for each, n in zip(both, own) if len(n)]
     rows = np.array([*range(system.d), *(place[0] for place in system.diffusion.places)])
-    return Signals(program.select(kept), rows[kept], kept >= system.d) if len(kept) else None
+    return Signals(reduce(_side_by_side, programs), rows[kept], kept >= system.d)
+
+
+def _side_by_side(*programs: Program) -> Program:
+    graph = Graph()
+    outputs = (each.replay(lambda line: graph.input(line.data[0], line.data[1], line.kind)) for each in programs)
+    return Program.of(chain.from_iterable(outputs))
 
 
 def _are_sharp(program: Program) -> list[bool]:
@@ -83,6 +90,11 @@ class Tracks(NamedTuple):
     duration: np.ndarray
     is_fresh: np.ndarray
     surprise: np.ndarray
+
+    @property
+    def are_at_rest(self) -> bool:
+        """Whether no signal changes along any of them, as where noise tosses every state about."""
+        return not (self.velocity.any() or self.signals.program.reads("t"))
 
     def values(self, which: np.ndarray, delays: np.ndarray) -> np.ndarray:
         """Return the signals by (signal, delay, track), for delays by (delay, track)."""

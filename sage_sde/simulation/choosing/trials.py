@@ -33,8 +33,9 @@ _VISITS = 1024
 #: A path on its own takes as long as so many in the lanes of a large run.
 _LONE_PATH = 4
 
-#: Chaos is looked for where the error is above this, and its error is measured in so many windows.
-_SUSPECT, _WINDOWS = 0.02, 8
+#: Chaos is looked for where the error is above this, and its error is measured in so many windows. Twins are compared
+#: at so many times, which up to so many states are cheap to save in advance.
+_SUSPECT, _WINDOWS, _TWIN_TIMES, _TWIN_STATES = 0.02, 8, 64, 128
 
 #: A step resolves a drift whose rate times the step is below this.
 _SHORT_STEP = 0.3
@@ -71,7 +72,7 @@ class Trial:
         is_random = differ or system.diffusion.places or system.firings.jumps
         self._paths = LEAST_PATHS * max(1, int(paths / LEAST_PATHS)) if is_random else 1
         self.run = pilots_of(self.run, self._paths)
-        self._whole = self._pair(Stretch(0, self._course.steps), self._points, self._starts(self._paths), self._paths)
+        self._whole, self._twin = self._whole_and_twin()
         self.sizes = sizes_of(self._whole, self._weights, self._course.times(self._points) - self.run.grid.start)
         self.sizes = with_traces(self.sizes, self._visited, abs(self._whole.fine).max(axis=(0, 1)))
         self.steps, self.error, self.window = self._whole.steps, self._error(), None
@@ -257,7 +258,16 @@ class Trial:
         first = _FIRST_PATH + stretch.first % 2**32 * _MOST_PATHS
         found = pair(replace(self.run.part(0, paths), grid=grid, x0=starts, seed=0, paths=range(first, first + paths)))
         self.spent += PAIR_COST * max(paths, _LONE_PATH) * found.steps
-        return Pair(found.fine[:, places], found.gaps[:, places], found.is_running[:, places], *found[3:])
+        return found.at(places)
+
+    def _whole_and_twin(self) -> tuple[Pair, np.ndarray | None]:
+        """Dear pilots also save what :meth:`_window` needs of the first of its twins, which then is not run again."""
+        steps, starts = self._course.steps, self._starts(self._paths)
+        if self._paths > LEAST_PATHS or not 1 < self._walker.system.d <= _TWIN_STATES:
+            return self._pair(Stretch(0, steps), self._points, starts, self._paths), None
+        both = np.union1d(self._points, others := _spread(steps, _TWIN_TIMES))
+        found = self._pair(Stretch(0, steps), both, starts, self._paths)
+        return found.at(both.searchsorted(self._points)), found.fine[:, both.searchsorted(others)]
 
     def _window(self) -> float | None:
         """Return the time in which twins, which start all but together, move apart tenfold, if they are chaotic."""
@@ -266,8 +276,9 @@ class Trial:
         sizes = np.sqrt(np.mean(self._whole.fine**2, axis=(0, 1)))
         is_walled = np.isin(range(len(sizes)), [wall.state for wall in self._walker.system.walls])
         nudges = chaos.NUDGE * (0.5 + evenly_scattered(len(sizes))) * np.where(starts.any() | is_walled, starts, sizes)
-        points = _spread(steps, 64)
-        first, second = (self._pair(Stretch(0, steps), points, x, paths).fine for x in (starts, starts - nudges))
+        points = _spread(steps, _TWIN_TIMES)
+        first = self._pair(Stretch(0, steps), points, starts, paths).fine if self._twin is None else self._twin
+        second = self._pair(Stretch(0, steps), points, starts - nudges, paths).fine
         scales = np.maximum(np.sqrt(np.mean(first**2, axis=0)), sizes)
         distances = (abs(first - second) / np.where(scales > 0, scales, 1.0)).max(axis=2)
         return chaos.window_of(self._course.times(points) - self.run.grid.start, distances)
