@@ -94,9 +94,11 @@ def _rolled(program: Program, tile: Tile, uniform: Collection[str]) -> Schedule 
     if size <= _MIN_ROLLED:
         return None
     schedule = Schedule(Forest(program, uniform), tile.lanes == 1)
+    if size > _MAX_STRAIGHT:
+        return schedule
     code = sum(batch.shape.length for batch in schedule.batches)
-    repeats = size >= _MIN_CALL * len(schedule.starts) and size >= _MIN_SHRINKING * code
-    return schedule if repeats or size > _MAX_STRAIGHT else None
+    least_call = _MIN_CALL * min(1.0, 2 * (1 - size / _MAX_STRAIGHT))  # the longer the wait, the less is asked
+    return schedule if size >= least_call * len(schedule.starts) and size >= _MIN_SHRINKING * code else None
 
 
 def _map_with_shortcut(
