@@ -149,14 +149,14 @@ class End:
 
     def _to_tolerance(self, task: Task, request: Request, span: float, lives: _Lives) -> Any:
         """Levels count the steps that stopped paths skip, which the default budget makes up for."""
-        assert request.averaging
+        averaging = request.averaging
+        assert averaging
         if lives.mean and not (self.is_as_stored or request.prepared.model.is_stepless):
             count = 1 << int(min(span / lives.mean, _FIRST_STEPS)).bit_length() >> 1
             request = replace(request, grid=request.grid.with_steps(max(request.grid.count, count)))
         if self.budget is None and lives.mean:
-            request = replace(request, averaging=replace(request.averaging, budget=int(self.limit * span / lives.mean)))
-        assert request.averaging
-        for attempt in range(_ATTEMPTS if request.averaging.checkpoint is None else 1):
+            request = replace(request, averaging=replace(averaging, budget=int(self.limit * span / lives.mean)))
+        for attempt in range(_ATTEMPTS if averaging.checkpoint is None else 1):
             try:
                 return task(self._on(request, span * _GROWTH**attempt))
             except NotFinite as error:
