@@ -1,11 +1,13 @@
-"""Quasi-random means of populations that die out, against closed forms."""
+"""Means of populations that die out, by quasi-random paths and to a tolerance, against closed forms."""
 
 import math
 
+import numpy as np
 import pytest
-from sage.all import SR, oo, sqrt
+from sage.all import SR, oo, sgn, sqrt
 
-from sage_sde import SDE, exit_time
+from sage_sde import SDE, exit_time, running_max
+from sage_sde.interface.averages.ladders import _family
 
 x, y, a, s, level = SR.var("x y a s level")
 OPTIONS = {"steps": 16, "paths": 2**16, "sampling": "sobol", "seed": 1, "threads": 1, "check": False}
@@ -32,3 +34,37 @@ def test_genetic_drift_is_fixed_at_both_walls_and_keeps_its_sum():
     found = model.expectation([x, x * y, (x + y - 1) ** 2], [0.3, 0.7], (0, 1), **OPTIONS)
     assert found.mean[:2] == pytest.approx([0.3, 0.21 / math.e], abs=0.0015)
     assert found.mean[2] < 1e-20
+
+
+def colony(drift=x / 2, factor=1):
+    return SDE(x, drift, factor * sqrt(x), domain={x: (0, oo)}, boundary="absorb")
+
+
+@pytest.mark.parametrize(("sampling", "seeds"), [("random", 8), ("sobol", 3)])
+def test_a_tolerance_is_kept_on_a_single_grid(sampling, seeds):
+    model, options = colony(), {"tol": 0.005, "sampling": sampling, "threads": 1}
+    runs = [model.expectation([exit_time < 2, x], 0.5, (0, 1), seed=seed, **options) for seed in range(seeds)]
+    errors = np.array([run.mean for run in runs]) - [feller_chance(0.5, 0.5), math.exp(0.5) / 2]
+    assert all(run.converged and run.method == "RI5" for run in runs) and any(len(run.levels) == 1 for run in runs)
+    assert np.sqrt((errors**2).mean(axis=0)).max() < 1.2 * 0.005
+
+
+def test_a_run_on_a_single_grid_goes_on_from_its_checkpoint(tmp_path):
+    model, options = colony(), {"tol": 0.005, "threads": 1, "checkpoint": tmp_path / "colony.npz"}
+    first, again = (model.expectation([exit_time < 2, x], 0.5, (0, 1), **options, **seed) for seed in ({"seed": 1}, {}))
+    assert len(first.levels) == 1 and again.mean.tolist() == first.mean.tolist()
+
+
+@pytest.mark.parametrize("rough", [{"drift": x * sgn(1 - x)}, {"factor": 1 + abs(x - 1)}])
+def test_other_rough_places_keep_the_wary_levels(rough):
+    assert colony(**rough).expectation(x, 0.5, (0, 1), tol=0.3, budget=10**7, seed=1, threads=1).method == "SRK2Wm"
+
+
+def test_an_extreme_is_right_though_coarse_layers_would_reach_it():
+    found = colony(-x).expectation(running_max(x) > 1, 0.5, (0, 12), tol=0.005, seed=1, threads=1)
+    assert found.mean == pytest.approx(1 / (1 + math.e), abs=0.011)
+
+
+def test_samples_with_the_exact_step_never_mix_with_stored_ones():
+    names = [name + sampling for name in ("SRK2Wm", "SRK2Wm adaptive", "RI5") for sampling in ("", " sobol")]
+    assert not {_family("RI5 extinction"), _family("RI5 sobol extinction")} & set(map(_family, names))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import operator
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, reduce
 from typing import Any
 
@@ -31,6 +31,10 @@ from sage.rings.real_mpfi import RIF
 Interval = Any
 
 _ANYTHING = RIF(-math.inf, math.inf)
+
+#: States are taken to stay within this size, and its reciprocal is as good as on a wall.
+_FAR = 1e30
+
 _STEP_VALUES = {"heaviside": RIF(0, 1), "unit_step": RIF(0, 1), "kronecker_delta": RIF(0, 1), "sgn": RIF(-1, 1)}
 _BOUNDED = {"frac": RIF(0, 1), "erf": RIF(-1, 1), "erfc": RIF(0, 2)}
 _ENTIRE = {"symbol", "add", "mul", "exp", "sin", "cos", "sinh", "cosh", "tanh", "sech", "arctan", "erf", "erfc"}
@@ -95,6 +99,10 @@ class _Enclosure:
     def width(self, expr: Expr) -> float:
         """Return the distance between the least and the greatest value."""
         return float(np.nan_to_num(float(self._at_end(expr).absolute_diameter()), nan=math.inf, posinf=math.inf))
+
+    def is_positive(self, expr: Expr) -> bool:
+        """Tell whether an expression is proved to be above 0 at all times."""
+        return bool(self._along(expr).lower() > 0)
 
     def _visit(self, node: Expr, args: list[Interval], values: Mapping[str, Interval]) -> Interval:
         name = name_of(node)
@@ -187,8 +195,27 @@ def _is_changed_by(model: Model, firing: Firing, expr: Expr) -> bool:
     return not (after - expr).expand().is_trivial_zero()
 
 
-def _is_regular(model: Model, exprs: Sequence[Expr]) -> bool:
-    """Tell whether all that is evaluated along a path is smooth, with no root, pole, kink or jump."""
+def is_regular_inside(model: Model, exprs: Sequence[Expr], observed: Observables, run: Run, walker: Walker) -> bool:
+    """Tell whether all is smooth but for square roots in the noise, which vanish only at the walls of ``walker``."""
+    box = np.tile([-_FAR, _FAR], (len(model.state), 1))
+    for wall, level in BoundSystem(walker.system, run.p).levels.items():
+        if wall.is_extinction:
+            box[wall.state, int(wall.side > 0)] = level - wall.side * (1 / _FAR + 1e-12 * abs(level))
+    known = {name: RIF(value) for name, value in zip(observed.parameters, run.p.tolist())}
+    known |= {name: RIF(*bounds) for name, bounds in zip(model.index, box.tolist())}
+    inside = _Enclosure(model, run, known | {str(exit_time): _ANYTHING}, frees_switches=False)
+
+    def is_harmless(node: Expr) -> bool:
+        if name_of(node) != "pow":
+            return False
+        base, exponent = parts(node)
+        return exponent.is_numeric() and float(exponent) % 1 == 0.5 and float(exponent) > 0 and inside.is_positive(base)
+
+    return _is_regular(model, exprs, is_harmless)
+
+
+def _is_regular(model: Model, exprs: Sequence[Expr], is_harmless: Callable[[Expr], bool] = lambda _: False) -> bool:
+    """Tell whether all that is evaluated along a path is smooth, with no root, pole, kink or jump that does harm."""
 
     def is_entire(node: Expr) -> bool:
         if name_of(node) != "pow":
@@ -198,6 +225,7 @@ def _is_regular(model: Model, exprs: Sequence[Expr]) -> bool:
 
     followed = [parts(node)[0] for node in subexpressions(*exprs) if name_of(node) in SIDES]
     fired = [expr for firing in model.firings for expr in firing._expressions()]
-    nodes = subexpressions(*model.drift, *model.diffusion.expressions(), *followed, *fired)
+    noise = (node for node in subexpressions(*model.diffusion.expressions()) if not is_harmless(node))
+    nodes = [*subexpressions(*model.drift, *followed, *fired), *noise]
     moving = {str(model.time), *model.index}
     return all(is_entire(node) or moving.isdisjoint(symbols(node)) for node in nodes)

@@ -23,6 +23,7 @@ from ..plans.choosing import quietly, stiff_ways
 from ..plans.planning import plan
 from ..reading.request import Request
 from .derivatives import nudging
+from .dying_out import dies_exactly, with_extinction
 from .fast_modes import has_fast_noise, with_fast_modes_resolved
 from .quasi_random import with_sampling
 
@@ -34,6 +35,8 @@ def ladder_for(request: Request, sampler: MonteCarlo, usual: Run) -> tuple[Ladde
     ladder, run = ladder_from(request, sampler, usual), usual
     if not isinstance(usual.process, Gillespie) and (rival := _rival(request, ladder, usual)):
         run = rival
+    else:
+        run = with_extinction(request, usual) or usual
     resolved = with_fast_modes_resolved(run, request.execution.backend)
     return ladder if resolved is usual else ladder_from(request, sampler, resolved, ladder.spent), run
 
@@ -46,6 +49,7 @@ def ladder_from(request: Request, sampler: MonteCarlo, run: Run, spent: int = 0)
     swapped = walker.method._reads_areas and not request.prepared.structure.commutative
     level: Any = Coupled(walker, swapped and not (walker.exponential_count or is_adaptive))
     rungs, level = (OneRung, Plain(walker)) if isinstance(walker, Gillespie) else (Ladder, level)
+    name = walker.method.name + " adaptive" * is_adaptive + " sobol" * averaging.is_quasi
     # Levels number their paths apart from those of any solution, so a continued run has fresh noise as it is.
     ladder = rungs(
         sampler,
@@ -54,7 +58,7 @@ def ladder_from(request: Request, sampler: MonteCarlo, run: Run, spent: int = 0)
         compiled,
         budget=averaging.budget,
         unit=averaging.tol,
-        family=_family(walker.method.name + " adaptive" * is_adaptive + " sobol" * averaging.is_quasi),
+        family=_family(name + " extinction" * dies_exactly(run)),
         steps=adaptive_steps(run, request.execution.backend) if is_adaptive else None,
         nudged=nudging(request, run),
     )

@@ -14,6 +14,7 @@ from ...simulation.ensembles.adaptation import Hopeless
 from ...simulation.exact.gillespie import Gillespie
 from ...simulation.levels.evidence import Foresight
 from ...simulation.levels.multilevel import Multilevel, Outcome
+from ...simulation.levels.single_grid import SumOrSingle
 from ...simulation.levels.unbiased import Unbiased
 from ...simulation.sampling.monte_carlo import MonteCarlo, NotFinite
 from ...simulation.stepping.walker import Walker
@@ -21,12 +22,16 @@ from ..checks.small_counts import check_counts_of_means
 from ..plans.planning import plan
 from ..reading.request import Averaging, Request
 from .derivatives import Found, on_levels
+from .dying_out import dies_exactly
 from .fast_modes import Hidden, hidden_biases
 from .foresight import foresight
 from .ladders import ladder_for, ladder_from
 from .narrow_features import missed_by_levels
 from .rare_causes import paths_for_rare_causes
 from .samplers import open_sampler
+
+#: QE looks for barriers and extremes as if the volatility stood still within a step.
+_QE_BARRIER_ORDER = 0.7
 
 
 def to_tolerance(request: Request, averaging: Averaging) -> dict[str, Any]:
@@ -119,7 +124,8 @@ class _Attempts:
         try:
             outcome = self._estimate()
         except NotFinite as error:
-            return self._estimate(_in_adaptive_steps(self._request, self._run, error))
+            failed = self._usual if dies_exactly(self._run) else self._run
+            return self._estimate(_in_adaptive_steps(self._request, failed, error))
         if not (hidden := hidden_after(self._ladder.levels[-1].halvings)):
             return outcome
         outcome = hidden.added_to(outcome, self._tol)
@@ -137,10 +143,13 @@ class _Attempts:
             self._ladder, self._run = ladder_from(self._request, self._sampler, other, self._ladder.spent), other
         ahead, averaging = self._ahead, self._request.averaging
         assert averaging
-        if self.method.family == "QE":  # its levels never close in on each other at the wall, which is no sign of bias
-            is_shared = averaging.point or averaging.derivatives  # those rest on the whole sum of levels
-            ahead = ahead._replace(is_regular=True, may_be_uncoupled=not is_shared)
         estimator: Any = Unbiased if isinstance(self._run.process, Gillespie) else Multilevel
+        # Such levels hardly close in on each other at the wall, which is no sign of bias.
+        if self.method.family == "QE" or dies_exactly(self._run):
+            is_shared = averaging.point or averaging.derivatives  # those rest on the whole sum of levels
+            ahead, estimator = ahead._replace(is_regular=True), Multilevel if is_shared else SumOrSingle
+        if self.method.family == "QE" and isinstance(walker := self._run.process, Walker) and walker.exponential_count:
+            ahead = ahead._replace(extrapolated_order=_QE_BARRIER_ORDER)
         estimator = partial(estimator, tol=self._tol, least=averaging.point.allocation if averaging.point else None)
         outcome, self.derivatives = on_levels(self._request, self._ladder, ahead, estimator)
         return outcome

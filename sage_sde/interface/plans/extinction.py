@@ -1,9 +1,9 @@
 """
-Give quasi-random means a layer at each wall where a population dies out.
+Give a mean a layer at each wall where a population dies out.
 
 There the variance goes as the distance, and the drift vanishes too. An ordinary step converges, but its bias may fall
 little faster than the root of the step. A layer makes a step two or three times as dear, and the bias far smaller. That
-pays for quasi-random paths, whose error is mostly bias.
+pays for quasi-random paths, whose error is mostly bias, and for a tolerance, which must bound the bias.
 """
 
 from __future__ import annotations
@@ -28,11 +28,19 @@ _walls_of = lru_cache(maxsize=8)(Walls)
 
 def with_exact_extinction(request: Request, run: Run, walker: Walker) -> tuple[Run, Walker]:
     """Return the run and its process, with such layers if it is quasi-random and takes plain steps."""
+    if not (request.averaging and request.averaging.is_quasi):
+        return run, walker
+    walker = layered(request, walker) or walker
+    return replace(run, process=walker), walker
+
+
+def layered(request: Request, walker: Walker) -> Walker | None:
+    """Return the walker with such layers, if it can have any."""
     model, system = request.prepared.model, walker.system
-    if not (request.averaging and request.averaging.is_quasi and model.absorbs):
-        return run, walker
-    if request.inputs.differ or system.firings or system.region.faces or system.form or walker.halves:
-        return run, walker
+    if not model.absorbs or request.inputs.differ:
+        return None
+    if system.firings or system.region.faces or system.form or walker.halves:
+        return None
     values = dict(zip(model.parameters, request.p.tolist()))
 
     def is_extinction(wall: Wall) -> bool:
@@ -42,7 +50,6 @@ def with_exact_extinction(request: Request, run: Run, walker: Walker) -> tuple[R
         return power == 1 and push >= 1
 
     if not 0 < len(found := set(filter(is_extinction, system.walls))) <= _MOST_LAYERS:
-        return run, walker
+        return None
     walls = tuple(wall._replace(**_LAYERED) if wall in found else wall for wall in system.walls)
-    walker = replace(walker, system=replace(system, walls=walls))
-    return replace(run, process=walker), walker
+    return replace(walker, system=replace(system, walls=walls))

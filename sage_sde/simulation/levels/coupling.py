@@ -13,7 +13,7 @@ import numpy as np
 from ...codegen.arithmetic import Lazy, logical_not, maximum, minimum, sqrt, total, where
 from ...codegen.graph import Value
 from ...codegen.memory import Memory
-from ...noise.samplers import joined
+from ...noise.samplers import WeakSampler, joined
 from ...noise.streams import BRIDGE, Draws, Series, Stream
 from ...schemes.contract import Clock, Increments, Vector
 from ..stepping.bridge import Track, coarse_exponentials
@@ -206,6 +206,8 @@ class Coupled(Level):
 
         coarse, *finer = (walker.keyed(path, draws) for path in self._split(registers))
         whole = joined(*halves)._replace(halves=halves)
+        if isinstance(walker.sampler, WeakSampler):  # its stand-ins for areas must keep their law, which no sum has
+            whole = whole._replace(area=Lazy(lambda pair: 2.0 * halves[0].area[pair]))
         result = walker.cross(coarse, clock, whole, Exponentials(following, are_drawn=False), sources[0], p)
         return result + [value for path, order in zip(finer, (halves, halves[::-1])) for value in fine(path, order)]
 

@@ -40,11 +40,11 @@ class Foresight(NamedTuple):
     #: The paths that show what the input itself says to be rare, and what matters.
     least_paths: float = 0.0
 
-    #: Whether the paths of a level may stay so far apart that the finest level is better off alone.
-    may_be_uncoupled: bool = False
-
     #: Whether the levels follow no power of the step, though they stay within a multiple of it.
     has_stairs: bool = False
+
+    #: The highest order at which the bias is taken to fall on grids that no level has tried.
+    extrapolated_order: float = 1.0
 
 
 class Evidence:
@@ -75,24 +75,12 @@ class Evidence:
         self.sizes = hit_sizes(self.tails, foresight.has_jumps or any(level.has_exits for level in levels), ranges)
         self.errors = np.sqrt(self.variances_at(self.paths) / self.paths)
         self.stderr = np.sqrt((self.errors**2).sum(axis=0))
-        self.is_alone = foresight.may_be_uncoupled and not has_few.any() and self._is_better_alone()
-        if self.is_alone:
-            self.stderr = np.sqrt(self._lone_variance / self.paths[-1])
         rows = np.stack([self.means, self.errors, self.variances], axis=1)
         self.differences = {**earlier, **{level.halvings: row for level, row in zip(levels[1:], rows[1:])}}
         self._is_quasi = ladder.is_quasi
         self._is_regular, self._has_stairs = foresight.is_regular, foresight.has_stairs
         self.is_wary = not foresight.is_regular and ladder.spent < SEARCH_SHARE * ladder.budget
         self.biases = [self.bias(n) for n in range(len(ranges))]
-
-    @property
-    def _lone_variance(self) -> np.ndarray:
-        return self._plain_variances[-1] * self._plain_gains[-1]
-
-    def _is_better_alone(self) -> bool:
-        """Tell whether to take the plain mean of the finest level, and the differences for its bias only."""
-        is_apart = self.variances[-1] > self._plain_variances[-1] / 2
-        return bool(np.all(is_apart & (self.tails.plain_hits[-1] >= ENOUGH_HITS)))
 
     def variances_at(self, paths: np.ndarray) -> np.ndarray:
         """Return the variances to reckon with, once the levels have so many paths."""
@@ -139,10 +127,6 @@ class Evidence:
     def paths_for(self, target: np.ndarray) -> np.ndarray:
         """Return the numbers of paths that bring the variance of each sum to ``target`` at least cost."""
         paths = self.paths
-        if self.is_alone:
-            wanted = paths[:, 0].copy()  # the levels below the finest show its bias at less cost than one above
-            wanted[1:][-TELLING_LEVELS:] = 1.03 * (self._lone_variance / target).max()
-            return wanted
         for _ in range(8):  # the variances fall as the paths grow, so half steps keep this from swinging
             variances = self.variances_at(paths)
             best = np.sqrt(variances / self.costs) * np.sqrt(variances * self.costs).sum(axis=0) / target

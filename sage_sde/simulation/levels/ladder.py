@@ -95,12 +95,6 @@ class Rung:
         return shares[: self.width], shares[-self.width :]
 
     @property
-    def plain_mean(self) -> np.ndarray:
-        """The mean of the expressions themselves on this grid."""
-        assert self.summary
-        return Gauged.split(self.summary.mean[0], self.width)[0][-self.width :]
-
-    @property
     def plain_variance(self) -> np.ndarray:
         """The variance of the expressions themselves on this grid."""
         assert self.summary
@@ -235,6 +229,10 @@ class Ladder:
             rung.wanted = rung.paths or rung.wanted
         while self.is_basic(self._rung(_DIFFERENCE, self.levels[-1].halvings + 1, 0)):
             self.add_level(_PILOT_PATHS)
+
+    def keep_only(self, halvings: int) -> None:
+        """Put a single grid in the place of all levels and scouts."""
+        self.levels, self.scouts = [self._rung(_COARSEST, halvings, _PILOT_PATHS)], []
 
     def is_basic(self, level: Rung) -> bool:
         """Tell whether a level is one of those that every run has."""

@@ -37,9 +37,6 @@ _SEARCH_PATHS = 2**23
 #: A search for a hidden bias goes to this many steps at least.
 _WARY_STEPS = 128
 
-#: A level that stands alone has at least so many steps, as the few paths of the others show little of its bias.
-_LONE_STEPS = 32
-
 #: Why a run fell short: no grid was stable, too few hits were seen, all steps passed over a fast mode that
 #: matters, or one of the two errors is too large.
 Shortfall = Literal["stability", "hits", "plateau", "narrow", "bias", "sampling"]
@@ -97,7 +94,7 @@ class Multilevel:
                 ladder.retreat_from(error)
                 continue
             with np.errstate(all="ignore"):
-                evidence = Evidence(ladder, self._foresight, differences)
+                evidence = self._evidence(differences)
                 outcome, differences = self._outcome(evidence), evidence.differences
                 ladder.progress.note = partial(running_estimate, outcome.mean, outcome.stderr)
                 wishes = self._want_coarsest, self._want_scouted, self._want_hits, self._want_paths, self._want_finer
@@ -107,16 +104,15 @@ class Multilevel:
             raise failure or ladder.too_small_a_budget()
         return outcome._replace(cost=ladder.spent)
 
+    def _evidence(self, differences: Mapping[int, np.ndarray]) -> Evidence:
+        return Evidence(self._ladder, self._foresight, differences)
+
     def _want_least(self, _: Evidence) -> bool:
         return self._least is not None and self._least.impose_on(self._ladder)
 
     def _want_coarsest(self, evidence: Evidence) -> bool:
         """Start from a finer level, if the same error is then reached at less cost."""
         levels = self._ladder.levels
-        if evidence.is_alone:
-            if is_coarse := levels[-1].steps < _LONE_STEPS:
-                self._ladder.add_level()
-            return is_coarse
         # The cost is the square of the sum of these.
         efforts = np.sqrt((evidence.variances * evidence.gains).max(axis=1) * evidence.costs[:, 0])
         best = 1
@@ -234,9 +230,6 @@ class Multilevel:
     def _outcome(self, evidence: Evidence) -> Outcome:
         stderr, bias = evidence.stderr, self._biases(evidence)
         levels = [LevelReport(level.steps, level.paths, *level.term) for level in self._ladder.levels]
-        if evidence.is_alone:
-            finest = self._ladder.levels[-1]
-            levels = [LevelReport(finest.steps, finest.paths, finest.plain_mean, finest.plain_variance)]
         return Outcome(
             mean=np.sum([level.mean for level in levels], axis=0),
             stderr=stderr,

@@ -83,6 +83,8 @@ def is_in_layer(bridge: Bridge, wall: Wall) -> Value:
     variance = Track(bridge, {r: float(wall.side)}, distance).variance
     edge = _EXTINCTION_EDGE if wall.is_extinction else _EDGE
     is_inside = _size_times_variance(wall, distance, bridge.clock.h) <= edge * variance
+    if wall.is_extinction:  # the dead rest on the wall, and would make all lanes take the dear step
+        is_inside = is_inside & (distance > 0.0)
     for other, level in levels.items():
         if (other.state, other.side) == (r, -wall.side):
             is_inside = is_inside & (distance < gap(other, level, bridge.start))
