@@ -95,7 +95,7 @@ def main() -> None:
     print(f"  {BEST}: {time:.2f} s, root mean square error {share * SHARE:.2%} over 24 seeds")
     print(f"    {theirs / time:.1f} times as fast, target {TARGET} {verdict(is_met)}")
     plain, tol = {"steps": 800, "paths": 80_000, "antithetic": True}, {"tol": round(float(ERROR.min()), 4)}
-    for options, cheap in ((plain, {"paths": 64}), (tol, {"tol": 5})):
+    for options, cheap in ((plain, {"paths": 64}), (tol, {"tol": 5}), (tol | {"sampling": "sobol"}, {"tol": 5})):
         ours(**options | cheap)(0)
         time, share = over_seeds(ours(**options), TRUTH, ERROR, 1)
         print(f"  {options}: {time:.1f} s, off by {share * SHARE:.2%} in one run; {theirs / time:.1f} times as fast")

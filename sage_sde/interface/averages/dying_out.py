@@ -35,7 +35,7 @@ def with_extinction(request: Request, usual: Run) -> Run | None:
     except ValueError:  # its step is longer, and may be too long to compile
         return None
     walker = layered(request, walker)
-    return walker and replace(run, process=walker)
+    return replace(run, process=walker) if walker else None
 
 
 def _watches_more(walker: Walker) -> bool:
