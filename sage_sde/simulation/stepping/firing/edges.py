@@ -75,7 +75,9 @@ class View:
         self.bound, self.t, self.old, self.edges = bound, t, old, bound.system.firings.edges
         self.is_resting: Value = old["rest"][0] > t if old["rest"] else False
         self.motion = where(self.is_resting, 0.0, 1.0) if old["rest"] else 1.0
-        self._laps = {n: self._lap(n) for n, edge in self.edges.items() if edge.period}
+        banks = {"t": [t], "x": old["x"], "p": bound.p}
+        self.periods = {n: evaluate(edge.period, **banks)[0] for n, edge in self.edges.items() if edge.period}
+        self._laps = {n: self._lap(n) for n in self.periods}
         self.starts = {n: self.reading(n, t, old["x"], is_start=True) for n in self.edges}
         self.firsts = {n: self._first_level(n) for n in self.edges}
 
@@ -120,8 +122,7 @@ class View:
     def _lap(self, number: int) -> tuple[Value, Value]:
         """Return the level at which a path next meets an edge on a circle, and whether it has just met that one."""
         edge, banks = self.edges[number], {"t": [self.t], "x": self.old["x"], "p": self.bound.p}
-        assert edge.period
-        (level,), (period,) = evaluate(edge.level, **banks), evaluate(edge.period, **banks)
+        (level,), period = evaluate(edge.level, **banks), self.periods[number]
         nearest = period * floor(level / period + 0.5)
         is_there = self._is_on_edge(number) & (abs(level - nearest) <= 1e-9 * period + 1e-14 * abs(level))
         if edge.seam:  # the drift may point at a seam from both sides, and a path there must still get on

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from ....codegen.arithmetic import Lazy, at_least, at_most, logical_not, ratio, sqrt, total, where
+from ....codegen.arithmetic import Lazy, at_least, at_most, equal, logical_not, ratio, sqrt, total, where
 from ....codegen.graph import Value
 from ....codegen.intervals import Interval, enclose_in_step
 from ....codegen.loops import repeat
@@ -60,10 +60,11 @@ def likely_states(bound: BoundSystem, t: Value, x: Vector, h: Value) -> Vector:
 
 
 def is_too_long(view: View, step: Clock, h: Value) -> Value:
-    """Tell whether a leg of length ``h`` could span a gap between two barriers, a bend in an edge, or a spike."""
+    """Tell whether a leg of length ``h`` could span a gap between two barriers, a bend in an edge, a lap or a spike."""
     spans_gap = any_of(width * width < _SPREADS**2 * h for width in _gaps(view, step))
     spans_bend = any_of(_is_bent(view, n, step, h) for n, edge in view.edges.items() if not edge.is_flat)
     spans_bend = spans_bend | any_of(_is_steep(view, spike, h) for spike in view.bound.system.firings.spikes)
+    spans_bend = spans_bend | any_of(_may_lap(view, n, step, h) for n in view.periods)
     coasts = any_of(_may_coast_to(view, n, h) for n in view.edges)
     tests = (spans_gap, _GAP_HALVINGS), (spans_bend, _BEND_HALVINGS), (coasts, _COAST_HALVINGS)
     return any_of(spans & (h > step.h * 2.0**-halvings) for spans, halvings in tests if spans is not False)
@@ -100,6 +101,14 @@ def _gaps(view: View, step: Clock) -> Iterator[Value]:
             is_between = (b.gap > 0.0) & (a.gap > 0.0 if one >= 0 else True)
             width = ratio(a.gap, sqrt(a.variance)) + ratio(b.gap, sqrt(b.variance))
             yield where(is_facing & is_between, width, math.inf)
+
+
+def _may_lap(view: View, number: int, step: Clock, h: Value) -> Value:
+    """Tell whether a path on an edge of a circle may come round to it again, which one leg would not see."""
+    start, x = view.starts[number], view.old["x"]
+    variance = Track(Bridge(view.bound, step._replace(t=view.t), x, x), start.direction, 0.0).variance
+    room = view.periods[number] - _DRIFTS * h * abs(start.speed)
+    return equal(view.firsts[number], 0.0) & ((room < 0.0) | (room * room < _SPREADS**2 * h * variance))
 
 
 def _may_coast_to(view: View, number: int, h: Value) -> Value:

@@ -188,7 +188,11 @@ class Leg(View):
             foreseen = h * abs(self.starts[number].speed) + sqrt(self.tracks[number].variance * h) - first
             is_wild = ((first < 0.0) & (self.ends[number].level > _WILD * foreseen)) | self._is_unresolved(number)
             is_tame = is_tame & (logical_not(is_wild) | is_blurred(self, number, h))
-        return is_tame
+        return is_tame & logical_not(self._has_lapped())
+
+    def _has_lapped(self) -> Value:
+        """Tell whether a path that began on an edge of a circle has come round to it again."""
+        return any_of(equal(self.firsts[n], 0.0) & (self.ends[n].level >= lap) for n, lap in self.periods.items())
 
     def _is_unresolved(self, number: int) -> Value:
         """Tell whether the speed of a level is far from linear along the leg, as after a reset onto a steep slope."""
@@ -205,6 +209,7 @@ class Leg(View):
     def is_calm(self) -> Value:
         """Tell whether surely no condition has turned true, or lost its value."""
         firings, lasts, is_calm = self.bound.system.firings, self.last_levels(), logical_not(self.crosses_seam())
+        is_calm = is_calm & logical_not(self._has_lapped())
         for place, (number, condition) in enumerate(firings.conditions.items()):
             last, edges = lasts["levels"][place], [n for n, owner in enumerate(firings.owners) if owner == number]
             still_holds = holds_by(firings, self.old, number) & equal(last, last)
