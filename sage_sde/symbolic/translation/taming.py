@@ -15,7 +15,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 
 from ...codegen.arithmetic import at_least, at_most, equal, maximum, minimum, rarely, sqrt, total, where
-from ...codegen.graph import Value
+from ...codegen.graph import Node, Value
 from ...codegen.program import Program
 from ...simulation.stepping.system import Fence, Sparse, System
 from ..calculus.derivative import derivative
@@ -220,6 +220,8 @@ class Taming:
         room = least_room + _DRIFT_ROOM * beyond + self._spread(scope, pole, G, h)
         try:
             slope = h * self._stiffness(scope, pole)
+            if not (isinstance(slope, Node) or slope):  # the pole lies within a switch, which is bounded
+                return 1.0
             share = where((move > room) & (slope > _STABLE), maximum(room / move, _STABLE / slope), 1.0)
         except NotImplementedError:  # a special function with no known derivative
             share = where(move > room, room / move, 1.0)
