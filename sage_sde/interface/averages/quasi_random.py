@@ -45,11 +45,26 @@ def scrambles_of(averaging: Averaging, paths: int) -> int | None:
     return min(SCRAMBLES, paths // (1 + averaging.antithetic)) if averaging.is_quasi else None
 
 
+def _rounding(run: Run, walker: Walker) -> np.ndarray:
+    """Return how far rounding errors in the state move each output at the start, unless it leaps there."""
+    x, t = run.x0[0], np.float64(run.grid.first_time)
+
+    def moves(share: float) -> np.ndarray:
+        points = list(x[:, None] * (1 + share * np.eye(len(x), len(x) + 1, 1)))
+        outputs = walker.observe(walker.start(t, points, run.p), t, run.p)
+        return np.array([np.ptp(np.asarray(output, float)) for output in outputs])
+
+    with np.errstate(all="ignore"):
+        small, large = moves(1e-13), moves(1e-7)
+        return np.where(small < 1e-2 * large, small, 0.0)
+
+
 def check_bias(request: Request, run: Run, summary: Summary) -> None:
     """Warn if halving the step of ``run`` moves a mean by far more than the standard error in its ``summary``."""
     assert request.averaging and isinstance(run.process, Walker)
     spread = np.sqrt(np.nan_to_num(summary.moments.variance)).max(axis=0)
     is_random = spread > 1e-12 * np.nan_to_num(abs(summary.mean)).max(axis=0)  # else no error is claimed to be small
+    is_random &= spread > _rounding(run, run.process)
     bearable = np.where(is_random, np.maximum(_TOO_MANY_ERRORS * summary.stderr, _NEGLIGIBLE * spread), math.inf)
     with request.execution.workers() as workers:
         move = proven_moves(run, bearable, request.averaging.survivors_only, workers)
