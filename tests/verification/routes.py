@@ -101,16 +101,18 @@ def by_definition(case):
     yield "stationary mean of 1", (1, 1)
 
 
-def _mean_time(time, chances):
-    """A rare path that is trapped for ever makes the mean infinite, which no sample or density can show."""
-    return (0, math.inf) if time == math.inf and 1e-12 < 1 - float(sum(chances)) < 1e-2 else exactly(time)
+def _mean_time(case, time, chances):
+    """A rare path that is trapped, or wanders off in a heavy tail, makes the mean infinite. No sample can show that."""
+    trapped = 1 - float(sum(chances))
+    is_hidden = trapped < 1e-2 and (trapped > 1e-12 or not case.has_light_tails)
+    return (0, math.inf) if time == math.inf and is_hidden else exactly(time)
 
 
 def by_exit_quadrature(case):
     for k, chance in enumerate(chances := case.model.exit_probability(case.start, timeout=TIMEOUT)):
         yield f"chance of wall {k}", exactly(chance)
     time = case.model.mean_exit_time(case.start, timeout=TIMEOUT)
-    yield "mean exit time", _mean_time(float(time) / float(case.duration), chances)
+    yield "mean exit time", _mean_time(case, float(time) / float(case.duration), chances)
 
 
 def by_exit_formula(case):
@@ -118,7 +120,8 @@ def by_exit_formula(case):
     for k, chance in enumerate(chances):
         yield f"chance of wall {k}", exactly(chance)
     time = case.model.mean_exit_time(x, timeout=TIMEOUT).subs({x: case.start})
-    yield "mean exit time", _mean_time(math.inf if time.is_infinity() else float(time) / float(case.duration), chances)
+    time = math.inf if time.is_infinity() else float(time) / float(case.duration)
+    yield "mean exit time", _mean_time(case, time, chances)
 
 
 def by_density(case):
