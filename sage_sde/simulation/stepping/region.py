@@ -99,7 +99,8 @@ NO_REGION = Region()
 
 def wrapped(x: Value, low: Value, high: Value) -> Value:
     """Return ``x`` moved by whole periods to between ``low`` and ``high``."""
-    return x - (high - low) * floor((x - low) * (1.0 / (high - low)))
+    moved = x - (high - low) * floor((x - low) * (1.0 / (high - low)))
+    return where(moved < low, low, moved)  # rounding can leave it just below, where a condition may differ
 
 
 def is_outside(faces: Sequence[Face], t: Value, x: Vector, p: Vector) -> Value:
