@@ -11,7 +11,7 @@ x, y = SR.var("x y")
 
 @pytest.mark.parametrize(
     ("condition", "speed", "count"),
-    [(x >= 3, 1, 16), (frac(x) > 0.5, 1, 96), (frac(x / pi) >= 0.5, 1, 32)],
+    [(x >= 3, 1, 16), ((x - 3) ** 2 < 0.01, 1, 16), (frac(x) > 0.5, 1, 96), (frac(x / pi) >= 0.5, 1, 32)],
 )
 def test_every_lap_within_a_step_fires(condition, speed, count):
     events = [Event(condition, {y: y + 1})]
