@@ -85,6 +85,7 @@ def test_an_implicit_step_whose_jacobian_does_not_repeat_is_refused(monkeypatch)
     monkeypatch.setattr(graph, "MAX_OPERATIONS", model._prepared.operations(methods["ImplicitEuler"]) - 20**3 / 8)
     with pytest.raises(ValueError, match="too large"):
         model.solve([1] * 20, (0, 0.01), steps=1, method="ImplicitEuler")
+    assert "system" not in vars(model._prepared.translation)
 
 
 def test_too_many_derivatives_are_refused(monkeypatch):

@@ -33,6 +33,9 @@ _KEPT_EXPRESSIONS = 32
 #: Each pair of noises that do not commute costs some 20 operations a step.
 _MAX_AREAS = 20_000
 
+#: If this share of the Jacobian's entries differ in so many rows, the other rows are taken to be like them.
+_NO_REPEATS, _GLIMPSED_ROWS = 0.9, 8
+
 
 class Prepared:
     """A model with its proofs and programs, each made when first needed. ``declared`` lacks any implied clamps."""
@@ -104,7 +107,9 @@ class Prepared:
 
     @cached_property
     def _variety(self) -> float:
-        return variety_of(self.translation.system.drift)
+        """A few rows are enough to show that nothing repeats, and a refusal then need not wait for the others."""
+        glimpse = variety_of(self.translation.first_rows(_GLIMPSED_ROWS))
+        return glimpse if glimpse > _NO_REPEATS else variety_of(self.translation.system.drift)
 
     def _require_areas(self) -> None:
         if not self.affords_areas:

@@ -48,6 +48,10 @@ class Translation:
         """The drift in the model's own calculus."""
         return self._scope.program(self._model.drift)
 
+    def first_rows(self, count: int) -> Program:
+        """Return the start of the written drift, which is far sooner translated than all of it."""
+        return self._scope.program(self._model.drift[:count])
+
     @cached_property
     def diffusion(self) -> Sparse:
         """G."""
