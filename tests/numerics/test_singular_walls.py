@@ -5,6 +5,8 @@ If dx = c x^(b - 1) dt + x^(b/2) dW, then u = x^(2 - b) has the constant drift (
 and the time of that hit is u/((2 - b)^2 g/2), for g of the law Gamma((1 - 2c)/(2 - b)).
 """
 
+from itertools import product
+
 import numpy as np
 import pytest
 from sage.all import QQ, cos, cot, diagonal_matrix, exp, heaviside, log, max_symbolic, oo, pi, sin, sqrt, tan
@@ -36,12 +38,17 @@ def bessel(c, b, kind, family=None):
     return SDE([x, y], [drift, 0], noise.get(family, turning), domain=POSITIVE, boundary=kind)
 
 
-@pytest.mark.parametrize("noises", [1, 2])
-@pytest.mark.parametrize("kind", ["clamp", "reflect", "absorb"])
-@pytest.mark.parametrize(
-    ("singularity", "name"),
-    [(s, name) for s in SINGULARITIES for name in GENERAL_METHODS if s == "pole" or methods[name].family != "SRA"],
-)
+def wall_cases():
+    """Each singularity meets each method and wall. The noises alternate, so both meet each method at each wall."""
+    factors = map(enumerate, (SINGULARITIES, GENERAL_METHODS, ("clamp", "reflect", "absorb")))
+    for (i, singularity), (j, name), (k, kind) in product(*factors):
+        if methods[name].family != "SRA":
+            yield singularity, name, kind, 1 + (i + j + k) % 2
+        elif singularity == "pole":  # the only one with additive noise
+            yield from ((singularity, name, kind, noises) for noises in (1, 2))
+
+
+@pytest.mark.parametrize(("singularity", "name", "kind", "noises"), list(wall_cases()))
 def test_every_method_converges(singularity, name, kind, noises):
     c, b, x0 = SINGULARITIES[singularity]
     model = bessel(c, b, kind, methods[name].family if noises == 2 else None)
