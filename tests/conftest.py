@@ -1,5 +1,4 @@
 import gc
-import os
 import sys
 
 import pytest
@@ -32,9 +31,3 @@ def pytest_collection():
 def pytest_collection_modifyitems(items):
     """The notebooks and the installs take longest, so they go first, and no worker is left alone with them."""
     items.sort(key=lambda item: item.path.parent.name != "tests")
-
-
-@pytest.hookimpl(optionalhook=True)
-def pytest_xdist_auto_num_workers():
-    """One more than there are cores, since tests wait for notebooks, installs and clusters."""
-    return (os.cpu_count() or 1) + 1
