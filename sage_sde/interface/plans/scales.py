@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ...codegen.graph import Value
+from ...schemes.contract import Entries
 from ...simulation.grids.grid import Grid
 from ...simulation.stepping.boundaries import gap
 from ...simulation.stepping.system import BoundSystem, System
@@ -29,25 +30,28 @@ def require_workable_scales(system: System, names: Sequence[str], p: np.ndarray,
         return
     bound, t = BoundSystem(system, p), np.float64(grid.first_time)
     with np.errstate(all="ignore"):
+        G = bound.diffusion(t, x)
         for wall in walls:
-            level, on_wall = bound.levels[wall], x.copy()
-            on_wall[wall.state] = level
-            noises = [_noise(bound, t, point, {wall.state: 1.0}) for point in (x, on_wall)]
-            if all(_is_extreme(noise, gap(wall, level, x), grid) for noise in noises):
-                raise _refusal(f"wall of {names[wall.state]}", noises[0])
+            level, across = bound.levels[wall], {wall.state: 1.0}
+            noise, distance = _noise(bound, G, across), gap(wall, level, x)
+            if _is_extreme(noise, distance, grid):
+                on_wall = x.copy()
+                on_wall[wall.state] = level
+                if _is_extreme(_noise(bound, bound.diffusion(t, on_wall), across), distance, grid):
+                    raise _refusal(f"wall of {names[wall.state]}", noise)
         for face in faces:
-            noise = _noise(bound, t, x, face.gradient(t, x, p))
+            noise = _noise(bound, G, face.gradient(t, x, p))
             if _is_extreme(noise, face.level_at(t, x, p), grid):
                 raise _refusal(f"face {face.text}", noise)
             if face.slopes.reads("x"):  # the slopes of a ratio hold the square of its divisor
-                size = max(max(abs(x[r]), _noise(bound, t, x, {r: 1.0})) for r in face.states)
+                size = max(max(abs(x[r]), _noise(bound, G, {r: 1.0})) for r in face.states)
                 if noise and (size > _MOST or 0 < size < _LEAST_DIVISOR):
                     raise _refusal(f"face {face.text}", size)
 
 
-def _noise(bound: BoundSystem, t: Value, x: np.ndarray, direction: Mapping[int, Value]) -> float:
+def _noise(bound: BoundSystem, G: Entries, direction: Mapping[int, Value]) -> float:
     """Return the size of the noise along a direction, with no square taken."""
-    G, loadings = bound.diffusion(t, x), np.zeros(bound.m)
+    loadings = np.zeros(bound.m)
     for r, weight in direction.items():
         for k in bound.rows[r]:
             loadings[k] += weight * G[r, k]
