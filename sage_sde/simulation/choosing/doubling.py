@@ -9,7 +9,7 @@ from ...codegen.graph import Value
 from ...noise.samplers import joined
 from ...noise.streams import Draws
 from ...schemes.contract import Clock, Vector
-from ..engines.run import Run
+from ..engines.run import Run, Wrapper
 from ..levels.coupling import _HalfDraws
 from ..stepping.move import Exponentials
 from ..stepping.walker import Walker
@@ -33,36 +33,20 @@ def doubled(run: Run) -> Run | None:
 
 
 @dataclass(frozen=True)
-class Retracing:
+class Retracing(Wrapper):
     """The base of a ``Process`` that follows the paths of a walker in other steps."""
 
-    walker: Walker
+    process: Walker
 
     @property
-    def outputs(self) -> int:
-        """The number of saved values."""
-        return self.walker.outputs
-
-    def start(self, t: Value, x: Vector, p: Vector) -> list[Value]:
-        """Return the first registers."""
-        return self.walker.start(t, x, p)
-
-    def observe(self, registers: Sequence[Value], t: Value, p: Vector) -> list[Value]:
-        """Return what is saved."""
-        return self.walker.observe(registers, t, p)
-
-    def fate(self, registers: Vector) -> tuple[Value, Value]:
-        """Return the times at which the path blew up and was absorbed."""
-        return self.walker.fate(registers)
+    def walker(self) -> Walker:
+        """The process, by the name under which ``require_hope`` looks for it."""
+        return self.process
 
 
 @dataclass(frozen=True)
 class _InDoubles(Retracing):
     """Each step takes the random numbers of two steps of the walker."""
-
-    @property
-    def cost(self) -> int:
-        return self.walker.cost
 
     def step(self, registers: Sequence[Value], clock: Clock, draws: Draws, p: Vector) -> list[Value]:
         halves = (self.walker.sampler.increments(_HalfDraws(draws, n), own) for n, own in enumerate(clock.halves()))
