@@ -9,21 +9,17 @@ pays for quasi-random paths, whose error is mostly bias, and for a tolerance, wh
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import lru_cache
 from typing import Any
 
 from ...simulation.engines.run import Run
 from ...simulation.stepping.system import Wall
 from ...simulation.stepping.walker import Walker
-from ...symbolic.feller.walls import Walls
 from ..reading.request import Request
 
 #: Each layer is long to compile, and draws its random numbers in every step.
 _MOST_LAYERS = 4
 
 _LAYERED: dict[str, Any] = {"power": 1.0, "is_exact": True, "is_extinction": True}
-
-_walls_of = lru_cache(maxsize=8)(Walls)
 
 
 def with_exact_extinction(request: Request, run: Run, walker: Walker) -> tuple[Run, Walker]:
@@ -46,7 +42,7 @@ def layered(request: Request, walker: Walker) -> Walker | None:
     def is_extinction(wall: Wall) -> bool:
         if wall.kind != "absorb" or wall.power is not None:
             return False
-        push, power = _walls_of(model).orders(wall.state, wall.side, values) or (0.0, 0.0)
+        push, power = request.prepared.feller.orders(wall.state, wall.side, values) or (0.0, 0.0)
         return power == 1 and push >= 1
 
     if not 0 < len(found := set(filter(is_extinction, system.walls))) <= _MOST_LAYERS:

@@ -15,15 +15,12 @@ from ...simulation.engines.run import Run
 from ...simulation.grids.switches import sides_of
 from ...simulation.stepping.system import BoundSystem, Wall
 from ...simulation.stepping.walker import Walker
-from ...symbolic.feller.walls import Walls
 from ...symbolic.translation.scope import Scope
 from ...symbolic.translation.singularities import singularities
 from .preparation import Prepared
 
 #: It stands for the end of an unbounded state.
 _FAR = np.float64(1e30)
-
-_walls_of = lru_cache(maxsize=8)(Walls)
 
 
 def marks(prepared: Prepared, sample: Run, interval: tuple[float, float]) -> Iterator[np.ndarray]:
@@ -78,7 +75,7 @@ def _serves(prepared: Prepared, other: Wall, wall: Wall, values: Mapping[str, fl
     A layer reads the Bessel dimension on each path. So it serves wherever the variance has its power and the drift is
     no more singular than a Bessel process's, whether or not the wall can be reached. Without noise it is never entered.
     """
-    if (orders := _walls_of(prepared.model).orders(wall.state, wall.side, values)) is None:
+    if (orders := prepared.feller.orders(wall.state, wall.side, values)) is None:
         return False
     (push, power), absorbs = orders, wall.kind == "absorb" or wall.keeps_starts
     if power == math.inf:

@@ -20,6 +20,7 @@ from ...symbolic.equations.fingerprint import expressions_fingerprint
 from ...symbolic.equations.model import Model
 from ...symbolic.equations.readings import read_observable
 from ...symbolic.expressions.reading import as_expression
+from ...symbolic.feller.walls import Walls
 from ...symbolic.forms.factors import Factors
 from ...symbolic.forms.langevin import langevin_form
 from ...symbolic.randomness.variables import require_no_laws
@@ -91,6 +92,11 @@ class Prepared:
     def operations(self, method: Method, *, with_areas: bool = True, variety: float = 1.0) -> float:
         """Return an estimate of the length of a step. It translates nothing."""
         return self._operations[method, with_areas and method._reads_areas and not self.structure.commutative, variety]
+
+    @cached_property
+    def feller(self) -> Walls:
+        """How the drift and the variance behave at each wall."""
+        return Walls(self.model)
 
     @cached_property
     def affords_areas(self) -> bool:
