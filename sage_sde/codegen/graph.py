@@ -109,7 +109,7 @@ class Graph:
     The owner of a set of nodes, no two of which are the same operation on the same arguments.
 
     While loops are recorded, it knows their ``depth`` and which lanes are ``running``. ``token`` stands for all that
-    has been done to :mod:`.memory` so far.
+    has been done to :mod:`.memory` so far. If what is recorded may hold :mod:`.strips`, ``strips`` keeps them.
     """
 
     def __init__(self) -> None:
@@ -118,6 +118,7 @@ class Graph:
         self._operations: defaultdict[str, dict[tuple[Node, ...], Node]] = defaultdict(dict)
         self.size = self.loops = self.depth = 0
         self.running: Value = True
+        self.strips: Any = None
         self.token = self.input("memory", rank=2)
 
     def __enter__(self) -> Graph:
@@ -125,6 +126,7 @@ class Graph:
 
     def __exit__(self, *exception: object) -> None:
         """Let go of the nodes. They point back at the graph, so only the garbage collector could free them else."""
+        self.strips = None
         self._leaves.clear()
         self._ordinary.clear()
         self._operations.clear()

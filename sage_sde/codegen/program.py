@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import compress
+from itertools import compress, count
 from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
@@ -94,6 +94,11 @@ class Program:
     def inputs(self) -> tuple[tuple[str, int], ...]:
         """The ``(bank, index)`` of every input that is read."""
         return tuple(line.data for line in self.instructions if line.op == "input")
+
+    @cached_property
+    def banks(self) -> frozenset[str]:
+        """The banks that are read."""
+        return frozenset(map(itemgetter(0), self.inputs))
 
     @property
     def work(self) -> list[int]:
@@ -200,6 +205,8 @@ def hoist(programs: Sequence[Program], fixed: Collection[str], bank: str) -> tup
 
 def _remainder(program: Program, fixed: Collection[str], bank: str, outer: Graph, slots: dict[Node, int]) -> Program:
     """Record what is fixed in ``outer``, and copy the other instructions, which is far cheaper than to record them."""
+    if program.banks.isdisjoint(fixed) and not _has_constant_work(program):
+        return program
     lines: list[Instruction] = []
     places: list[int | None] = []
     values: dict[int, Value] = {}
@@ -242,6 +249,11 @@ def _remainder(program: Program, fixed: Collection[str], bank: str, outer: Graph
             values[position] = data if op == "const" else outer.input(data[0], data[1], kind)
     outputs = tuple(map(place_of, program.outputs))
     return Program(tuple(lines), outputs)
+
+
+def _has_constant_work(program: Program) -> bool:
+    constants = set(compress(count(), map("const".__eq__, program.column("op"))))
+    return any(map(constants.issuperset, filter(None, program.column("args"))))
 
 
 def post_order(roots: Sequence[_Item], children: Callable[[_Item], Sequence[_Item]]) -> dict[_Item, int]:

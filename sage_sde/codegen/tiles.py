@@ -11,6 +11,7 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 
 from .context import may_go_on, spend
+from .copies import Stretch, copy, runs_of_inputs
 from .jit import Library
 from .lane_loop import Tile, lane_loop
 from .llvm_printer import Printer, Register, expanded
@@ -19,14 +20,14 @@ from .operations import BOOL, LIBM, REAL, SPECIAL
 from .partition import Part, by_length, partition
 from .program import Instruction, Program
 from .rolling.joining import with_loops_joined
-from .rolling.schedule import Schedule
+from .rolling.schedule import Schedule, whole_vectors
 from .rolling.shapes import Forest
 from .rolling.writing import write_rolled
 from .sections import Section, Sections
 from .shortcut import Shortcut, each_bit, groups_in_need, shortcut
 from .stages import stages
 
-__all__ = ["Tile", "cost", "map_tile", "shortcut_outputs"]
+__all__ = ["Tile", "cost", "cost_of_counts", "map_tile", "shortcut_outputs"]
 
 #: Long programs are cut into functions of this length: LLVM's time for one grows faster than its length.
 _PART_SIZE = 1200
@@ -34,6 +35,9 @@ _PART_SIZE = 1200
 #: A program is rolled up (:mod:`.rolling`) beyond the second length, where straight code takes seconds to compile.
 #: Beyond the first, it is if it repeats itself: if each call then does so much, and its code shrinks so many times.
 _MIN_ROLLED, _MAX_STRAIGHT, _MIN_CALL, _MIN_SHRINKING = 2400, 20_000, 20, 5
+
+#: So many outputs that repeat a stretch of a bank are copied in a loop.
+_MIN_COPIED = 32
 
 #: The lanes that go together into a loop that is seldom entered.
 _NARROW = 4
@@ -44,7 +48,11 @@ _ROUNDS = 256
 
 def cost(program: Program | None) -> int:
     """Return the time of a program, very roughly, in simple vector operations a lane. A loop counts as one round."""
-    counts = program.every_count if program else {}
+    return cost_of_counts(program.every_count if program else {})
+
+
+def cost_of_counts(counts: Mapping[str, int]) -> int:
+    """Do as :func:`cost`, given how often each operation is done."""
     return sum(count * (20_000 if op in SPECIAL else 300 if op in LIBM else 1) for op, count in counts.items())
 
 
@@ -55,11 +63,12 @@ def map_tile(
     banks: Mapping[str, str],
     uniform: Collection[str],
     out: str,
+    is_apart: bool = False,
 ) -> int:
     """
     Write code that runs ``program`` on the pointers in ``banks`` and leaves the outputs in the rows of ``out``.
 
-    ``out`` may be one of the banks. Return the number of rows that the bank ``scratch`` must have.
+    ``out`` may be in one of the banks, unless it ``is_apart``. Return the rows that the bank ``scratch`` must have.
     Loops and tables need the bank ``context`` (:mod:`.context`).
     """
     if "loop" in program.counts:
@@ -67,7 +76,9 @@ def map_tile(
         if short:
             return _map_with_shortcut(function, program, short, tile, banks, uniform, out)
         return _map_sections(function, program, tile, banks, uniform, out)
-    if schedule := _rolled(program, tile, uniform):
+    if stretches := _copied(program, tile, banks, uniform, out):
+        return _map_with_copies(function, program, stretches, tile, banks, uniform, out)
+    if schedule := _rolled(program, tile, uniform, is_apart):
         return write_rolled(function, schedule, tile, banks, uniform, out)
     program = expanded(program)
     is_long = len(program.instructions) > 2 * _PART_SIZE
@@ -88,12 +99,49 @@ def map_tile(
     return 1 + max(slot for part in parts for slot in part.destinations)
 
 
-def _rolled(program: Program, tile: Tile, uniform: Collection[str]) -> Schedule | None:
+def _copied(
+    program: Program, tile: Tile, banks: Mapping[str, str], uniform: Collection[str], out: str
+) -> list[Stretch]:
+    """Return the long runs of outputs that stay where they are or come from another bank, if they are most outputs."""
+    if len(program.outputs) < _MIN_COPIED or tile.part:
+        return []
+    runs = [run for run in runs_of_inputs(program, _MIN_COPIED) if run.bank not in uniform]
+    runs = [run for run in runs if banks[run.bank] != out or run.first == run.outputs.start]
+    return runs if 2 * sum(len(run.outputs) for run in runs) > len(program.outputs) else []
+
+
+def _map_with_copies(
+    function: Function,
+    program: Program,
+    stretches: list[Stretch],
+    tile: Tile,
+    banks: Mapping[str, str],
+    uniform: Collection[str],
+    out: str,
+) -> int:
+    """The other outputs wait in the first rows of ``scratch``, since they may read what ``out`` holds now."""
+    edges = [0, *(edge for run in stretches for edge in (run.outputs.start, run.outputs.stop)), len(program.outputs)]
+    copies = [(banks[bank], first, outputs) for bank, first, outputs in stretches if banks[bank] != out]
+    others: list[int] = []
+    for gap in filter(None, map(range, edges[0::2], edges[1::2])):
+        copies.append((banks["scratch"], len(others), gap))
+        others += gap
+    rows = whole_vectors(len(others))
+    if others:
+        beyond = {**banks, "scratch": function.offset(banks["scratch"], rows * tile.lanes)}
+        rows += map_tile(function, program.select(others), tile, beyond, uniform, banks["scratch"])
+    for source, first, outputs in copies:
+        ends = function.offset(source, first * tile.lanes), function.offset(out, outputs.start * tile.lanes)
+        copy(function, *ends, len(outputs) * tile.lanes)
+    return rows
+
+
+def _rolled(program: Program, tile: Tile, uniform: Collection[str], is_apart: bool) -> Schedule | None:
     """Return the program as loops over tables, unless straight code serves it better."""
     size = len(program.instructions) + 2 * len(program.outputs)
-    if size <= _MIN_ROLLED:
+    if size <= (_MIN_ROLLED // 4 if is_apart else _MIN_ROLLED):  # rolled code then needs no copy of its outputs
         return None
-    schedule = Schedule(Forest(program, uniform), tile.lanes == 1)
+    schedule = Schedule(Forest(program, uniform), tile.lanes == 1, is_apart)
     if size > _MAX_STRAIGHT:
         return schedule
     code = sum(batch.shape.length for batch in schedule.batches)

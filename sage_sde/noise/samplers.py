@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+import operator
 from dataclasses import dataclass
 
 from ..codegen.arithmetic import Lazy, to_bits, top_bit, where
 from ..codegen.graph import Value
+from ..codegen.strips.vectors import Entrywise
 from ..schemes.contract import Clock, Increments, Vector
 from .areas import AreaSeries
 from .streams import AREA_TAIL, GIVEN, SIGNS, THREE_POINT, TIME_INTEGRAL, WIENER, Draws
@@ -34,7 +36,7 @@ class BrownianSampler:
             I10 = draws.take(GIVEN["I10"], m)
         else:
             z = draws.take(TIME_INTEGRAL, m)
-            I10 = Lazy(lambda k: h / 2 * dW[k] + h * root / math.sqrt(12) * z[k])
+            I10 = Entrywise(lambda w, normal: h / 2 * w + h * root / math.sqrt(12) * normal, dW, z)
         return Increments(h, dW, I10, self._areas(draws, clock, dW, I10) if self.pairs else None)
 
     def _areas(self, draws: Draws, clock: Clock, dW: Vector, I10: Vector) -> Vector:
@@ -64,8 +66,7 @@ class WeakSampler:
         if self.gaussian:
             J = _scaled(draws.take(WIENER, self.m), clock.root)
         else:
-            u = draws.take(THREE_POINT, self.m)
-            J = Lazy(lambda k: three_point(u[k], clock.root))
+            J = Entrywise(lambda u: three_point(u, clock.root), draws.take(THREE_POINT, self.m))
         bits = draws.take(SIGNS, math.ceil((self.m - 1) / _SIGNS_PER_DRAW))
         return weak_increments(clock.h, J, Lazy(lambda k: _sign(bits, k - 1) if k else 1.0))
 
@@ -92,7 +93,7 @@ def _sign(uniforms: Vector, index: int) -> Value:
 
 
 def _scaled(vector: Vector, factor: Value) -> Vector:
-    return Lazy(lambda k: factor * vector[k])
+    return Entrywise(lambda value: factor * value, vector)
 
 
 def mirrored(noise: Increments) -> Increments:
@@ -102,8 +103,8 @@ def mirrored(noise: Increments) -> Increments:
 
 def joined(first: Increments, second: Increments) -> Increments:
     """Return the noise over two steps in a row."""
-    dW = Lazy(lambda k: first.dW[k] + second.dW[k])
-    I10 = Lazy(lambda k: first.I10[k] + second.I10[k] + second.h * first.dW[k])
+    dW = Entrywise(operator.add, first.dW, second.dW)
+    I10 = Entrywise(lambda a, b, w: a + b + second.h * w, first.I10, second.I10, first.dW)
 
     def area(pair: tuple[int, int]) -> Value:
         (l, k), a, b = pair, first.dW, second.dW

@@ -1,7 +1,6 @@
 """A program that is compiled as loops over tables must give the bits of straight code."""
 
 import ctypes
-import math
 from unittest.mock import patch
 
 import numpy as np
@@ -84,20 +83,21 @@ def layered_program(recipe, size, has_loop, seed):
     return Program.of(outputs).with_numbers({TABLE: 0.0})
 
 
-def results(program, tile, is_rolled):
-    """Return the bank ``x``, which the outputs overwrite, and the memory."""
-    module, names = Module(), ("x", "memory", "p", "scratch", "context")
+def results(program, tile, is_rolled, is_apart=False):
+    """Return the banks ``x`` and ``apart``, one of which the outputs overwrite, and the memory."""
+    module, names = Module(), ("x", "apart", "memory", "p", "scratch", "context")
+    banks, out = {name: f"%{name}" for name in names}, "%apart" if is_apart else "%x"
     function = module.function("run", dict.fromkeys(names, "ptr"))
-    least = 2 if is_rolled else math.inf
+    least = 2 if is_rolled else 10**9
     with patch.multiple(tiles, _MIN_ROLLED=least, _MAX_STRAIGHT=0), patch.object(joining, "_MANY", least):
-        rows = tiles.map_tile(function, program, tile, {name: f"%{name}" for name in names}, ["p"], "%x")
+        rows = tiles.map_tile(function, program, tile, banks, ["p"], out, is_apart)
     generator, size, context = np.random.default_rng(1), len(program.outputs), Context([TABLE], lambda: None)
     x, p = generator.normal(size=(size, tile.lanes)), generator.normal(size=size)
     memory, scratch = np.zeros((MEMORY_ROWS, tile.lanes)), np.full((rows + 16, tile.lanes), np.nan)
-    library, arrays = Library(module), [x, memory, p, scratch, context.words]
-    ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5)(library.address("run"))(*(array.ctypes.data for array in arrays))
+    library, arrays = Library(module), [x, np.zeros_like(x), memory, p, scratch, context.words]
+    ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 6)(library.address("run"))(*(array.ctypes.data for array in arrays))
     assert np.isnan(scratch[rows:]).all()
-    return np.vstack([x, memory])
+    return np.vstack(arrays[:3])
 
 
 @settings(max_examples=10)
@@ -108,11 +108,12 @@ def results(program, tile, is_rolled):
     st.integers(0, 99),
     st.sampled_from(TILES),
     st.sampled_from([30, 2000]),
+    st.booleans(),
 )
-def test_rolled_and_straight_code_agree(recipe, size, has_loop, seed, tile, window):
+def test_rolled_and_straight_code_agree(recipe, size, has_loop, seed, tile, window, is_apart):
     program = layered_program(recipe, size, has_loop, seed)
     with patch.multiple(schedule, _WINDOW=window, _WIDE_WINDOW=10 * window, _SMALL_GROUP=seed % 4):
-        np.testing.assert_array_equal(results(program, tile, True), results(program, tile, False))
+        np.testing.assert_array_equal(*(results(program, tile, is_rolled, is_apart) for is_rolled in (True, False)))
 
 
 @pytest.mark.parametrize("tile", TILES[1:3])

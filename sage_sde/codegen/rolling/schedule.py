@@ -44,21 +44,42 @@ class Schedule:
 
     The groups are numbered in the order in which they run. Their values begin at ``starts``, and ``rows`` rows hold
     them all. A single path first has its inputs ``copied`` to ``scratch``: by bank, which entries, and to which row.
+
+    If the outputs lie apart from the inputs, a group of neighbouring outputs is made right there. Its start is then
+    ``~n`` for output n. ``outputs`` has a line for each of the others: its number, and its row.
     """
 
-    def __init__(self, forest: Forest, is_single: bool) -> None:
+    def __init__(self, forest: Forest, is_single: bool, is_apart: bool = False) -> None:
         self.copied: dict[str, tuple[range, int]] = {}
         self.rows = 0
         self.places = self._places_of_operands(forest, is_single)
         self.batches, self._sizes = _batches(forest, is_single)
-        self.starts = self._allotted(self._last_readers(forest))
+        direct = self._groups_of_outputs(forest) if is_apart and not is_single else {}
+        self.starts = self._allotted(self._last_readers(forest), direct)
         for batch in self.batches:
             ranks = np.arange(len(batch.groups)) - np.searchsorted(batch.groups, batch.groups)
             self.places[batch.roots] = self.starts[batch.groups] + ranks
         wide = [(group, batch) for batch in self.batches if batch.is_abreast for group in np.unique(batch.groups)]
         for group, batch in sorted(wide, key=lambda pair: pair[0]):
             self._line_up(batch, group)
-        self.outputs = self.places[forest.outputs]
+        is_left = np.ones(len(forest.outputs), bool)
+        for group, first in direct.items():
+            is_left[first : first + self._sizes[group]] = False
+        self.outputs = np.column_stack([np.flatnonzero(is_left), self.places[forest.outputs][is_left]])
+
+    def _groups_of_outputs(self, forest: Forest) -> dict[int, int]:
+        """Return the groups that make a run of outputs and are needed for nothing else, each with its first output."""
+        used = np.concatenate([forest.outputs, *(batch.operands.ravel() for batch in self.batches)])
+        numbers = np.full(len(forest.lines), -1)
+        numbers[forest.outputs] = np.arange(len(forest.outputs))
+        numbers[np.bincount(used, minlength=len(numbers)) > 1] = -1
+        found = {}
+        for batch in self.batches:
+            groups, firsts = np.unique(batch.groups, return_index=True)
+            for group, own in zip(groups.tolist(), np.split(numbers[batch.roots], firsts[1:])):
+                if own[0] >= 0 and (np.diff(own) == 1).all():
+                    found[group] = int(own[0])
+        return found
 
     def _places_of_operands(self, forest: Forest, is_single: bool) -> np.ndarray:
         places, banks = np.zeros(len(forest.lines), np.int64), defaultdict(list)
@@ -87,21 +108,25 @@ class Schedule:
         last[group_of[forest.outputs]] = count
         return last[:count].tolist()
 
-    def _allotted(self, last_readers: list[int]) -> np.ndarray:
+    def _allotted(self, last_readers: list[int], direct: dict[int, int]) -> np.ndarray:
         """Return the first row of each group. It takes the rows that were freed last, which are still in cache."""
         free, ending, starts = defaultdict[int, list[int]](list), defaultdict(list), []
         for group, size in enumerate(self._sizes.tolist()):
-            room = 1 << (size - 1).bit_length()
-            if not free[room]:
-                # The gap keeps blocks of one size from competing for the same lines of the cache.
-                start = self.rows if room < ABREAST else whole_vectors(self.rows + 1)
-                free[room].append(start)
-                self.rows = start + room
-            starts.append(free[room].pop())
-            ending[last_readers[group]].append((room, starts[-1]))
+            if group in direct:
+                starts.append(~direct[group])
+            else:
+                room = 1 << (size - 1).bit_length()
+                starts.append(free[room].pop() if free[room] else self._new_rows(room))
+                ending[last_readers[group]].append((room, starts[-1]))
             for room, start in ending.pop(group, ()):
                 free[room].append(start)
         return np.array(starts)
+
+    def _new_rows(self, room: int) -> int:
+        """A gap keeps blocks of one size from competing for the same lines of the cache."""
+        start = self.rows if room < ABREAST else whole_vectors(self.rows + 1)
+        self.rows = start + room
+        return start
 
     def _line_up(self, batch: Batch, group: int) -> None:
         """Sort a group by the places of its operands. In a lattice, those of a vector then lie side by side."""

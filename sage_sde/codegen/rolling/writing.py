@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
+from ..copies import copy
 from ..foreign import vector_type
 from ..jit import Library, host
 from ..lane_loop import Tile, lane_loop
@@ -26,23 +27,32 @@ def write_rolled(
     plan = Routines(schedule, tile.lanes, uniform)
     scratch = banks[SCRATCH]
     for bank, (entries, start) in schedule.copied.items():
-        _copy(function, function.offset(banks[bank], entries.start), function.offset(scratch, start), len(entries))
-    _call_in_turn(function, plan.routines, tile, {**banks, NUMBERS: _pointer(function, plan.numbers)})
-    kind, places = vector_type("double", tile.used), _pointer(function, _indices(schedule.outputs * tile.lanes))
-    with function.loop(len(schedule.outputs)) as row:
-        value = function.load(kind, scratch, _entry(function, places, row))
-        function.store(kind, value, function.offset(out, row, tile.lanes))
+        copy(function, function.offset(banks[bank], entries.start), function.offset(scratch, start), len(entries))
+    _call_in_turn(function, plan.routines, tile, {**banks, NUMBERS: _pointer(function, plan.numbers)}, out)
+    if len(schedule.outputs):
+        _copy_outputs(function, schedule.outputs * tile.lanes, tile.used, scratch, out)
     return plan.rows
 
 
-def _call_in_turn(function: Function, routines: Sequence[Routine], tile: Tile, banks: Mapping[str, str]) -> None:
+def _copy_outputs(function: Function, offsets: np.ndarray, lanes: int, scratch: str, out: str) -> None:
+    kind, (targets, sources) = vector_type("double", lanes), (_pointer(function, _indices(own)) for own in offsets.T)
+    with function.loop(len(offsets)) as n:
+        value = function.load(kind, scratch, _entry(function, sources, n))
+        function.store(kind, value, out, _entry(function, targets, n))
+
+
+def _call_in_turn(
+    function: Function, routines: Sequence[Routine], tile: Tile, banks: Mapping[str, str], out: str
+) -> None:
     read = {source.bank for routine in routines for source in routine.sources.values()}
     passed = sorted({SCRATCH, *read, *banks.keys() & {"context", "memory"}})
     calls = _calls(function.module, routines, tile, passed)
     with function.loop(calls.size, calls.shape[1]) as index:
         call, kinds = function.offset(_pointer(function, calls), index), ("ptr", "ptr", "i64", "i64")
         callee, table, turns, row = (function.load(kind, call, n) for n, kind in enumerate(kinds))
-        pointers = function.offset(banks[SCRATCH], row, tile.lanes), *(banks[bank] for bank in passed)
+        there = function.offset(out, function.integer("xor", row, -1), tile.lanes)
+        here, is_output = function.offset(banks[SCRATCH], row, tile.lanes), function.integer("icmp slt", row, 0)
+        pointers = function.let(f"select i1 {is_output}, ptr {there}, ptr {here}"), *(banks[bank] for bank in passed)
         function.do(f"call void {callee}(ptr {table}, i64 {turns}, {', '.join(f'ptr {at}' for at in pointers)})")
 
 
@@ -88,14 +98,6 @@ def _collected(function: Function, line: str) -> str:
         value = function.load("double", f"%{SCRATCH}", _entry(function, line, lane))
         vector = function.let(f"insertelement {_VECTOR} {vector}, double {value}, i64 {lane}")
     return vector
-
-
-def _copy(function: Function, source: str, target: str, size: int) -> None:
-    """Copy whole vectors, of which the last may overlap the one before."""
-    width = min(size, ABREAST)
-    with function.loop(size, width) as index:
-        start, kind = function.integer("min", index, size - width), vector_type("double", width)
-        function.store(kind, function.load(kind, source, start), target, start)
 
 
 def _indices(offsets: np.ndarray) -> np.ndarray:

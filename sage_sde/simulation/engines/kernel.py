@@ -8,13 +8,15 @@ and copies what is saved into the output. A tile whose paths have all ended is o
 from __future__ import annotations
 
 import ctypes
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from ...codegen.jit import Library, host
 from ...codegen.llvm_text import Module, Operand
 from ...codegen.program import Program
-from ...codegen.tiles import Tile, cost, map_tile
+from ...codegen.strips.writing import StripWriter
+from ...codegen.tiles import Tile, cost, cost_of_counts, map_tile
 from ...codegen.vector_math import VECTOR_MATH
 from ...noise.fillers import LANE_UNIT, PADDING, filler
 from ...noise.streams import AREA_SERIES, Stream
@@ -30,14 +32,18 @@ _POINTERS = (
 _INTEGERS = ("first_path", "paths", "first_step", "steps", "out_stride", "terms")
 PARAMETERS = dict.fromkeys(_POINTERS, "ptr") | dict.fromkeys(_INTEGERS, "i64") | {"order": "ptr"}
 
+_SHARED_BANKS = {"scratch": "%scratch", "context": "%context"}
 
-def choose_tile(step: Program) -> Tile:
+
+def choose_tile(counts: Mapping[str, int]) -> Tile:
     """
+    Return the tile for a step with these counts of operations.
+
     Small steps need many independent paths to keep the processor busy, as do the long chains of exp and the like.
 
     Larger steps would then run out of registers, and the largest must fit the cache.
     """
-    counts, width = step.every_count, host().width
+    width = host().width
     if (length := sum(counts.values())) >= 1000:
         return Tile(LANE_UNIT, width)
     has_chains = not counts.keys().isdisjoint(VECTOR_MATH)
@@ -59,19 +65,20 @@ class Kernel:
 
     def __init__(self, trace: Trace, one_by_one: bool, end_time: Program | None = None) -> None:
         self.trace, self.end_time = trace, end_time
+        in_strips = sum((statement.counts for statement in trace.strips), Counter[str]())
         usual = self._usual_step()
-        self.tile = Tile(1, 1) if one_by_one else choose_tile(usual)
+        self.tile = Tile(1, 1) if one_by_one else choose_tile(usual.every_count + in_strips)
         self.sources = [*trace.streams, *([AREA_SERIES] if trace.series else [])]
         #: Quasi-random noise is made for a tile's whole run at once, and made again if another tile has come between.
         self.is_dear_to_resume = any(stream.law == "sobol" for stream in self.sources)
         noise = sum(trace.streams.values())
         self.chunk = max(1, self._chunk_size // (self.tile.lanes * max(noise, 1)))
         self.step_cost, self.term_cost = (
-            cost(trace.step) + cost(trace.observe) + 30 * noise,
+            cost(trace.step) + cost_of_counts(in_strips) + cost(trace.observe) + 30 * noise,
             30 * cost(trace.term),
         )
         self.usual_cost = self.step_cost - cost(trace.step) + cost(usual)
-        self.needs_context = bool(trace.tables) or "loop" in trace.step.counts + trace.observe.counts
+        self.needs_context = bool(trace.tables) or "loop" in trace.step.counts + trace.observe.counts + in_strips
         self.work_rows = self.scratch_rows = 0
         module = Module()
         self._function = module.function("run", PARAMETERS)
@@ -102,7 +109,7 @@ class Kernel:
         return self._function.offset("%work", (self.work_rows - rows) * self.tile.lanes)
 
     def _map(self, program: Program, out: str, tile: Tile | None = None, /, **banks: str) -> None:
-        banks |= {"scratch": "%scratch", "context": "%context"}
+        banks |= _SHARED_BANKS
         rows = map_tile(self._function, program, tile or self.tile, banks, UNIFORM_BANKS, out)
         self.scratch_rows = max(self.scratch_rows, rows)
 
@@ -138,8 +145,14 @@ class Kernel:
         with function.loop(steps) as n:
             point = function.integer("add", first, n)
             self._sum_series(sums, states)
-            self._map(self.trace.step, registers, **self._banks(registers, base, point, buffers, n), **sums)
+            self._step(self._banks(registers, base, point, buffers, n) | sums)
             self._record(registers, base, function.integer("add", point, 1))
+
+    def _step(self, banks: dict[str, str]) -> None:
+        writer = StripWriter(self._function, self.tile, banks | _SHARED_BANKS, UNIFORM_BANKS, self._reserve)
+        rest = writer.write(self.trace.strips, self.trace.step, "registers")
+        self.scratch_rows = max(self.scratch_rows, writer.scratch_rows)
+        self._map(rest, banks["registers"], **writer.banks)
 
     def _only_observe(self, registers: str, base: str, first: str, steps: str) -> None:
         function = self._function

@@ -60,7 +60,7 @@ def _compile(process: Process, register_count: int, one_by_one: bool, is_hasty: 
     if not traced.tables and not any(isinstance(line.data, Table) for line in traced.prepare.every_line()):
         return kind(traced, one_by_one, exit_time)
     sizes = len(traced.prepare.outputs), *traced.streams.items(), *traced.memories.items()
-    known = _kernels_of_shape(traced.step, traced.observe, traced.series, sizes, one_by_one, exit_time)
+    known = _kernels_of_shape(traced.step, traced.strips, traced.observe, traced.series, sizes, one_by_one, exit_time)
     if not known:
         known.append(kind(traced, one_by_one, exit_time))
     kernel = copy.copy(known[0])

@@ -55,7 +55,7 @@ class PooledKernel(Kernel):
 
     def _write(self) -> None:
         phases, lanes = self._phases, self.tile.lanes
-        self._long_tile = self.tile._replace(width=min(self.tile.width, choose_tile(self.trace.step).width))
+        self._long_tile = self.tile._replace(width=min(self.tile.width, choose_tile(self.trace.step.every_count).width))
         # A row of words comes first. Each pool needs three more: its busy lanes, and the slot and lane of each path.
         self._first_row = 1 + 3 * len(phases.early)
         self.work_rows = self._first_row + phases.rows

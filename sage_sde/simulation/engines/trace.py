@@ -11,6 +11,8 @@ from ...codegen.graph import Graph, Value, apply
 from ...codegen.memory import TracedMemory
 from ...codegen.program import Program, hoist
 from ...codegen.splines import with_tables
+from ...codegen.strips.recording import CALL, Statement, Strips, needed
+from ...codegen.strips.vectors import Inputs
 from ...codegen.tables import Table
 from ...noise.laws import LAWS
 from ...noise.streams import Series, Stream
@@ -30,7 +32,8 @@ class Trace(NamedTuple):
 
     ``prepare`` computes ``hoisted`` from ``p`` and ``h``, the step's length and then its piece.
     ``term`` adds one term to the ``sums`` of ``series``. ``memories`` gives the rows of each path's arrays. In
-    ``step`` and ``observe``, a table is known only by its position in ``tables``.
+    ``step`` and ``observe``, a table is known only by its position in ``tables``. ``strips`` fill further banks
+    before each step.
     """
 
     prepare: Program
@@ -41,6 +44,7 @@ class Trace(NamedTuple):
     term: Program | None
     memories: dict[str, range]
     tables: tuple[Table, ...]
+    strips: tuple[Statement, ...]
 
     @property
     def memory_rows(self) -> int:
@@ -67,7 +71,7 @@ class _TracedDraws:
 
     def take(self, stream: Stream, count: int) -> Vector:
         self.streams[stream] = count
-        numbers = self._graph.inputs(bank_of(stream), count, rank=2)
+        numbers = Inputs(self._graph, bank_of(stream))
         is_raw = content_of(stream, count) == "word"
         return Lazy(lambda n: LAWS[stream.law](to_bits(numbers[n]))) if is_raw else numbers
 
@@ -80,31 +84,49 @@ class _TracedDraws:
         return TracedMemory(self._graph, self.memories.setdefault(name, range(first, first + size)))
 
 
-def _recorded(process: Process, register_count: int) -> tuple[Program, Program, _TracedDraws]:
+class _Record(NamedTuple):
+    step: Program
+    observe: Program
+    strips: tuple[Statement, ...]
+    draws: _TracedDraws
+
+    @property
+    def is_sound(self) -> bool:
+        """Strips work out again what they share with the rest of a step, so that may have no loop and no memory."""
+        programs = [self.step, *(statement.program for statement in self.strips if statement.kind != CALL)]
+        return not (self.strips and (self.draws.memories or any("loop" in own.counts for own in programs)))
+
+
+def _recorded(process: Process, register_count: int, with_strips: bool) -> _Record:
     with Graph() as graph:
+        strips = Strips(graph)
+        graph.strips = strips if with_strips else None
         registers = graph.inputs("registers", register_count, rank=2)
         p, (h, *piece) = Lazy(lambda index: graph.input("p", index)), graph.inputs("h", 1 + len(Piece()))
         t, end = graph.inputs("t", 2, rank=1)
         draws = _TracedDraws(graph)
         first, *others = process.step(registers, Clock(t, end, h, sqrt(h), Piece(*piece)), draws, p)
         step = Program.of([apply("after", first, graph.token) if draws.memories else first, *others])
-        return step, Program.of(process.observe(registers, t, p)), draws
+        graph.strips = None
+        return _Record(step, Program.of(process.observe(registers, t, p)), needed(strips.statements, step.banks), draws)
 
 
 @collector_paused()
 def trace(process: Process, register_count: int) -> Trace:
     """Return the programs of a process. Streams and series that it does not read are left out."""
-    step, observe, draws = _recorded(process, register_count)
-    prepare, (step, observe) = hoist([with_tables(step), with_tables(observe)], ("p", "h"), "hoisted")
-    banks = {bank for bank, _ in step.inputs}
+    record = _recorded(process, register_count, with_strips=True)
+    step, observe, strips, draws = record if record.is_sound else _recorded(process, register_count, with_strips=False)
+    programs = [with_tables(own) for own in (step, observe, *(statement.program for statement in strips))]
+    prepare, programs = hoist(programs, ("p", "h"), "hoisted")
+    tables = tuple(dict.fromkeys(data for own in programs for data in own.opaque if isinstance(data, Table)))
+    numbers = {table: float(n) for n, table in enumerate(tables)}
+    step, observe, *programs = (own.with_numbers(numbers) if tables else own for own in programs)
+    strips = tuple(statement._replace(program=own) for statement, own in zip(strips, programs))
+    banks = step.banks.union(*(statement.reads for statement in strips))
     streams = {stream: count for stream, count in draws.streams.items() if bank_of(stream) in banks}
     series = draws.series if "sums" in banks else None
-    tables = tuple(dict.fromkeys(data for own in (step, observe) for data in own.opaque if isinstance(data, Table)))
-    if tables:
-        step, observe = (
-            own.with_numbers({table: float(n) for n, table in enumerate(tables)}) for own in (step, observe)
-        )
-    return Trace(prepare, step, observe, streams, series, _term(series) if series else None, draws.memories, tables)
+    term = _term(series) if series else None
+    return Trace(prepare, step, observe, streams, series, term, draws.memories, tables, strips)
 
 
 def _term(series: Series) -> Program:

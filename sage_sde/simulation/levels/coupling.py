@@ -13,6 +13,7 @@ import numpy as np
 from ...codegen.arithmetic import Lazy, logical_not, maximum, minimum, sqrt, total, where
 from ...codegen.graph import Value
 from ...codegen.memory import Memory
+from ...codegen.strips.vectors import shifted
 from ...noise.samplers import WeakSampler, joined
 from ...noise.streams import BRIDGE, Draws, Series, Stream
 from ...schemes.contract import Clock, Increments, Vector
@@ -29,8 +30,7 @@ class _HalfDraws(NamedTuple):
     half: int
 
     def take(self, stream: Stream, count: int) -> Vector:
-        numbers = self.whole.take(stream, 2 * count)
-        return Lazy(lambda index: numbers[self.half * count + index])
+        return shifted(self.whole.take(stream, 2 * count), self.half * count)
 
     def summed(self, series: Series) -> Sequence[Value]:
         raise NotImplementedError("coupled paths use no Levy areas")

@@ -11,8 +11,9 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import cached_property, reduce
 
-from ...codegen.arithmetic import Lazy, isfinite, logical_not, maximum, minimum, ratio, sqrt, total, where
+from ...codegen.arithmetic import Lazy, logical_not, maximum, minimum, ratio, sqrt, total, where
 from ...codegen.graph import Value
+from ...codegen.strips.recording import are_finite
 from ...schemes.contract import Clock, Increments, Vector
 from .system import BoundSystem
 
@@ -28,7 +29,7 @@ class Bridge:
     def __init__(self, bound: BoundSystem, clock: Clock, start: Sequence[Value], end: Sequence[Value]) -> None:
         self.bound, self.clock, self.start, self.end = bound, clock, start, end
         self.change = Lazy(lambda r: end[r] - start[r])
-        self.is_finite = isfinite(total(end))
+        self.is_finite = are_finite(end)
 
     @cached_property
     def G(self) -> Mapping[tuple[int, int], Value]:

@@ -68,10 +68,11 @@ class Walker:
         absorbing, firings = self.absorbing_walls, self.system.firings
         faces = self.system.region.faces_that("absorb")
         tracks = Tracks(absorbing, faces, self.functionals)
+        layered = [wall for wall in self.system.walls if wall.power is not None]
         return [
-            Scheme(self.method, self.system.d),
+            Scheme(self.method, self.system.d, has_loops=bool(self.halves or firings or layered)),
             Fences(),
-            Layers([wall for wall in self.system.walls if wall.power is not None], first=tracks.exponential_count),
+            Layers(layered, first=tracks.exponential_count),
             *([Landing(), Schedule(firings)] if firings else []),
             tracks,
             *([Exits(absorbing, faces)] if absorbing or faces or firings.stops else []),

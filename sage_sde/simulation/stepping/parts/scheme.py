@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from ....codegen.arithmetic import isfinite, logical_not, total, where
 from ....codegen.graph import Value
+from ....codegen.strips.recording import strips_of
 from ....schemes.contract import Vector
 from ....schemes.method import Method
+from ..alike import step_of_all, treats_alike
 from ..bridge import Bridge
 from ..implicit import ImplicitSystem
 from ..move import Move, Part, Registers
@@ -15,10 +17,10 @@ from .layers import is_in_layer
 
 
 class Scheme(Part):
-    """Its registers ``x`` are the state, which may lie beyond a clamp."""
+    """Its registers ``x`` are the state, which may lie beyond a clamp. A step that ``has_loops`` takes no strips."""
 
-    def __init__(self, method: Method, d: int) -> None:
-        self._method, self.sizes = method, {"x": d}
+    def __init__(self, method: Method, d: int, has_loops: bool) -> None:
+        self._method, self.sizes, self._has_loops = method, {"x": d}, has_loops
 
     def start(self, bound: BoundSystem, t: Value, x: Vector) -> Registers:
         return {"x": list(x)}
@@ -29,6 +31,8 @@ class Scheme(Part):
             bound = ImplicitSystem(system, move.bound.p, clock)
             end = self._method._step(bound, clock, x, move.noise, system.is_rough)
             move.aim_at(bound.or_swallowed(clock.t, x, _or_left_to_layers(move, bound, end)))
+        elif (strips := strips_of(x)) and not self._has_loops and treats_alike(self._method, system):
+            move.aim_at(step_of_all(strips, self._method, move.bound, clock, x, move.noise))
         else:
             move.aim_at(explicit_step(self._method, move.bound, clock, x, move.noise))
 
