@@ -15,8 +15,6 @@ from sage.functions.other import cases
 from sage.symbolic.operators import add_vararg, mul_vararg
 from sage.symbolic.ring import SR
 
-from ..codegen.program import post_order
-
 #: An element of Sage's symbolic ring.
 Expr = Any
 
@@ -36,13 +34,14 @@ _Result = TypeVar("_Result")
 
 def name_of(expr: Expr) -> str:
     """Return the name of the outermost operation: ``add``, ``mul``, ``pow``, ``lt``, ``sin``, ..."""
-    op = expr.operator()
-    if op is None:
-        return "symbol" if expr.is_symbol() else "constant"
+    if expr.is_symbol():
+        return "symbol"
+    if (op := expr.operator()) is None:
+        return "constant"
     if op is add_vararg or op is mul_vararg:
         return "add" if op is add_vararg else "mul"
     if not hasattr(op, "name"):
-        return getattr(op, "__name__", str(op))
+        return op.__name__ if hasattr(op, "__name__") else str(op)
     name = op.name()
     # A user's undefined function must not pass for the built-in one of the same name. Ours come back as undefined
     # ones from a pickle that is loaded before this package.
@@ -54,10 +53,17 @@ def name_of(expr: Expr) -> str:
     )
 
 
+def label_of(variable: Expr) -> str:
+    """Return the name of a variable. ``str`` gives the same, but takes six times as long."""
+    return variable._repr_()
+
+
 def parts(expr: Expr) -> list[Expr]:
     """Return the operands. Those of ``cases`` are its conditions and values, alternating."""
     operands = expr.operands()
     if not operands or len(operands) > 2 or operands[0].is_symbol():  # both exceptions begin with a tuple
+        return operands
+    if (op := expr.operator()) is add_vararg or op is mul_vararg:
         return operands
     name = name_of(expr)
     if name == "cases":
@@ -93,7 +99,7 @@ def same(a: Expr, b: Expr) -> bool:
     """Tell whether two expressions are the same tree. Unlike ``==``, this never tries a proof."""
     if a.is_relational() or b.is_relational():
         return a.operator() is b.operator() and same(a.lhs(), b.lhs()) and same(a.rhs(), b.rhs())
-    return bool(a.is_trivially_equal(b))
+    return a.is_trivially_equal(b)
 
 
 class Fold(Generic[_Result]):
@@ -102,15 +108,23 @@ class Fold(Generic[_Result]):
     def __init__(self, visit: Callable[[Expr, list[_Result]], _Result]) -> None:
         self._visit = visit
         self._known: dict[int, list[tuple[Expr, _Result]]] = {}
+        self._told: list[Iterable[tuple[Expr, _Result]]] = []
 
     def __call__(self, expr: Expr) -> _Result:
+        return self.of_all((expr,))[0]
+
+    def of_all(self, exprs: Iterable[Expr]) -> list[_Result]:
+        """Return the result for each expression."""
         known, visit = self._known, self._visit
+        while self._told:
+            for node, result in self._told.pop():
+                known.setdefault(self._finer_hash(node, _HASH_DEPTH), []).append((node, result))
         stack: list[tuple[Expr, int, Iterator[Expr], list[_Result]]] = []
-        current, place, waiting, done = None, 0, iter([expr]), list[_Result]()
+        current, place, waiting, done = None, 0, iter(exprs), list[_Result]()
         while True:
             for child in waiting:
-                if len(alike := known.get(key := hash(child), [])) >= _CROWDED:
-                    alike = known.get(key := self._finer_hash(child, _HASH_DEPTH), []) + alike
+                if len(alike := known.get(key := hash(child), ())) >= _CROWDED:
+                    alike = (*known.get(key := self._finer_hash(child, _HASH_DEPTH), ()), *alike)
                 for other, result in alike:
                     if same(child, other):
                         done.append(result)
@@ -118,23 +132,23 @@ class Fold(Generic[_Result]):
                 else:
                     if len(stack) >= MAX_DEPTH:
                         raise ValueError(f"an expression is nested more than {MAX_DEPTH} deep; write it flatter")
-                    stack.append((current, place, waiting, done))
-                    current, place, waiting, done = child, key, iter(parts(child)), []
-                    break
+                    if own := parts(child):
+                        stack.append((current, place, waiting, done))
+                        current, place, waiting, done = child, key, iter(own), []
+                        break
+                    done.append(result := visit(child, own))
+                    known.setdefault(key, []).append((child, result))
             else:
                 if not stack:
-                    return done[0]
+                    return done
                 result = visit(current, done)
                 known.setdefault(place, []).append((current, result))
                 current, place, waiting, done = stack.pop()
                 done.append(result)
 
-    def take_in(self, exprs: Inventory) -> None:
-        """Visit all that ``exprs`` hold, without walking them again."""
-        results: list[_Result] = []
-        for node, own in zip(exprs.nodes, exprs.parts):
-            results.append(self._visit(node, list(map(results.__getitem__, own))))
-            self._known.setdefault(self._finer_hash(node, _HASH_DEPTH), []).append((node, results[-1]))
+    def tell(self, results: Iterable[tuple[Expr, _Result]]) -> None:
+        """Take in results that were found without a walk. They are filed only if another walk follows."""
+        self._told.append(results)
 
     def _finer_hash(self, expr: Expr, depth: int) -> int:
         """In Sage's hash the two x of x/(1 + x) cancel, so that it is the same for thousands of variables."""
@@ -164,7 +178,7 @@ class Inventory(tuple[Expr, ...]):
             places.append(tuple(own))
             return len(nodes) - 1
 
-        return nodes, places, list(map(Fold(visit), self))
+        return nodes, places, Fold(visit).of_all(self)
 
     @property
     def nodes(self) -> list[Expr]:
@@ -176,35 +190,51 @@ class Inventory(tuple[Expr, ...]):
         """The positions of the parts of each of the ``nodes``."""
         return self._walk[1]
 
+    @property
+    def roots(self) -> list[int]:
+        """The positions of the expressions themselves among the ``nodes``."""
+        return self._walk[2]
+
     @cached_property
     def names(self) -> list[str]:
         """The name of each of the ``nodes``."""
         return list(map(name_of, self.nodes))
 
+    @cached_property
+    def kinds(self) -> dict[str, Expr]:
+        """One node of each name."""
+        return dict(zip(self.names, self.nodes))
+
     def named(self, *names: str) -> list[Expr]:
         """Return the nodes with one of these names."""
-        return list(compress(self.nodes, map(set(names).__contains__, self.names)))
+        wanted = self.kinds.keys() & names
+        return list(compress(self.nodes, map(wanted.__contains__, self.names))) if wanted else []
 
     @cached_property
     def functions(self) -> list[Expr]:
         """The nodes that are no variable, number, sum or product."""
-        return self.named(*set(self.names) - {"symbol", "constant", "add", "mul"})
+        return self.named(*self.kinds.keys() - {"symbol", "constant", "add", "mul"})
 
     @cached_property
     def symbols_at(self) -> dict[int, str]:
         """The name of each variable, by its position among the ``nodes``."""
-        return {n: str(self.nodes[n]) for n in compress(count(), map("symbol".__eq__, self.names))}
+        return {n: label_of(self.nodes[n]) for n in compress(count(), map("symbol".__eq__, self.names))}
 
     @cached_property
     def symbols(self) -> dict[str, Expr]:
         """The variables by name."""
-        return {name: self.nodes[position] for position, name in self.symbols_at.items()}
+        return dict(zip(self.symbols_at.values(), map(self.nodes.__getitem__, self.symbols_at)))
 
     def symbols_in(self, number: int) -> frozenset[str]:
         """Return the names of the variables in one of the expressions."""
         held, (_, parts, roots) = self._held, self._walk
-        for n in post_order([roots[number]], lambda n: () if n in held else parts[n]):
-            if n not in held:
+        stack = [roots[number]]
+        while stack:
+            if (n := stack.pop()) in held:
+                continue
+            if missing := [part for part in parts[n] if part not in held]:
+                stack += n, *missing
+            else:
                 own = [held[part] for part in parts[n] if held[part]]
                 held[n] = own[0] if len(own) == 1 else frozenset().union(*own)
         return held[roots[number]]
@@ -220,15 +250,13 @@ class Inventory(tuple[Expr, ...]):
 def subexpressions(*exprs: Expr) -> list[Expr]:
     """Return each distinct subtree, inner ones first."""
     found: list[Expr] = []
-    fold: Fold[None] = Fold(lambda expr, _: found.append(expr))
-    for expr in exprs:
-        fold(expr)
+    Fold(lambda expr, _: found.append(expr)).of_all(exprs)
     return found
 
 
 def symbols(*exprs: Expr) -> dict[str, Expr]:
     """Return the variables by name, in alphabetical order."""
-    found = {str(expr): expr for expr in subexpressions(*exprs) if expr.is_symbol()}
+    found = {label_of(expr): expr for expr in subexpressions(*exprs) if expr.is_symbol()}
     return {name: found[name] for name in sorted(found)}
 
 

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import zlib
+from functools import cache
 from typing import Any
 
 from ..graph import Node, Value
-from ..program import post_order
 
 
 class Outlines:
@@ -21,18 +21,30 @@ class Outlines:
 
     def order(self, value: Value) -> tuple[Any, ...]:
         """Return a key that sorts by rank, then by outline, and then by the sum of the indices that are read."""
-        if not isinstance(value, Node):
+        if type(value) is not Node:
             return -1, value
-        known = self._known
-        if value not in known:
-            for node in post_order([value], lambda node: [arg for arg in node.args if arg not in known]):
-                known[node] = self._of(node)
-        return value.rank, *known[value], value.digest
+        outline, site = self._known.get(value) or self._find(value)
+        return value.rank, outline, site, value.digest
 
-    def _of(self, node: Node) -> tuple[int, int]:
-        name, site = node.data if node.op == "input" else (node.op, 0)
-        outline = zlib.crc32(name.encode())
-        for arg in node.args:
-            own, own_site = self._known[arg]
-            outline, site = outline + own, site + own_site * (arg.rank == node.rank)
-        return hash((outline,)), site
+    def _find(self, root: Node) -> tuple[int, int]:
+        """A stack replaces recursion, since long sums are deep."""
+        known, stack = self._known, [root]
+        while stack:
+            node = stack[-1]
+            name, site = node.data if node.op == "input" else (node.op, 0)
+            outline = _label(name)
+            for arg in node.args:
+                if (own := known.get(arg)) is None:
+                    stack.append(arg)
+                    break
+                outline += own[0]
+                if arg.rank == node.rank:
+                    site += own[1]
+            else:
+                known[stack.pop()] = hash((outline,)), site
+        return known[root]
+
+
+@cache
+def _label(name: str) -> int:
+    return zlib.crc32(name.encode())

@@ -20,7 +20,7 @@ def noise_structure(model: Model) -> NoiseStructure:
     """Return what can be proved of the noise, for all values of the parameters."""
     (d, m), entries = model.diffusion.shape, model.diffusion.entries
     additive = model.index.keys().isdisjoint(model.diffusion.inventory.symbols)
-    diagonal = d == m and all(i == k and model.noise_reads[i, k] in ([], [i]) for i, k in entries)
+    diagonal = d == m and all(i == k and (additive or model.noise_reads[i, k] in ([], [i])) for i, k in entries)
     commutative = additive or diagonal or m == 1 or _is_proved_to_commute(model)
     return NoiseStructure(additive=additive, scalar=m == 1, diagonal=diagonal, commutative=commutative)
 

@@ -27,7 +27,7 @@ from ..expressions.reading import (
 )
 from ..lowering.to_graph import values_at
 from ..randomness.variables import random_variables, require_no_laws
-from ..tree import Expr, symbols
+from ..tree import Expr, label_of, symbols
 from .diffusion import Diffusion, Entries, multiply
 from .domain import by_state, for_each_state, read_domain, with_default_bounds
 from .firing_checks import check_firings, read_exact, read_firings
@@ -45,7 +45,7 @@ def read_state(state: Any) -> tuple[Expr, ...]:
     variables = tuple(as_variable(x, "each state") for x in (state if is_sequence(state) else [state]))
     if not 0 < len(variables) <= MAX_STATES:
         raise ValueError(f"state must have from 1 to {MAX_STATES:,} variables, but has {len(variables):,}")
-    if len(set(map(str, variables))) < len(variables):
+    if len(set(map(label_of, variables))) < len(variables):
         raise ValueError(f"state names a variable twice: {list(variables)}")
     return variables
 
@@ -66,7 +66,7 @@ def build_model(
     readings: Mapping[str, Expr] = {},
 ) -> Model:
     """Return the model, given its state and diffusion and the remaining arguments as the user typed them."""
-    terms = as_coefficients(labelled(for_each_state(drift, state, "drift"), "drift"))
+    terms = as_coefficients(*labelled(for_each_state(drift, state, "drift"), "drift"))
     if len(terms) != len(state):
         raise ValueError(f"drift has {len(terms)} entries, but state has {len(state)}; give one for each state")
     jumps, events = read_firings(jumps, Jump), read_firings(events, Event)
@@ -87,11 +87,11 @@ def build_model(
     defaults = read_params(params, model.parameters)
     for name, value in defaults.items():
         check_default(value, name)
-    return replace(model, defaults={name: as_expression(value, name) for name, value in defaults.items()})
+    return model.with_defaults({name: as_expression(value, name) for name, value in defaults.items()})
 
 
 def _read_time(time: Any, state: Sequence[Expr], exprs: Sequence[Expr]) -> Expr:
-    names = set(map(str, state))
+    names = set(map(label_of, state))
     if time is not None:
         variable = as_variable(time, "time")
         if str(variable) in names:
@@ -106,7 +106,7 @@ def _read_time(time: Any, state: Sequence[Expr], exprs: Sequence[Expr]) -> Expr:
 @collector_paused()
 def read_diffusion(state: Sequence[Expr], diffusion: Any, covariance: Any, correlation: Any) -> Diffusion:
     """Return G."""
-    d, names = len(state), [str(x) for x in state]
+    d, names = len(state), list(map(label_of, state))
     if (diffusion is None) == (covariance is None):
         raise ValueError("give exactly one of diffusion and covariance; for no noise, give diffusion=0")
     if covariance is not None:
@@ -115,7 +115,7 @@ def read_diffusion(state: Sequence[Expr], diffusion: Any, covariance: Any, corre
         covariance = square_in_order(covariance, [names], "covariance")
         return Diffusion((d, d), _read_semidefinite(covariance, d, "covariance"), "covariance")
     diffusion, noises = rows_in_order(list(diffusion) if is_series(diffusion) else diffusion, names, "diffusion")
-    shape, entries = as_entries(diffusion, "diffusion")
+    shape, entries, walked = as_entries(diffusion, "diffusion")
     if not is_sequence(diffusion) and not entries:
         shape = d, 1
     elif d > 1 and not is_nested(diffusion):
@@ -127,7 +127,7 @@ def read_diffusion(state: Sequence[Expr], diffusion: Any, covariance: Any, corre
         raise ValueError(f"diffusion has {shape[0]} rows, but state has {d}: it needs a row for each state")
     if is_frame(correlation):
         correlation = square_in_order(correlation, _names_of_noises(names, entries, shape[1], noises), "correlation")
-    return Diffusion(shape, entries, correlation=_read_correlation(correlation, shape[1]))
+    return Diffusion(shape, entries, correlation=_read_correlation(correlation, shape[1]), walked=walked)
 
 
 def _names_of_noises(states: list[str], entries: Entries, m: int, columns: list[str]) -> Iterator[list[str]]:
@@ -152,7 +152,7 @@ def _read_correlation(correlation: Any, m: int) -> Entries | None:
 
 
 def _read_semidefinite(matrix: Any, size: int, name: str) -> Entries:
-    shape, entries = as_entries(matrix, name)
+    shape, entries, _ = as_entries(matrix, name)
     if shape != (size, size):
         raise ValueError(f"{name} must be a {size} x {size} matrix, but is {shape[0]} x {shape[1]}")
     require_symmetric(entries, name)

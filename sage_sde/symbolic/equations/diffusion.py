@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -54,7 +54,8 @@ class Diffusion:
     A d x m diffusion matrix, kept in the form in which it was given.
 
     ``form`` says what ``given`` holds: G itself (``"matrix"``), G G^T (``"covariance"``), or the changes of
-    state, a column a reaction, whose ``rates`` stand beside it (``"reactions"``).
+    state, a column a reaction, whose ``rates`` stand beside it (``"reactions"``). ``walked`` is the inventory of
+    ``given``, if reading it has made one.
     """
 
     shape: tuple[int, int]
@@ -62,6 +63,7 @@ class Diffusion:
     form: str = "matrix"
     correlation: Entries | None = None
     rates: tuple[Expr, ...] = ()
+    walked: Inventory = field(default=Inventory(), repr=False)
 
     @cached_property
     def entries(self) -> Entries:
@@ -111,7 +113,8 @@ class Diffusion:
 
     @cached_property
     def _typed(self) -> Inventory:
-        return Inventory([*self.given.values(), *(self.correlation or {}).values(), *self.rates])
+        typed = Inventory([*self.given.values(), *(self.correlation or {}).values(), *self.rates])
+        return self.walked if list(map(id, self.walked)) == list(map(id, typed)) else typed
 
     def _factor(self, arithmetic: _Arithmetic, rates: Iterable[Expr]) -> Entries:
         d = self.shape[0]

@@ -11,13 +11,14 @@ from sage.symbolic.expression import Expression
 from sage.symbolic.ring import SR
 
 from ...arguments import choice, real
-from ...labels import in_order, is_keyed
+from ...labels import in_order, is_frame, is_keyed, is_series
 from ..expressions.reading import as_coefficient
 from ..expressions.sage_names import by_name
 from ..lowering.literals import difference
-from ..tree import Expr, name_of, parts, symbols
+from ..tree import Expr, label_of, name_of, parts, symbols
 
 BOUNDARIES = ("clamp", "absorb", "reflect", "periodic")
+_CLAMPS = ("clamp", "clamp")
 
 
 class Domain(NamedTuple):
@@ -29,8 +30,9 @@ class Domain(NamedTuple):
     periods: tuple[tuple[int, Expr, Expr], ...]
 
     def expressions(self) -> list[Expr]:
-        """Return the bounds, and the sides of the inequalities."""
-        pairs = *self.domain, *(parts(each) for each, _ in self.region), *(ends for _, *ends in self.periods)
+        """Return the bounds, and the sides of the inequalities. A pair of bounds that states share comes once."""
+        distinct = dict(zip(map(id, self.domain), self.domain)).values()
+        pairs = *distinct, *(parts(each) for each, _ in self.region), *(ends for _, *ends in self.periods)
         return [expr for pair in pairs for expr in pair]
 
 
@@ -42,13 +44,13 @@ def by_state(given: Any, state: Sequence[Expr], name: str, example: str) -> dict
     def refusal(label: str) -> str:
         return f"{name} names {label}, which is not a state; the states are {list(state)}"
 
-    return by_name(given, name, [str(x) for x in state], refusal)
+    return by_name(given, name, list(map(label_of, state)), refusal)
 
 
 def for_each_state(given: Any, state: Sequence[Expr], name: str) -> Any:
     """Return a dictionary, Series or DataFrame with its values in the order of the states; anything else as it is."""
     if not isinstance(given, Mapping):
-        return given if type(given) in (list, tuple, int, float) else in_order(given, [str(x) for x in state], name)
+        return in_order(given, list(map(label_of, state)), name) if is_series(given) or is_frame(given) else given
     values = by_state(given, state, name, "1")
     if missing := [str(x) for x in state if str(x) not in values]:
         raise ValueError(f"{name} has no value for {', '.join(missing)}; give one for each state")
@@ -59,8 +61,11 @@ def read_domain(domain: Any, boundary: Any, state: Sequence[Expr], time: Expr) -
     """Read both arguments. An inequality that merely bounds one state becomes a wall, of which more is known."""
     (box, words), inequalities = _items(domain, boundary)
     bounds = _read_bounds(box, state, time)
-    ends, kinds = list(map(list, bounds)), list(map(list, _read_boundary(words, state, bounds)))
-    periods = tuple((r, *bounds[r]) for r, pair in enumerate(kinds) if "periodic" in pair)
+    pairs = _read_boundary(words, state, bounds)
+    periods = tuple((r, *bounds[r]) for r, pair in enumerate(pairs) if "periodic" in pair)
+    if not (inequalities or periods):
+        return Domain(bounds, pairs, (), ())
+    ends, kinds = list(map(list, bounds)), list(map(list, pairs))
     for r, *period in periods:
         if kinds[r] != ["periodic"] * 2 or any(end.is_infinity() for end in period):
             raise ValueError(f"to be periodic, {state[r]} needs two finite bounds, and 'periodic' at both")
@@ -78,7 +83,7 @@ def read_domain(domain: Any, boundary: Any, state: Sequence[Expr], time: Expr) -
                     break
             else:
                 region.append((inequality, kind))
-    bounds = tuple(_bounds(pair, x, set()) for pair, x in zip(ends, state)) if inequalities or periods else bounds
+    bounds = tuple(_bounds(pair, x, set()) for pair, x in zip(ends, state))
     return Domain(bounds, tuple((low, high) for low, high in kinds), tuple(region), periods)
 
 
@@ -157,8 +162,12 @@ def _read_bounds(domain: Any, state: Sequence[Expr], time: Expr) -> tuple[tuple[
     everywhere = SR(-Infinity), SR(Infinity)
     if domain is None:
         return (everywhere,) * len(state)
-    given, moving = by_state(domain, state, "domain", "(0, oo)"), {str(time), *map(str, state)}
-    return tuple(_bounds(given[str(x)], x, moving) if str(x) in given else everywhere for x in state)
+    given, moving = by_state(domain, state, "domain", "(0, oo)"), {str(time), *map(label_of, state)}
+    read: dict[int, tuple[Expr, Expr]] = {}  # many states are often given one pair
+    for x in state:
+        if (name := label_of(x)) in given and id(given[name]) not in read:
+            read[id(given[name])] = _bounds(given[name], x, moving)
+    return tuple(read[id(given[name])] if name in given else everywhere for name in map(label_of, state))
 
 
 def _bounds(pair: Any, variable: Expr, moving: set[str]) -> tuple[Expr, Expr]:
@@ -187,19 +196,19 @@ def _read_boundary(
     boundary: Any, state: Sequence[Expr], domain: Sequence[tuple[Expr, Expr]]
 ) -> tuple[tuple[str, str], ...]:
     """Return what happens at the (low, high) bounds of each state."""
-    bounded = [x for x, pair in zip(state, domain) if not all(bound.is_infinity() for bound in pair)]
+    bounded = [label_of(x) for x, (low, high) in zip(state, domain) if not (low.is_infinity() and high.is_infinity())]
     if isinstance(boundary, str):
         word = choice(boundary, "boundary", BOUNDARIES)
         if word != "clamp" and not bounded:
             raise ValueError(f"boundary={word!r} needs a wall: add domain={{{state[0]}: (low, high)}}")
-        given = dict.fromkeys(map(str, bounded), word)
+        given = dict.fromkeys(bounded, word)
     else:
         given = by_state(boundary, state, "boundary, unless it is one word,", "'absorb'")
     kinds = {name: _kinds(words, name) for name, words in given.items()}
-    for name in kinds.keys() - set(map(str, bounded)):
-        if kinds[name] != ("clamp", "clamp"):
+    for name in kinds.keys() - set(bounded):
+        if kinds[name] != _CLAMPS:
             raise ValueError(f"boundary names {name}, which has no wall: add domain={{{name}: (low, high)}}")
-    return tuple(kinds.get(str(x), ("clamp", "clamp")) for x in state)
+    return tuple(kinds.get(name, _CLAMPS) for name in map(label_of, state)) if kinds else (_CLAMPS,) * len(state)
 
 
 def _kinds(words: Any, name: str) -> tuple[str, str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
 from typing import Any, ClassVar
@@ -12,7 +12,7 @@ from ...codegen.arithmetic import Lazy
 from ...pickling import Stored
 from ..expressions.counts import counts_in, is_count
 from ..randomness.variables import random_variables
-from ..tree import Expr, Inventory, symbols
+from ..tree import Expr, Inventory, label_of, symbols
 from .diffusion import Diffusion
 from .domain import Domain
 from .firings import Event, Firing, Jump
@@ -60,7 +60,7 @@ class Model(Stored):
     @cached_property
     def index(self) -> dict[str, int]:
         """The position of each state, by name."""
-        return {str(variable): position for position, variable in enumerate(self.state)}
+        return dict(zip(map(label_of, self.state), count()))
 
     @cached_property
     def parameters(self) -> dict[str, Expr]:
@@ -132,6 +132,12 @@ class Model(Stored):
     def new_values(self, firing: Firing) -> dict[int, Expr]:
         """Return the update of a jump or an event, by the position of each state."""
         return {self.index[name]: value for name, value in firing._update.items()}
+
+    def with_defaults(self, defaults: Mapping[str, Expr]) -> Model:
+        """Return the model with other defaults. It keeps the names that have been collected."""
+        model = replace(self, defaults=defaults)
+        vars(model).update(index=self.index, parameters=self.parameters)
+        return model
 
     @cached_property
     def fixed_defaults(self) -> dict[str, Expr]:

@@ -16,7 +16,7 @@ from sage.functions.trig import arctan2, cos, sin
 from sage.symbolic.constants import pi
 from sage.symbolic.ring import SR
 
-from ..tree import Expr, Fold, choose, name_of, parts, rebuild, same
+from ..tree import Expr, Fold, Inventory, choose, name_of, parts, rebuild, same
 from .sage_names import advice_to_declare
 from .zero import provably_equal
 
@@ -48,6 +48,13 @@ def is_complex_number(node: Expr) -> bool:
 def needs_real_form(node: Expr) -> bool:
     """Tell the nodes that code cannot be generated for until :func:`real_form` has taken them out."""
     return is_complex_number(node) or _is_root_of_negative(node) or name_of(node) in COMPLEX_FUNCTIONS
+
+
+def holds_complex_number(exprs: Inventory) -> bool:
+    """Tell whether there is a number that is not real, or a root of a negative one."""
+    names, pairs = exprs.names, zip(exprs.nodes, exprs.names, exprs.parts) if "pow" in exprs.kinds else ()
+    powers = (node for node, name, own in pairs if name == "pow" and names[own[0]] == "constant")
+    return any(map(is_complex_number, exprs.named("constant"))) or any(map(_is_root_of_negative, powers))
 
 
 def _is_root_of_negative(node: Expr) -> bool:

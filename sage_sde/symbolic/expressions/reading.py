@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from sage.symbolic.ring import SR
 
 from ...alerts import warn
 from ..tree import Expr, Inventory, choose, name_of, replace, subexpressions
-from .complex_parts import COMPLEX_FUNCTIONS, is_complex_number, needs_real_form, real_form
+from .complex_parts import COMPLEX_FUNCTIONS, holds_complex_number, is_complex_number, needs_real_form, real_form
 from .relations import indicator
 from .sage_names import advice_to_declare, mistaken_for_variable
 
@@ -40,13 +40,13 @@ def as_coefficient(value: Any, name: str) -> Expr:
     return real_form(expr, name) if any(map(needs_real_form, nodes)) else expr
 
 
-def as_coefficients(values: Mapping[str, Any]) -> Inventory:
-    """Return :func:`as_coefficient` of each value, given by its name. What they share is looked at once."""
-    if all(map(_is_plain, values.values())):
-        exprs = Inventory(SR(float(value) if type(value) is np.float64 else value) for value in values.values())
-        if not any(map(needs_real_form, exprs.named("constant", "pow"))) and not exprs.named(*_REWRITTEN):
+def as_coefficients(values: Sequence[Any], name: Callable[[int], str]) -> Inventory:
+    """Return :func:`as_coefficient` of each value, given the name of each position. Shared parts are looked at once."""
+    if all(map(_is_plain, values)):
+        exprs = Inventory([SR(float(value) if type(value) is np.float64 else value) for value in values])
+        if not exprs.named(*_REWRITTEN) and not holds_complex_number(exprs):
             return exprs
-    return Inventory(as_coefficient(value, name) for name, value in values.items())
+    return Inventory(as_coefficient(value, name(n)) for n, value in enumerate(values))
 
 
 def _is_plain(value: Any) -> bool:
@@ -135,19 +135,19 @@ def as_variable(value: Any, name: str) -> Expr:
 
 def as_expressions(value: Any, name: str, read: Callable[[Any, str], Expr] = as_expression) -> list[Expr]:
     """Return one expression, or a flat sequence of them, as a list."""
-    return [read(entry, label) for label, entry in labelled(value, name).items()]
+    entries, label = labelled(value, name)
+    return [read(entry, label(n)) for n, entry in enumerate(entries)]
 
 
-def labelled(value: Any, name: str) -> dict[str, Any]:
-    """Return one value, or the entries of a flat sequence, by what a message calls each."""
+def labelled(value: Any, name: str) -> tuple[list[Any], Callable[[int], str]]:
+    """Return one value, or the entries of a flat sequence, as a list; and what a message calls each position."""
     if not is_sequence(value):
-        return {name: value}
-    entries = [row[0] if is_sequence(row) and len(row) == 1 else row for row in as_rows(value)]
-    return {f"{name}[{index}]": entry for index, entry in enumerate(entries)}
+        return [value], lambda _: name
+    return [row[0] if is_sequence(row) and len(row) == 1 else row for row in as_rows(value)], lambda n: f"{name}[{n}]"
 
 
-def as_entries(value: Any, name: str) -> tuple[tuple[int, int], dict[tuple[int, int], Expr]]:
-    """Return the shape and the non-zero entries of a matrix or nested list. A flat list is one row."""
+def as_entries(value: Any, name: str) -> tuple[tuple[int, int], dict[tuple[int, int], Expr], Inventory]:
+    """Return the shape of a matrix or nested list, its non-zero entries and their inventory. A flat list is a row."""
     if isinstance(value, Matrix) and value.is_sparse():
         shape, given = value.dimensions(), value.dict()
     else:
@@ -160,8 +160,8 @@ def as_entries(value: Any, name: str) -> tuple[tuple[int, int], dict[tuple[int, 
     if 0 in shape:
         raise ValueError(f"{name} is empty")
     places = [(int(i), int(k)) for i, k in sorted(given)]
-    entries = dict(zip(places, as_coefficients({f"{name}[{i}, {k}]": given[i, k] for i, k in places})))
-    return (int(shape[0]), int(shape[1])), without_zeros(entries)
+    exprs = as_coefficients([given[place] for place in places], lambda n: f"{name}{list(places[n])}")
+    return (int(shape[0]), int(shape[1])), without_zeros(dict(zip(places, exprs))), exprs
 
 
 def without_zeros(entries: Mapping[Any, Expr]) -> dict[Any, Expr]:

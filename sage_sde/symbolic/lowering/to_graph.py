@@ -11,6 +11,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+from sage.symbolic.expression import Expression
 
 from ...alerts import warn
 from ...codegen.arithmetic import equal, isnan, total, where
@@ -18,13 +19,15 @@ from ...codegen.graph import Graph, Node, Value, apply
 from ...codegen.numpy_source import evaluate
 from ...codegen.program import Program
 from ...codegen.rolling.outlines import Outlines
-from ..tree import PATH_FUNCTIONALS, Expr, Fold, Inventory, name_of, parts, same
+from ..tree import PATH_FUNCTIONALS, Expr, Fold, Inventory, label_of, name_of, parts, same
 from .functions import RULES
 from .tabulated import table_of
 from .ties import RELATIONS, STEPS, Ties, is_switch
 
 #: With so many variables, a model's rows are likely to be compiled as a loop, and must order their terms alike.
 _MANY_VARIABLES = 32
+
+_HOLDS_NAN = "an expression holds NaN; give a finite value"
 
 _Order = Callable[[Value], tuple[Any, ...]]
 
@@ -51,7 +54,7 @@ class Lowering:
 
     def __call__(self, expr: Expr, *, is_level: bool = False, is_watched: bool = False) -> Value:
         """Lower an expression. Ratios keep their ties in one that ``is_watched`` by a condition, and in a level."""
-        if getattr(expr, "is_delicate", False):
+        if type(expr) is not Expression and getattr(expr, "is_delicate", False):
             warn(f"compiled code has only doubles, in which {expr} may lose digits; evaluate it in Sage to keep them")
         with np.errstate(all="ignore"):
             value = _defined(self._fold(expr))
@@ -59,19 +62,28 @@ class Lowering:
                 self._ties.lower(expr, is_level, is_watched) if self._has_switches or is_level or is_watched else value
             )
 
-    def take_in(self, exprs: Inventory) -> None:
-        """Get ahead with expressions that have been walked already."""
+    def of_all(self, exprs: Inventory) -> list[Value]:
+        """Lower expressions that have been walked already."""
+        values: list[Value] = []
+        value_at = values.__getitem__
         with np.errstate(all="ignore"):
-            self._fold.take_in(exprs)
+            for name, node, own in zip(exprs.names, exprs.nodes, exprs.parts):
+                values.append(self._value(name, node, [*map(value_at, own)]))
+        self._fold.tell(zip(exprs.nodes, values))
+        if self._has_switches or set(map(type, exprs)) - {Expression}:
+            return list(map(self, exprs))
+        return [_defined(values[root]) for root in exprs.roots]
 
     def level(self, expr: Expr) -> Value:
         """Lower an expression whose sign matters, so that it is exactly 0 at a tie."""
         return self(expr, is_level=True)
 
     def _visit(self, expr: Expr, args: list[Value]) -> Value:
-        name = name_of(expr)
+        return self._value(name_of(expr), expr, args)
+
+    def _value(self, name: str, expr: Expr, args: list[Value]) -> Value:
         if name == "symbol":
-            return self._variables[str(expr)]
+            return self._variables[label_of(expr)]
         if name == "constant":
             return _constant(expr)
         if name == "cases":
@@ -80,7 +92,8 @@ class Lowering:
             self._met.add(name)
             self._has_switches |= is_switch(name, expr)
         for arg in args:
-            _defined(arg)
+            if arg is None:
+                raise ValueError(_HOLDS_NAN)
         if name == "add":
             terms = self._with_exponentials(parts(expr), args) if "cosh" in self._met else args
             value = total(_slowest_first(terms, self._order))
@@ -134,7 +147,7 @@ def _constant(expr: Expr) -> Value:
 
 def _defined(value: Value) -> Value:
     if value is None:
-        raise ValueError("an expression holds NaN; give a finite value")
+        raise ValueError(_HOLDS_NAN)
     return value
 
 
@@ -164,21 +177,27 @@ def _pace(value: Value) -> tuple[int, Any]:
     return (value.rank, value.digest) if type(value) is Node else (-1, value)
 
 
-def _is_reciprocal(value: Value) -> bool:
-    return isinstance(value, Node) and value.op == "truediv" and value.args[0].data == 1 and value.rank > 0
-
-
 def _product(factors: Sequence[Value], order: _Order) -> Value:
     """Multiply. Sage writes x/y as x*y^-1; a true division rounds once, and x/x is exactly 1."""
-    above, below = list[Value](), list[Value]()
+    if (
+        len(factors) == 2
+        and type(node := factors[0]) is Node
+        and type(factors[1]) is np.float64
+        and node.op != "truediv"
+    ):
+        return -node if factors[1] == -1.0 else node * factors[1]  # by far the commonest product
+    above: list[Value] = []
+    below: list[Value] = []
     for factor in factors:
-        if _is_reciprocal(factor):
+        if type(factor) is Node and factor.op == "truediv" and factor.args[0].data == 1 and factor.rank > 0:
             below.append(factor.args[1])
         else:
             above.append(factor)
-    above, below = _slowest_first(above, order), _slowest_first(below, order) if below else below
-    negative = bool(above) and not isinstance(above[0], Node) and above[0] == -1
-    value = reduce(operator.truediv, below, reduce(operator.mul, above[1:] if negative else above, 1.0))
+    above = _slowest_first(above, order)
+    negative = bool(above) and type(above[0]) is not Node and above[0] == -1
+    value = reduce(operator.mul, (above[1:] if negative else above) or [1.0])
+    if below:
+        value = reduce(operator.truediv, _slowest_first(below, order), value)
     return -value if negative else value
 
 

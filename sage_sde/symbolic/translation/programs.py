@@ -55,7 +55,10 @@ class Translation:
     @cached_property
     def diffusion(self) -> Sparse:
         """G."""
-        return self._scope.sparse(self._model.diffusion.guarded)
+        G = self._model.diffusion
+        return Sparse(
+            tuple(G.guarded), self._scope.program(G.inventory if G.guarded is G.entries else G.guarded.values())
+        )
 
     @cached_property
     def system(self) -> System:

@@ -47,9 +47,7 @@ class Scope:
 
     def program(self, exprs: Iterable[Expr]) -> Program:
         """Return the program of some expressions."""
-        if isinstance(exprs, Inventory):
-            self.lower.take_in(exprs)
-        return Program.of(map(self.lower, exprs))
+        return Program.of(self.lower.of_all(exprs) if isinstance(exprs, Inventory) else map(self.lower, exprs))
 
     def sparse(self, entries: Entries) -> Sparse:
         """Return the program of a matrix."""

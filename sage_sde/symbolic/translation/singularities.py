@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from sage.functions.trig import cos, sin
 from sage.symbolic.constants import pi
 from sage.symbolic.ring import SR
 
+from ...codegen.arithmetic import Lazy
 from ...codegen.intervals import Interval, enclose
 from ...codegen.program import Program, parameters_read
 from ..equations.model import Model
@@ -52,8 +53,8 @@ class Singularity(NamedTuple):
 def singularities(model: Model, exprs: Iterable[Expr], below: float) -> list[Singularity]:
     """Return those whose level holds a state, and whose power may be under ``below``."""
     found, inventory = [], Inventory.of(exprs)
-    tables = (name for name, node in dict(zip(inventory.names, inventory.nodes)).items() if table_of(node))
-    for node in inventory.named(*_FUNCTIONS, *tables):
+    tables = (name for name, node in inventory.kinds.items() if table_of(node))
+    for node in _suspects(inventory, {*_FUNCTIONS, *tables}, below):
         if (rule := _FUNCTIONS.get(name_of(node))) is not None:
             level, power = map(SR, rule(*parts(node)))
             if not (power.is_numeric() and float(power) >= below) and model.states_in(level):
@@ -62,6 +63,14 @@ def singularities(model: Model, exprs: Iterable[Expr], below: float) -> list[Sin
             if model.states_in(arg):  # this level vanishes from the first jump to the last
                 found.append(Singularity(max_symbolic(float(knots[0]) - arg, arg - float(knots[-1]), 0), SR(0)))
     return found
+
+
+def _suspects(exprs: Inventory, names: Collection[str], below: float) -> Iterator[Expr]:
+    """Yield the nodes with one of these names, but for powers whose exponent is a number that is large enough."""
+    is_harmless = Lazy(lambda n: exprs.nodes[n].is_numeric() and float(exprs.nodes[n]) >= below)
+    for node, name, own in () if exprs.kinds.keys().isdisjoint(names) else zip(exprs.nodes, exprs.names, exprs.parts):
+        if name in names and not (name == "pow" and is_harmless[own[1]]):
+            yield node
 
 
 class Census:
