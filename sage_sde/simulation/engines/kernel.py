@@ -258,19 +258,25 @@ class Kernel:
     def _transpose(self, values: str, count: int) -> None:
         function, lanes = self._function, self.tile.lanes
         has_moved = function.let("icmp ne ptr %order, null")
-        with function.when(has_moved), function.loop("%paths") as lane:
-            self._write_out(values, count, lane, function.load("i64", function.offset("%order", "%base"), lane))
-        with function.when(function.let(f"xor i1 {has_moved}, true")):
-            # A full tile of lone values that lie side by side needs no transposing.
-            is_full, is_dense = function.integer("icmp eq", "%paths", lanes), function.integer("icmp eq", "%stride", 1)
-            is_vector, kind = function.let(f"and i1 {is_full}, {is_dense}"), f"<{lanes} x double>"
-            with function.when(is_vector):
-                function.store(kind, function.load(kind, values), "%out", "%base")
-            with function.when(function.let(f"xor i1 {is_vector}, true")), function.loop("%paths") as lane:
-                self._write_out(values, count, lane, function.integer("add", "%base", lane))
+        if count > 1 or lanes == 1:
+            self._write_out(values, count, has_moved)
+            return
+        # A full tile of lone values that lie side by side needs no transposing.
+        is_short, is_spread = function.integer("icmp ne", "%paths", lanes), function.integer("icmp ne", "%stride", 1)
+        is_scattered = function.let(f"or i1 {has_moved}, {function.let(f'or i1 {is_short}, {is_spread}')}")
+        with function.when(function.let(f"xor i1 {is_scattered}, true")):
+            kind = f"<{lanes} x double>"
+            function.store(kind, function.load(kind, values), "%out", "%base")
+        with function.when(is_scattered):
+            self._write_out(values, count, has_moved)
 
-    def _write_out(self, values: str, count: int, lane: str, path: str) -> None:
-        function = self._function
-        out = function.offset("%out", path, "%stride")
-        with function.loop(count) as n:
-            function.store("double", function.load("double", function.offset(values, n, self.tile.lanes), lane), out, n)
+    def _write_out(self, values: str, count: int, has_moved: str) -> None:
+        function, lanes = self._function, self.tile.lanes
+        with function.loop("%paths" if lanes > 1 else 1) as lane:
+            own = function.integer("add", "%base", lane)
+            # With no order to read, any address will do.
+            place = function.let(f"select i1 {has_moved}, ptr {function.offset('%order', own)}, ptr {values}")
+            path = function.let(f"select i1 {has_moved}, i64 {function.load('i64', place)}, i64 {own}")
+            out = function.offset("%out", path, "%stride")
+            with function.loop(count) as n:
+                function.store("double", function.load("double", function.offset(values, n, lanes), lane), out, n)
