@@ -14,18 +14,20 @@ import numpy as np
 from scipy import special
 
 from .graph import Node, Value
-from .operations import HELPERS, INFIX, NUMPY, OPAQUE, SPECIAL, WORD, numpy_function
+from .operations import HELPERS, INFIX, NUMPY, OPAQUE, SPECIAL, WORD
 from .program import Instruction, Program
+from .tape import Tape
 
 _LINE_WIDTH = 60
 _PRECEDENCE = {"add": 1, "sub": 1, "mul": 2, "truediv": 2, "neg": 3}
 _ATOM = 4
 _NAME = re.compile(r"\b_\d+")
 
-#: To print and compile a program costs as much as to interpret it some ten times, and many are run only once.
-_LONG, _INTERPRETED_CALLS = 200, 6
+#: To print and compile a program costs what it saves in some hundred calls, and many are run only once.
+_LONG, _INTERPRETED_CALLS = 200, 100
 
 _calls: WeakKeyDictionary[Program, int] = WeakKeyDictionary()
+_tapes: WeakKeyDictionary[Program, Tape] = WeakKeyDictionary()
 _functions: WeakKeyDictionary[Program, Callable[..., list[Value]]] = WeakKeyDictionary()
 
 
@@ -124,20 +126,10 @@ def _function(program: Program) -> Callable[..., list[Value]]:
 
 
 def _interpreted(program: Program, arguments: list[Value]) -> list[Value]:
-    """Return what :func:`_function` would. Each array is let go after its last use."""
-    last_use = {arg: position for position, line in enumerate(program.instructions) for arg in line.args}
-    last_use |= dict.fromkeys(program.outputs, -1)
-    values: list[Value] = []
-    value_of, given = values.__getitem__, iter(arguments)
-    for position, (op, args, kind, data) in enumerate(program.instructions):
-        if not args:
-            values.append(next(given) if op == "input" else np.uint64(data) if kind == WORD else data)
-            continue
-        values.append(numpy_function(op)(*map(value_of, args)))
-        for arg in args:
-            if last_use[arg] == position:
-                values[arg] = None
-    return list(map(value_of, program.outputs))
+    """Return what :func:`_function` would."""
+    if (tape := _tapes.get(program)) is None:
+        tape = _tapes[program] = Tape(program)
+    return tape(arguments)
 
 
 def evaluate(program: Program, **banks: Sequence[Value] | Any) -> list[Value]:

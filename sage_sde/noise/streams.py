@@ -15,12 +15,8 @@ import numpy as np
 
 from ..codegen.graph import Value
 from ..codegen.memory import Memory
-from .laws import LAWS
-from .xoshiro import STATE_SIZE, first_state, next_word
-from .ziggurat import normals
-
-#: For fewer paths, Python's integers are quicker than NumPy's arrays.
-_MIN_PATHS_FOR_ARRAYS = 12
+from .arrays import next_words, numbers_of
+from .xoshiro import STATE_SIZE, first_state
 
 
 class Stream(NamedTuple):
@@ -97,17 +93,11 @@ class Numbers:
     """A stream for some paths, read from its start by NumPy."""
 
     def __init__(self, seed: int, stream: Stream, paths: range) -> None:
-        self._convert = normals if stream.law == "normal" else LAWS[stream.law]
+        self._law = stream.law
         indices = np.arange(paths.start, paths.stop, dtype=np.uint64)
         self._state = np.array(first_state(list(stream_key(seed, stream)), indices))
 
     def take(self, count: int) -> np.ndarray:
         """Return the next ``count`` numbers, with a column for each path."""
-        paths = self._state.shape[1]
-        words = np.empty((count, paths), np.uint64)
-        for columns in range(paths) if paths < _MIN_PATHS_FOR_ARRAYS else [slice(None)]:
-            state = self._state[:, columns].tolist() if isinstance(columns, int) else tuple(self._state)
-            for row in range(count):
-                words[row, columns], state = next_word(state)
-            self._state[:, columns] = np.array(state, np.uint64)
-        return self._convert(words.ravel()).reshape(count, paths)
+        words = next_words(self._state, count)
+        return numbers_of(self._law, words.ravel()).reshape(words.shape)

@@ -68,19 +68,3 @@ def full_try(word: Value, outer: Value, inner: Value) -> tuple[Value, Value, Val
 
 def _bell(x: Value) -> Value:
     return apply("exp", -0.5 * x * x)
-
-
-def _with_edges(words: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    layers = layer_of(words).view(np.int64)
-    return words, EDGES[layers], EDGES[1:][layers]
-
-
-def normals(words: np.ndarray) -> np.ndarray:
-    """Return the normal of each word of a flat array."""
-    values, is_done = quick_try(*_with_edges(words))
-    waiting = np.flatnonzero(~is_done)
-    words = words[waiting]
-    while len(waiting):
-        values[waiting], is_done, words = full_try(*_with_edges(words))
-        waiting, words = waiting[~is_done], words[~is_done]
-    return values

@@ -1,4 +1,4 @@
-"""The NumPy back end records the step of a Runge-Kutta method, unless the model is large."""
+"""The NumPy back end records the step of a Runge-Kutta method."""
 
 import numpy as np
 import pytest

@@ -11,7 +11,7 @@ from scipy import integrate, stats
 from support import assert_mean, variables
 
 from sage_sde import SDE, BrownianPath
-from sage_sde.noise import ziggurat
+from sage_sde.noise import arrays, ziggurat
 from sage_sde.noise.xoshiro import next_word, splitmix
 
 (x,) = variables("x")
@@ -61,7 +61,7 @@ def test_the_layers_have_one_area_and_cover_the_bell():
 @example(0, 2047)
 def test_a_word_gives_the_documented_normal(word, layer):
     word = word if layer is None else word & ~4094 | 2 * layer
-    assert ziggurat.normals(np.array([word], np.uint64))[0] == pytest.approx(documented_normal(word), abs=1e-13)
+    assert arrays.normals(np.array([word], np.uint64))[0] == pytest.approx(documented_normal(word), abs=1e-13)
 
 
 @pytest.mark.parametrize(("paths", "backend"), [(2, "llvm"), (40, "llvm"), (40, "numpy")])

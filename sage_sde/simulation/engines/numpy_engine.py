@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -13,19 +15,23 @@ from ...codegen.memory import ArrayMemory
 from ...noise.sobol_stream import SobolNumbers
 from ...noise.streams import AREA_SERIES, SOBOL, Numbers, Series, Stream, sum_of_terms
 from ...schemes.contract import Clock, Piece, Vector
+from ..grids.grid import Grid
 from .absorption import are_all_absorbed, saved_after
 from .carrying import carrier
 from .run import Pulse, Run
 
 #: Numbers made at once: enough to spread NumPy's cost per call, few enough to stay in cache.
-_NOISE_BLOCK = 49152
+_NOISE_BLOCK = 65536
 _WINDOW = 4096
 
 #: So many steps pass between two looks at whether any path is left.
 _STEPS_PER_LOOK = 8
 
-#: Paths times operations; every operation of a step may hold an array at the same time.
-_MAX_LIVE_VALUES = 2**22
+#: The paths that are stepped together. More would leave the cache, and fewer pay NumPy's cost per call too often.
+_MAX_PATHS = 8192
+
+#: Paths times operations. About one operation in six holds an array at the same time.
+_MAX_VALUES = 2**24
 
 
 class _ArrayDraws:
@@ -62,13 +68,24 @@ class _ArrayDraws:
         return block[first + index - numbers.start]
 
 
+def part_size(run: Run) -> int:
+    """Return the paths that are stepped together. The parts of a run are about equal."""
+    most, paths = max(16, min(_MAX_PATHS, _MAX_VALUES // run.process.cost)), len(run.paths)
+    return math.ceil(paths / math.ceil(paths / most))
+
+
 def simulate(run: Run, out: np.ndarray, pulse: Pulse) -> Vector:
     """Fill ``out``, and return the last registers, and memories by name."""
-    size = max(16, min(4096, _MAX_LIVE_VALUES // run.process.cost))
+    size = part_size(run)
     starts = range(0, len(run.paths), size)
     with np.errstate(all="ignore"), each_round(lambda: pulse(0)):
         parts = [_simulate_part(run.part(start, start + size), out[start : start + size], pulse) for start in starts]
     return Lazy(lambda index: np.concatenate([registers[index] for registers in parts]))
+
+
+def _length_and_piece(grid: Grid, row: int) -> tuple[Value, Value, Piece]:
+    h = grid.lengths[row]
+    return h, np.sqrt(h), Piece(*(column[row] for column in grid.pieces))
 
 
 def _simulate_part(run: Run, out: np.ndarray, pulse: Pulse) -> dict[int | str, np.ndarray]:
@@ -84,9 +101,9 @@ def _simulate_part(run: Run, out: np.ndarray, pulse: Pulse) -> dict[int | str, n
         for first in range(0, grid.steps, _WINDOW):
             times, rows, slots = grid.window(first, min(first + _WINDOW, grid.steps))
             record(slots[0], times[0])
-            for n, row in enumerate(rows[:-1]):
-                h, piece = grid.lengths[row], Piece(*(column[row] for column in grid.pieces))
-                yield Clock(times[n], times[n + 1], h, np.sqrt(h), piece), slots[n + 1]
+            lengths = Lazy(partial(_length_and_piece, grid))
+            for t, end, row, slot in zip(times, times[1:], rows.tolist(), slots[1:].tolist()):
+                yield Clock(t, end, *lengths[row]), slot
 
     for done, (clock, slot) in enumerate(steps()):
         if done % _STEPS_PER_LOOK == 0 and are_all_absorbed(process, registers):

@@ -127,7 +127,17 @@ def block_size(run: Run, blocks: int = _BLOCKS) -> int:
 def summed_block_size(run: Run, *, is_sketched: bool) -> int:
     """Blocks with firings are dear to start, so they are fewer. The quantiles of a seed depend on the blocks."""
     has_firings = isinstance(run.process, Walker) and bool(run.process.system.firings)
-    return block_size(run, _BLOCKS // 4 if has_firings and not is_sketched else _BLOCKS)
+    size = block_size(run, _BLOCKS // 4 if has_firings and not is_sketched else _BLOCKS)
+    return size if is_sketched else _widened(run, size, holds_values=True)
+
+
+def _widened(run: Run, size: int, *, holds_values: bool) -> int:
+    """NumPy pays for each call, however short its arrays, so its blocks are as wide as their own memory allows."""
+    if run.backend != "numpy":
+        return size
+    paths, times, outputs = run.shape
+    room = _MAX_BLOCK_VALUES // (times * outputs + run.x0.shape[1]) if holds_values else paths
+    return max(size, min(numpy_engine.part_size(run), room))
 
 
 def simulate_block(run: Run, out: np.ndarray | None, pulse: Pulse) -> Paths:
@@ -178,6 +188,7 @@ def simulate(run: Run, what: str, alternatives: str, workers: Workers | None = N
     steps = np.zeros(paths, np.int64) if is_uneven else None
     is_local = workers.executor is None
     size = block_size(run, _BLOCKS_PER_THREAD * workers.threads if is_local else _BLOCKS)
+    size = _widened(run, size, holds_values=not is_local)
     blocks = [slice(start, min(start + size, paths)) for start in range(0, paths, size)]
     tasks = (
         (

@@ -94,7 +94,7 @@ class Layout:
 
     def unpack(self, flat: Vector) -> Registers:
         """Return all registers by name."""
-        return {name: self.read(flat, name) for name in self.places}
+        return {name: list(map(flat.__getitem__, places)) for name, places in self.places.items()}
 
     def pack(self, registers: Registers) -> list[Value]:
         """Return the flat list."""

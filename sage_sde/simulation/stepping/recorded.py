@@ -1,7 +1,7 @@
 """
-The step of an explicit Runge-Kutta method on arrays, recorded once as a program.
+The step of an explicit Runge-Kutta method on arrays, recorded once on a tape.
 
-Sorting a table's weights into sums costs more than NumPy's arithmetic on some hundreds of paths. The program does
+Sorting a table's weights into sums costs more than NumPy's arithmetic on some hundreds of paths. The tape does
 none of that, and works out only once what its stages have in common.
 """
 
@@ -10,17 +10,17 @@ from __future__ import annotations
 from collections import defaultdict
 from functools import lru_cache, partial
 
+import numpy as np
+
 from ...codegen.arithmetic import Lazy
+from ...codegen.collector import collector_paused
 from ...codegen.graph import Graph, Node, Value
-from ...codegen.numpy_source import evaluate
 from ...codegen.program import Program
+from ...codegen.tape import Tape
 from ...schemes.contract import Clock, Increments, Piece, Vector
 from ...schemes.families import FAMILIES
 from ...schemes.method import Method
 from .system import BoundSystem, System
-
-#: Larger models take their steps as they are written, since a record of them would be long to make and to keep.
-_MAX_SIZE = 20_000
 
 
 def explicit_step(method: Method, bound: BoundSystem, clock: Clock, x: Vector, noise: Increments) -> list[Value]:
@@ -28,22 +28,33 @@ def explicit_step(method: Method, bound: BoundSystem, clock: Clock, x: Vector, n
     system = bound.system
     if Node in map(type, x) or not (record := _recorded(method, system, noise.area is not None)):
         return method._step(bound, clock, x, noise, system.is_rough)
-    program, pairs = record
+    tape, pairs = record
     area = Lazy(lambda n: noise.area[pairs[n]])
     times = *clock[:-1], *clock.piece, noise.h
-    return evaluate(program, times=times, x=x, p=bound.p, dW=noise.dW, I10=noise.I10, area=area)
+    banks = {"times": times, "x": x, "p": bound.p, "dW": noise.dW, "I10": noise.I10, "area": area}
+    arguments = [banks[bank][index] for bank, index in tape.inputs]
+    if Node in map(type, arguments):
+        return method._step(bound, clock, x, noise, system.is_rough)
+    return _played(tape, arguments)
 
 
-def _size(system: System) -> int:
-    """The sums of a step grow with the square of the noises that drive a state."""
-    sums = sum(len(row) for row in system.rows) ** 2 // system.d
-    return len(system.drift.instructions) + len(system.diffusion.program.instructions) + sums
+def _played(tape: Tape, arguments: list[Value]) -> list[Value]:
+    """The tape needs arrays of one shape, but a start that all paths share has a single entry."""
+    shapes = {value.shape for value in arguments if type(value) is np.ndarray} - {()}
+    if shapes == {(1,)}:  # NumPy's numbers are several times as quick as its shortest arrays
+        numbers = [value.ravel()[0] if type(value) is np.ndarray else value for value in arguments]
+        return list(np.array(tape(numbers))[:, None])
+    if len(shapes) > 1:
+        shape = np.broadcast_shapes(*shapes)
+        arguments = [np.full(shape, value) if np.ndim(value) else value for value in arguments]
+    return tape(arguments)
 
 
 @lru_cache(maxsize=32)
-def _recorded(method: Method, system: System, has_areas: bool) -> tuple[Program, list[tuple[int, int]]] | None:
-    """Return the program, and the pairs of noises whose areas it reads. A method with no table gains nothing."""
-    if not FAMILIES[method.family].keys or _size(system) > _MAX_SIZE:
+@collector_paused()
+def _recorded(method: Method, system: System, has_areas: bool) -> tuple[Tape, list[tuple[int, int]]] | None:
+    """Return the tape, and the pairs of noises whose areas it reads. A method with no table gains nothing."""
+    if not FAMILIES[method.family].keys:
         return None
     places: dict[tuple[int, int], int] = defaultdict(lambda: len(places))
     with Graph() as graph:
@@ -51,4 +62,5 @@ def _recorded(method: Method, system: System, has_areas: bool) -> tuple[Program,
         t, end, h, root, *piece, length = graph.inputs("times", 5 + len(Piece()))
         clock, area = Clock(t, end, h, root, Piece(*piece)), Lazy(lambda pair: graph.input("area", places[pair]))
         noise = Increments(length, dW, I10, area if has_areas else None)
-        return Program.of(method._step(BoundSystem(system, p, clock), clock, x, noise, system.is_rough)), list(places)
+        program = Program.of(method._step(BoundSystem(system, p, clock), clock, x, noise, system.is_rough))
+    return Tape(program, overwrites=True), list(places)

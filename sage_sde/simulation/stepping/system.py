@@ -190,4 +190,5 @@ class BoundSystem:
     @cached_property
     def levels(self) -> dict[Wall, Value]:
         """The position of each wall."""
-        return dict(zip(self.system.walls, evaluate(self.system.levels, p=self.p)))
+        walls = self.system.walls
+        return dict(zip(walls, evaluate(self.system.levels, p=self.p))) if walls else {}

@@ -79,8 +79,10 @@ def _is_in_reach(bridge: Bridge, tracks: Mapping[Wall, Track], exponentials: Map
 
 def _can_turn(bound: BoundSystem, wall: Wall) -> bool:
     """Tell whether a state with no noise can turn back within a step, as a thrown ball does."""
+    if bound.rows[wall.state]:
+        return False
     drift = bound.system.drift.select([wall.state])
-    return not bound.rows[wall.state] and bool({*drift.reads("x")} - {wall.state} or drift.reads("t"))
+    return bool({*drift.reads("x")} - {wall.state} or drift.reads("t"))
 
 
 def _course(bridge: Bridge, wall: Wall) -> Cubic:
