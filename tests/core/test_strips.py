@@ -9,7 +9,7 @@ from support import assert_estimate, planned, variables
 
 from sage_sde import SDE, interpolant, running_max, time_integral
 from sage_sde.codegen.strips.formulas import common_formula
-from sage_sde.simulation.engines.llvm_engine import kernel_for
+from sage_sde.simulation.engines.llvm_engine import _Block, kernel_for
 from sage_sde.simulation.grids.grid import make_grid
 
 a, t = variables("a t")
@@ -126,3 +126,14 @@ def test_only_rows_that_differ_by_their_own_state_have_a_common_formula():
         return common_formula(run.process.system.diffusion.program)
 
     assert [noise for noise in list(NOISES)[:-1] if formula(noise)] == ["constant", "proportional", "dear"]
+
+
+@pytest.mark.filterwarnings("ignore:.*blew up")
+def test_a_lattice_that_is_wholly_lost_gives_its_lane_away():
+    x = variables(" ".join(f"x{r}" for r in range(32)))
+    model = SDE(x, [x[r] ** 2 + x[r - 1] - x[r - 2] for r in range(32)], np.eye(32).tolist())
+    run, _ = planned(model, [1] * 32, make_grid((0, 6), 1100, None), paths=40)
+    block = _Block(run, np.empty(run.shape), lambda _: None)
+    block.advance(0, run.grid.window(0, 1100))
+    assert block.kernel.trace.strips
+    assert block.lanes.living == 0

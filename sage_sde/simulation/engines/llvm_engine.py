@@ -45,10 +45,10 @@ _FIRST_LOOK, _LOOK_GROWTH = 256, 8
 
 
 @lru_cache(maxsize=2)
-def _traced(process: Process, register_count: int, is_hasty: bool) -> Trace:
+def _traced(process: Process, register_count: int, is_hasty: bool, with_strips: bool = True) -> Trace:
     """Scouts and pilots may need a run's step at another width."""
     with hasty(is_hasty):
-        return trace(process, register_count)
+        return trace(process, register_count, with_strips)
 
 
 @lru_cache(maxsize=128)
@@ -224,8 +224,16 @@ class _Block:
         process, steps = self._run.process, self._run.grid.steps
         has_found = np.any(process.fate(Lazy(self.lanes.read))[0] < math.inf)
         self._next_look = steps if has_found else min(steps, _LOOK_GROWTH * self._next_look)
-        if has_found and (end_time := end_program(process, self.kernel.trace.step)):
+        if has_found and (end_time := end_program(process, self._whole_step())):
             self.lanes.pack_by(end_time)
+
+    def _whole_step(self) -> Program:
+        """Return a step in which NaN can be followed from state to state."""
+        traced = self.kernel.trace
+        with compiler_lock:
+            return (
+                _traced(carrier(self._run), len(traced.step.outputs), True, False) if traced.strips else traced
+            ).step
 
 
 def _stretch(slots: np.ndarray) -> tuple[int, bool]:

@@ -112,9 +112,9 @@ def _recorded(process: Process, register_count: int, with_strips: bool) -> _Reco
 
 
 @collector_paused()
-def trace(process: Process, register_count: int) -> Trace:
+def trace(process: Process, register_count: int, with_strips: bool = True) -> Trace:
     """Return the programs of a process. Streams and series that it does not read are left out."""
-    record = _recorded(process, register_count, with_strips=True)
+    record = _recorded(process, register_count, with_strips)
     step, observe, strips, draws = record if record.is_sound else _recorded(process, register_count, with_strips=False)
     programs = [with_tables(own) for own in (step, observe, *(statement.program for statement in strips))]
     prepare, programs = hoist(programs, ("p", "h"), "hoisted")
