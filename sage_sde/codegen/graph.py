@@ -95,7 +95,7 @@ class Node:
     __le__, __ge__ = _binary("le"), _binary("le", True)
 
     def __neg__(self) -> Value:
-        return self.graph.apply("neg", self)
+        return self.args[0] if self.op == "neg" else self.graph.unary("neg", self)
 
     def __abs__(self) -> Value:
         return self.graph.apply("abs", self)
@@ -170,8 +170,9 @@ class Graph:
             return self.fused(*args)
         if op in _SIMPLIFIED and (simpler := _simplify(op, args)) is not None:
             return simpler
-        nodes = args if len(args) == 1 and type(args[0]) is Node else self._as_nodes(op, args)
-        known = self._operations[op]
+        if len(args) == 1 and type(args[0]) is Node:
+            return self.unary(op, args[0])
+        nodes, known = self._as_nodes(op, args), self._operations[op]
         node = known.get(nodes)
         if node is None:
             rank, digests = 0, [_LABELS[op]]
@@ -182,8 +183,19 @@ class Graph:
             node = known[nodes] = Node(self, op, nodes, kind, None, rank, hash(tuple(digests)))
         return node
 
+    def unary(self, op: str, a: Node) -> Node:
+        """Record ``op`` of one node, with no attempt to simplify it."""
+        nodes, known = (a,), self._operations[op]
+        node = known.get(nodes)
+        if node is None:
+            kind = RESULT_KINDS.get(op) or a.kind
+            node = known[nodes] = Node(self, op, nodes, kind, None, a.rank, hash((_LABELS[op], a.digest)))
+        return node
+
     def binary(self, op: str, a: Value, b: Value) -> Value:
         """Do as :meth:`apply`, for two arguments. Most of the time of tracing goes here, so it avoids all loops."""
+        if op == "add" and type(b) is Node and b.op == "neg":
+            op, b = "sub", b.args[0]
         if type(a) is not Node:
             if type(a) in _NUMBERS and type(b) is Node and b.kind == REAL and b.op != "neg":
                 a = self._ordinary.get(a, a)

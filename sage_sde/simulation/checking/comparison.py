@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -49,12 +51,14 @@ class Moves(NamedTuple):
         return np.where(is_beyond, self.size, 0.0).max(axis=0)
 
 
-class _Measure(NamedTuple):
+@dataclass
+class _Measure:
     """The ``change`` of a statistic on each path, and its ``size`` on the finer grid."""
 
     change: np.ndarray
     size: np.ndarray
 
+    @cached_property
     def pointwise(self) -> tuple[np.ndarray, np.ndarray]:
         return _mean_and_error(self.change)
 
@@ -77,7 +81,7 @@ def compare(coarse: np.ndarray, fine: np.ndarray, question: Question, floor: np.
     size = abs(fine).mean(axis=0)
     least = np.maximum(floor, _DECAYED * size.max(axis=0))
     mean, spread = _Measure(coarse - fine, np.maximum(size, least)), _spread(coarse, fine, question)
-    spread = spread._replace(size=np.maximum(spread.size, np.maximum(least, 1e-2 * spread.size.max(axis=0))))
+    spread.size = np.maximum(spread.size, np.maximum(least, 1e-2 * spread.size.max(axis=0)))
     if len(question.judged) >= _CURVE:
         of_mean, of_spread = [*_gaps(mean, question), *_trends(mean, question)], list(_trends(spread, question))
     else:
@@ -122,7 +126,7 @@ def _parts(measure: _Measure, question: Question) -> Iterator[tuple[np.ndarray, 
 
 def _gaps(measure: _Measure, question: Question) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield the area between the two curves, less what noise adds to it, against the area under one."""
-    change, error = measure.pointwise()
+    change, error = measure.pointwise
     gap = np.sqrt(np.maximum(change**2 - error**2, 0))
     for times, size in _parts(measure, question):
         yield gap[times].sum(axis=0) / size.sum(axis=0), error[times].sum(axis=0) / size.sum(axis=0)
@@ -141,7 +145,7 @@ def _at_time(
 
     One that decays is measured against itself. It is told apart by having been larger and already wrong.
     """
-    (change, error), own = measure.pointwise(), measure.size
+    (change, error), own = measure.pointwise, measure.size
     lately = own[min(k - 1, times.searchsorted(times[k] / 2)) : k + 1].max(axis=0)
     earlier = min(k - 1, int(times.searchsorted(0.7 * times[k])))
     is_decaying = may_decay & (own[k] < own[earlier]) & (change[earlier] * own[k] > 0.3 * change[k] * own[earlier])

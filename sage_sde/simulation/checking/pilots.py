@@ -138,7 +138,8 @@ class Pilots:
         """Carry out a run of this walker, or of one with the same registers."""
         values, paths = np.empty(run.shape), len(run.paths)
         registers = (llvm_engine if self.is_compiled else numpy_engine).simulate(run, values, lambda _: None)
-        states = np.array([registers[r] for r in range(self.walker.system.d)]).T
+        rows = range(self.walker.system.d)
+        states = np.asfortranarray(registers[rows]) if self.is_compiled else np.array([registers[r] for r in rows]).T
         blow_up, exit_time = (np.full(paths, time) for time in self.walker.fate(registers))
         if self.walker.tuning_at is not None and (tally := tally_of(registers)).size:
             self.steps_taken = float(tally[STEPS].mean())

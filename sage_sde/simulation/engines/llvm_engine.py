@@ -85,7 +85,7 @@ def tiled(memory: np.ndarray, values: list[np.ndarray], paths: int, lanes: int) 
     """Return the registers with the axes (tile, register, lane). Spare lanes repeat the last path."""
     registers = memory.reshape(-1, len(values), lanes)
     for index, value in enumerate(values):
-        is_shared = np.size(value) == 1
+        is_shared = type(value) is not np.ndarray or value.size == 1
         registers[:, index] = value if is_shared else _padded(value, -paths % lanes).reshape(-1, lanes)
     return registers
 

@@ -66,13 +66,13 @@ class Lanes:
         foreseen = _ENDING * steps * before / max(before - self.living, 0.5)
         self.steps = max(self._least_steps(), int(min(foreseen, 2 * self.steps)))
 
-    def read(self, key: int | str) -> np.ndarray:
-        """Return a register, or a memory by name, with a row for each path."""
+    def read(self, key: int | range | str) -> np.ndarray:
+        """Return a register, a range of them, or a memory by name, with a row for each path."""
         lanes = self._kernel.tile.lanes
         shape = self._size // lanes, -1, lanes
-        if isinstance(key, str):
-            rows = self._kernel.trace.memories[key]
-            own = self._banks[2].reshape(shape)[:, rows.start : rows.stop]
+        if isinstance(key, (range, str)):
+            bank, rows = (0, key) if isinstance(key, range) else (2, self._kernel.trace.memories[key])
+            own = self._banks[bank].reshape(shape)[:, rows.start : rows.stop]
             return self._in_order(own.swapaxes(1, 2).copy().reshape(-1, len(rows)))
         return self._in_order(self._banks[0].reshape(shape)[:, key].flatten())
 

@@ -102,6 +102,7 @@ def _may_wave(*programs: Program) -> bool:
     return any(
         line.op in _WAVY and not is_fixed
         for program in programs
+        if not _WAVY.isdisjoint(program.counts)
         for line, is_fixed in zip(program.instructions, program.depends_only_on(("t", "p", "h")))
     )
 
