@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from .graph import Node, Value
-from .operations import HELPERS, INFIX, NUMPY, OPAQUE, SPECIAL, WORD
+from .operations import HELPERS, INFIX, NUMPY, OPAQUE, SPECIAL, WORD, numpy_function
 from .program import Instruction, Program
 from .tape import Tape
 
@@ -132,12 +132,27 @@ def _interpreted(program: Program, arguments: list[Value]) -> list[Value]:
     return tape(arguments)
 
 
+def _once(program: Program, arguments: list[Value]) -> list[Value]:
+    """Do the same for single numbers, in less time than it takes to write a tape."""
+    values: list[Value] = []
+    given = iter(arguments)
+    for op, args, kind, data in program.instructions:
+        if len(args) == 2:
+            values.append(numpy_function(op)(values[args[0]], values[args[1]]))
+        elif args:
+            values.append(numpy_function(op)(*map(values.__getitem__, args)))
+        else:
+            values.append(next(given) if op == "input" else np.uint64(data) if kind == WORD else data)
+    return [values[output] for output in program.outputs]
+
+
 def evaluate(program: Program, **banks: Sequence[Value] | Any) -> list[Value]:
     """Return the outputs: from the generated NumPy function, or inlined if the inputs are graph nodes."""
     arguments = [banks[bank][index] for bank, index in program.inputs]
     if Node in map(type, arguments):
         return program.replay(lambda line: banks[line.data[0]][line.data[1]])
-    if len(program.instructions) >= _LONG and (calls := _calls.get(program, 0)) < _INTERPRETED_CALLS:
+    is_long = len(program.instructions) >= _LONG or len(program.outputs) >= _LONG
+    if is_long and (calls := _calls.get(program, 0)) < _INTERPRETED_CALLS:
         _calls[program] = calls + 1
-        return _interpreted(program, arguments)
+        return (_interpreted if calls or np.ndarray in map(type, arguments) else _once)(program, arguments)
     return _function(program)(*arguments)

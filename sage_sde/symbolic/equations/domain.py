@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from sage.rings.infinity import Infinity
+from sage.rings.integer import Integer
 from sage.symbolic.expression import Expression
 from sage.symbolic.ring import SR
 
@@ -163,11 +164,19 @@ def _read_bounds(domain: Any, state: Sequence[Expr], time: Expr) -> tuple[tuple[
     if domain is None:
         return (everywhere,) * len(state)
     given, moving = by_state(domain, state, "domain", "(0, oo)"), {str(time), *map(label_of, state)}
-    read: dict[int, tuple[Expr, Expr]] = {}  # many states are often given one pair
-    for x in state:
-        if (name := label_of(x)) in given and id(given[name]) not in read:
-            read[id(given[name])] = _bounds(given[name], x, moving)
-    return tuple(read[id(given[name])] if name in given else everywhere for name in map(label_of, state))
+    read: dict[Any, tuple[Expr, Expr]] = {None: everywhere}
+    keys = [_likeness(given[name]) if name in given else None for name in map(label_of, state)]
+    for x, key in zip(state, keys):
+        if key not in read:
+            read[key] = _bounds(given[label_of(x)], x, moving)
+    return tuple(map(read.__getitem__, keys))
+
+
+def _likeness(pair: Any) -> Any:
+    """Return a key that only equal pairs share. Most states of a large model have the same bounds."""
+    if type(pair) not in (tuple, list):
+        return id(pair)
+    return tuple((type(end), repr(end)) if type(end) in (int, float, Integer) else id(end) for end in pair)
 
 
 def _bounds(pair: Any, variable: Expr, moving: set[str]) -> tuple[Expr, Expr]:

@@ -58,9 +58,8 @@ class Lowering:
             warn(f"compiled code has only doubles, in which {expr} may lose digits; evaluate it in Sage to keep them")
         with np.errstate(all="ignore"):
             value = _defined(self._fold(expr))
-            return (
-                self._ties.lower(expr, is_level, is_watched) if self._has_switches or is_level or is_watched else value
-            )
+            may_tie = (self._has_switches or is_level or is_watched) and not expr.is_numeric()
+            return self._ties.lower(expr, is_level, is_watched) if may_tie else value
 
     def of_all(self, exprs: Inventory) -> list[Value]:
         """Lower expressions that have been walked already."""

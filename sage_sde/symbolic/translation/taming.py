@@ -111,7 +111,8 @@ class Taming:
 
         for pole in poles_in(model.diffusion.expressions()):
             pole.is_in_noise = True
-        if model.calculus == "stratonovich" or singularities(model, model.drift, below=0):
+        exprs = [term.expr for term in self._terms] if model.calculus == "stratonovich" else model.drift
+        if singularities(model, exprs, below=0):
             for term in self._terms:
                 for pole in dict.fromkeys(poles_in([term.expr])):
                     pole.terms.append(term)
