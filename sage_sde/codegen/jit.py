@@ -21,16 +21,16 @@ class Host(NamedTuple):
 
 
 class Library:
-    """Machine code, which lives as long as this object."""
+    """Machine code, which lives as long as this object. For a draft, see :mod:`.drafts`."""
 
-    def __init__(self, source: Module) -> None:
+    def __init__(self, source: Module, *, is_draft: bool = False) -> None:
         from llvmlite import binding
 
         self._dependencies = source.dependencies
         with compiler_lock:
-            processor = host()
+            processor, effort = host(), 0 if is_draft else 2
             target = binding.Target.from_triple(binding.get_process_triple())
-            machine = target.create_target_machine(processor.cpu, processor.features, opt=2, jit=True)
+            machine = target.create_target_machine(processor.cpu, processor.features, opt=effort, jit=True)
             # The graph has merged and hoisted already, so LLVM's own optimisation passes are not run.
             module = binding.parse_assembly(str(source))
             module.verify()

@@ -12,6 +12,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
+from ...codegen.drafts import Drafted
 from ...codegen.jit import Library, host
 from ...codegen.llvm_text import Module, Operand
 from ...codegen.program import Program
@@ -83,14 +84,13 @@ class Kernel:
         module = Module()
         self._function = module.function("run", PARAMETERS)
         self._write()
-        self._library = Library(module)
         del self._function
         kinds = (ctypes.c_void_p if kind == "ptr" else ctypes.c_int64 for kind in PARAMETERS.values())
-        self._run = ctypes.CFUNCTYPE(None, *kinds)(self._library.address("run"))
+        self.code = Drafted(module, "run", *kinds)
 
     def call(self, *arguments: int, order: int | None = None) -> None:
         """Run on the pointers and integers named above. ``order`` points at the path in each lane, if any moved."""
-        self._run(*arguments, order)
+        self.code(*arguments, order)
 
     def _usual_step(self) -> Program:
         return self.trace.step

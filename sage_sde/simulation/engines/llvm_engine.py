@@ -11,6 +11,7 @@ import numpy as np
 from ...codegen.arithmetic import Lazy
 from ...codegen.collector import collector_paused
 from ...codegen.context import Context
+from ...codegen.drafts import Outgrown
 from ...codegen.hasty import MISSED, hasty
 from ...codegen.jit import compiler_lock
 from ...codegen.numpy_source import evaluate
@@ -75,10 +76,17 @@ def _kernels_of_shape(*shape: object) -> list[Kernel]:
 
 
 def kernel_for(run: Run, register_count: int) -> Kernel:
-    """Return the kernel, compiled on first use. Parameters, times and initial values are its arguments."""
+    """Return the kernel, written on first use. Parameters, times and initial values are its arguments."""
     with compiler_lock:
         kernel = _compile(carrier(run), register_count, run.one_by_one, True)
         return _compile(carrier(run), register_count, run.one_by_one, False) if kernel.has_missed else kernel
+
+
+def compiled_for(run: Run, register_count: int) -> Kernel:
+    """Return the kernel, compiled with the care that the length of the run deserves."""
+    kernel = kernel_for(run, register_count)
+    kernel.code.prepare(kernel.usual_cost * max(len(run.paths), 4) * run.grid.steps)
+    return kernel
 
 
 def tiled(memory: np.ndarray, values: list[np.ndarray], paths: int, lanes: int) -> np.ndarray:
@@ -138,9 +146,7 @@ def simulate(run: Run, out: np.ndarray, pulse: Pulse) -> Vector:
     block, grid, paths, point = _Block(run, out, pulse), run.grid, len(run.paths), 0
     while point < grid.steps and not block.has_ended():
         first, point = point, min(point + block.window_size(block.lanes.living), grid.steps)
-        block.advance(first, grid.window(first, point))
-        if MISSED in block.kernel.trace.memories and block.lanes.read(MISSED).any():
-            block.kernel.has_missed = True
+        if not block.passes(first, grid.window(first, point)):
             pulse(-paths * first)
             return simulate(run, out, pulse)
         pulse(paths * (point - first))
@@ -157,7 +163,7 @@ class _Block:
 
     def __init__(self, run: Run, out: np.ndarray, pulse: Pulse) -> None:
         first = run.first_registers()
-        kernel = self.kernel = kernel_for(run, len(first))
+        kernel = self.kernel = compiled_for(run, len(first))
         paths, lanes, series = len(run.paths), kernel.tile.lanes, kernel.trace.series
         terms = series.terms(run.grid.h, run.grid.span) if series else 0
         own = len(first), len(kernel.sources) * STATE_SIZE, kernel.trace.memory_rows
@@ -171,11 +177,12 @@ class _Block:
         if kernel.end_time and paths > lanes:
             self.lanes.pack_by(kernel.end_time)
         self._next_look = _FIRST_LOOK if run.grid.steps >= 4 * _FIRST_LOOK and paths >= lanes > 1 else run.grid.steps
-        read = self.lanes.read
+        read, code = self.lanes.read, kernel.code
 
         def look() -> None:
             pulse(0)
             require_hope(run.process, Lazy(read))
+            code.leave_if_outgrown()
 
         self._context = Context(kernel.trace.tables, look) if kernel.needs_context else None
         words = self._context.words if self._context else out
@@ -201,6 +208,17 @@ class _Block:
         self._has_begun = True
         if self._context:
             self._context.raise_if_stopped()
+
+    def passes(self, first: int, window: Window) -> bool:
+        """Go through a window. Return false if the block has to begin again, with a better kernel."""
+        try:
+            self.advance(first, window)
+        except Outgrown:
+            return False
+        if MISSED in self.kernel.trace.memories and self.lanes.read(MISSED).any():
+            self.kernel.has_missed = True
+            return False
+        return True
 
     def advance(self, first: int, window: Window) -> None:
         """Go through a window. Paths that have ended are called only where something is saved."""

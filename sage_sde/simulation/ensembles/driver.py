@@ -93,7 +93,7 @@ def _fault_in_compiling(run: Run) -> str:
     """Compile the kernel, if one is wanted, and return why that failed, if it did."""
     try:
         if run.backend == "llvm":
-            llvm_engine.kernel_for(run, _register_count(run))
+            llvm_engine.compiled_for(run, _register_count(run))
     except (ImportError, OSError) as error:
         return str(error) or type(error).__name__
     return ""
