@@ -81,7 +81,7 @@ class Autocorrelation(_FromPaths):
                 f"max_lag must lie between {part.gap:g}, the gap between saved times, and {int(0.9 * n) * part.gap:g}, "
                 f"as the paths are used from {part.t[0]:g} to {part.t[-1]:g}; got {longest:g}"
             )
-        curve = time_series.autocovariance(part.values, part.gap, part.memory, lags + 1)
+        curve = time_series.autocovariance(part.values, part.gap, part.slowest, lags + 1)
         super().__init__(part, curve)
         self.lag = curve.argument
 
@@ -131,9 +131,10 @@ class Spectrum(_FromPaths):
             raise ValueError(
                 f"window must lie between {8 * part.gap:g} and {longest * part.gap:g} for these paths; got {window:g}"
             )
-        curve, aliased = time_series.spectrum(part.values, part.gap, part.memory, size)
+        lost = part.gap * part.peak.lost_in(size) if part.peak else np.zeros(size // 2 + 1)
+        curve, aliased = time_series.spectrum(part.values, part.gap, part.memory, part.slowest, size, lost)
         super().__init__(part, curve)
-        self.omega, self._is_resolved = curve.argument, size >= 4 * part.memory
+        self.omega, self._is_resolved = curve.argument, bool(size >= 4 * part.memory and lost[0] <= self.value[0] / 5)
         self._clear = 1 + int(np.flatnonzero(aliased <= _MOST_ALIASED * self.value).max(initial=-1))
         if self._clear < 4:
             warn(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,20 +11,45 @@ from ..alerts import warn
 from ..arguments import flag, real
 from ..symbolic.equations.model import Model
 from ..symbolic.equations.parameters import read_params
+from ..symbolic.lowering.to_graph import values_at
 from ..symbolic.translation.evaluation import values_along
+from ..symbolic.translation.mean_motion import MeanMotion
 from ..symbolic.translation.seams import crossings
-from ..symbolic.tree import Expr
-from .time_series import FEWEST_TIMES, even_times, is_drifting, memory_of, transient_of
+from ..symbolic.tree import Expr, symbols
+from .slow_parts import SlowParts, slow_parts
+from .time_series import (
+    BATCHES,
+    FEWEST_BATCHES,
+    FEWEST_TIMES,
+    Peak,
+    are_too_short,
+    even_times,
+    is_drifting,
+    longest_memory,
+    memory_of,
+    transient_of,
+)
+from .wells import neglected_well
+
+#: A larger model is not asked for its slow parts, as that costs the cube of its size.
+_MOST_STATES = 32
 
 
 class StationaryPart(NamedTuple):
-    """The ``values`` of an expression on each path at the times ``t``; its correlation lasts for ``memory`` of them."""
+    """
+    The ``values`` of an expression on each path at the times ``t``.
+
+    Its correlation lasts for ``memory`` of them. That of a faint part of it, or of its size, may last for ``slowest``,
+    and the model may know of a narrow ``peak`` in its spectrum.
+    """
 
     expr: Expr
     t: np.ndarray
     values: np.ndarray
     memory: int
+    slowest: int
     absorbed: int
+    peak: Peak | None = None
 
     @property
     def gap(self) -> float:
@@ -56,7 +82,57 @@ def stationary_part(solution: Any, expr: Any, start: Any, survivors_only: Any, p
             f"the mean or the variance of {chosen} still changes between {model.time} = {t[0]:g} and {t[-1]:g}, so "
             "the paths are not stationary there; give a later start=, or solve over a longer interval"
         )
-    return StationaryPart(chosen, t, values, memory_of(values), len(solution.x) - len(rows))
+    memory = memory_of(values)
+    part = StationaryPart(chosen, t, values, memory, memory, len(solution.x) - len(rows))
+    return _with_slow_parts(part, model, known, x) if np.ptp(values) > 0 else part
+
+
+def _with_slow_parts(part: StationaryPart, model: Model, params: dict[str, Any], x: np.ndarray) -> StationaryPart:
+    """Find the longest memory, and warn if the paths are too short for it."""
+    values, found, well = part.values, SlowParts(part.memory), None
+    if len(model.state) <= _MOST_STATES and not any(map(np.ndim, params.values())):
+        motion = MeanMotion(model, params, part.t[-1], part.expr)
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            found = slow_parts(motion, x, values, part.gap, part.memory)
+            if _has_fixed_wells(model):
+                well = neglected_well(motion, x, values, part.gap, _bounds(model, params, x))
+    slowest = found.memory
+    if len(values) < BATCHES:  # more paths are batches enough
+        slowest = longest_memory((values - values.mean()) ** 2, longest_memory(values, slowest))
+    if well is not None:
+        point, visits = well
+        place = ", ".join(f"{name} = {value:.3g}" for name, value in zip(model.index, point))
+        warn(
+            f"the paths are too short for the hops between the stable states of the model: they make {visits} "
+            f"visit{'s' * (visits != 1)} to that at {place}, so the estimate and its band describe only where they "
+            "have been; solve over a longer interval"
+        )
+    elif found.is_unmixed and len(values) >= FEWEST_BATCHES:
+        warn(
+            f"the paths are too short for the slowest part of {part.expr} to forget their start, so the estimate and "
+            "its band are not to be trusted; solve over a longer interval, or draw x0 from the stationary law"
+        )
+    elif are_too_short(values.shape, slowest):
+        warn(
+            f"the paths are too short beside the correlation time of the slowest part of {part.expr}, so the estimate "
+            f"and its band are not to be trusted; solve over a longer interval, or with at least {FEWEST_BATCHES} paths"
+        )
+    return part._replace(slowest=slowest, peak=found.peak)
+
+
+def _has_fixed_wells(model: Model) -> bool:
+    """Tell whether the equilibria of the mean motion are places to which paths go, and stay."""
+    rates = [jump.rate for jump in model.jumps]
+    is_driven = str(model.time) in model.coefficients[0].symbols or str(model.time) in symbols(*rates)
+    return not (is_driven or model.events or model.region)
+
+
+def _bounds(model: Model, params: dict[str, Any], x: np.ndarray) -> np.ndarray:
+    """Return the low and the high ends of the states. Those of a periodic one keep out the copies of its own well."""
+    ends = [[end if end.is_infinity() else values_at([end], params)[0] for end in pair] for pair in model.domain]
+    for r, low, high in model.periods:
+        ends[r] = [x[:, :, r].mean() + share * values_at([high - low], params)[0] for share in (-0.75, 0.75)]
+    return np.array([list(map(float, pair)) for pair in ends]).T
 
 
 def _times(t: np.ndarray, start: Any) -> np.ndarray:

@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal, stats
 
-from ..alerts import warn
-
-_BATCHES, _FEWEST_BATCHES, FEWEST_TIMES = 32, 8, 32
+BATCHES, FEWEST_BATCHES, FEWEST_TIMES = 32, 8, 32
 #: A correlation has died out below the first of these, or below its own noise as long as that is under the second.
-_FADED, _NOISY = 0.05, 0.2
+FADED, _NOISY = 0.05, 0.2
 #: The length of a window, in memories, at which it smooths a peak by less than a per cent; and its fewest times.
 _WINDOW, _SHORTEST_WINDOW = 16, 256
 _CONFIDENCE = 0.95
+#: A correlation is no chance at so many standard errors.
+_CHANCE = 3.5
 
 
 class Curve(NamedTuple):
@@ -32,6 +32,22 @@ class Curve(NamedTuple):
     stderr: np.ndarray
     low: np.ndarray
     high: np.ndarray
+
+
+class Peak(NamedTuple):
+    """A part of a signal with this ``variance``, whose correlation falls by a factor e in so many ``times``."""
+
+    variance: float
+    times: float
+
+    def lost_in(self, window: int) -> np.ndarray:
+        """Return by how much Welch's estimate falls short of its density, for a unit gap."""
+        if not self.times > 1:
+            return np.zeros(window // 2 + 1)
+        taper, angle = signal.get_window("hann", window), 2 * np.pi * np.fft.rfftfreq(window)
+        kept = _lagged_sums(taper[None], 0, window, window) / (taper @ taper) * np.exp(-np.arange(window) / self.times)
+        whole = np.sinh(1 / self.times) / (2 * np.sinh(0.5 / self.times) ** 2 + 2 * np.sin(angle / 2) ** 2)
+        return self.variance * (whole - 2 * np.fft.rfft(kept).real + 1) / (2 * np.pi)
 
 
 def even_times(t: np.ndarray) -> np.ndarray:
@@ -48,18 +64,34 @@ def even_times(t: np.ndarray) -> np.ndarray:
 
 def memory_of(values: np.ndarray) -> int:
     """Return the number of times after which the correlation has died out; that of all times if it never does."""
-    some = values[: max(_BATCHES, 2**21 // values.shape[1])]
+    some = values[: max(BATCHES, 2**21 // values.shape[1])]
     n, centred = some.shape[1], some - some.mean()
     lags = np.arange(n * 3 // 4)
     products = _lagged_sums(centred, 0, n, len(lags)) / (n - lags)
     if not products[0] > 0:
         return 1
     size = np.abs(products / products[0])
-    limits = np.clip(3 * np.sqrt(2 * np.cumsum(size**2) / centred.size), _FADED, _NOISY)
+    limits = np.clip(3 * np.sqrt(2 * np.cumsum(size**2) / centred.size), FADED, _NOISY)
     for lag in np.unique(np.geomspace(1, len(lags) * 2 // 3, 200).astype(int)):
         if size[lag : 3 * lag].max() < limits[lag]:  # a wave is small only for a moment
             return int(lag)
     return n
+
+
+def longest_memory(values: np.ndarray, memory: int) -> int:
+    """
+    Return the memory of the slowest part of the values that can be seen, however faint.
+
+    It shows in the means over blocks of time, from which the quicker parts have been averaged away.
+    """
+    block = 2 * memory
+    while (count := values.shape[1] // block) >= 4 and len(values) * count >= BATCHES:
+        means = values[:, : count * block].reshape(len(values), count, block).mean(axis=2)
+        means = means - means.mean()
+        if (means[:, 1:] * means[:, :-1]).mean() > max(_NOISY, _CHANCE / math.sqrt(means.size)) * means.var():
+            memory = max(memory, block * memory_of(means))
+        block *= 2
+    return min(memory, values.shape[1])
 
 
 def transient_of(values: np.ndarray) -> int:
@@ -80,7 +112,7 @@ def transient_of(values: np.ndarray) -> int:
 def is_drifting(values: np.ndarray) -> bool:
     """Tell whether the mean or the variance differs between the two halves by clearly more than chance."""
     centred, half = values - values.mean(), values.shape[1] // 2
-    stretches = min(half, math.ceil(2 * _FEWEST_BATCHES / len(values)))
+    stretches = min(half, math.ceil(2 * FEWEST_BATCHES / len(values)))
     for power in (centred, centred**2):
         parts = np.array_split(power[:, half : 2 * half] - power[:, :half], stretches, axis=1)
         changes = np.concatenate([part.mean(axis=1) for part in parts])
@@ -101,23 +133,29 @@ def autocovariance(values: np.ndarray, gap: float, memory: int, lags: int) -> Cu
     # Taking off the sample's own mean has lowered every product by the variance of that mean.
     value += _ratio(np.array([group[:, a:b].sum() for group, a, b in batches]), counts[:, 0])[1] ** 2
     margin = _quantile(len(batches)) * stderr
-    return Curve(gap * np.arange(lags), value, stderr, value - margin, value + margin)
+    # Paths that happen to vary little have a small scatter too, so the truth lies further off on the side away from 0.
+    outward = margin * (1 + (margin[0] / value[0] if value[0] > 0 else 0))
+    below, above = np.where(value < 0, outward, margin), np.where(value < 0, margin, outward)
+    return Curve(gap * np.arange(lags), value, stderr, value - below, value + above)
 
 
 def usual_window(shape: tuple[int, ...], memory: int) -> int:
     """Return the number of times in a window that resolves the spectrum, as far as the paths allow."""
-    longest = shape[1] // math.ceil(_FEWEST_BATCHES / shape[0])
+    longest = shape[1] // math.ceil(FEWEST_BATCHES / shape[0])
     return max(4, min(max(_WINDOW * memory, _SHORTEST_WINDOW), longest) // 4 * 4)
 
 
-def spectrum(values: np.ndarray, gap: float, memory: int, window: int) -> tuple[Curve, np.ndarray]:
+def spectrum(
+    values: np.ndarray, gap: float, memory: int, slowest: int, window: int, lost: np.ndarray
+) -> tuple[Curve, np.ndarray]:
     """
     Return Welch's estimate of the two-sided density in the angular frequency, and the part of it that may be aliased.
 
-    The band also allows for the two biases: that aliasing, and the smoothing by the window.
+    The band also allows for the two biases: that aliasing, and the smoothing by the window, by which at least
+    ``lost`` is known to be missing.
     """
     n, centred = values.shape[1], values - values.mean()
-    stretches = _stretches(len(values), min(n // (2 * memory), 2 * n // window - 1))
+    stretches = _stretches(len(values), min(n // (2 * slowest), 2 * n // window - 1))
     batches = [part for group in _groups(centred) for part in _periodograms(group, window, window, stretches)]
     value, stderr = (gap * u for u in _ratio(*map(np.array, zip(*batches))))
     coarse = [_periodograms(group, window // 2, window, 1)[0] for group in _groups(centred)]
@@ -128,9 +166,9 @@ def spectrum(values: np.ndarray, gap: float, memory: int, window: int) -> tuple[
     # This is the aliasing of a tail like 1/omega^2, which is the heaviest that white noise or jumps can leave.
     aliased = np.minimum(value[-1 - len(value) // 16 :].mean() * (1 / np.sin(angle) ** 2 - 1 / angle**2), value)
     factor = np.exp(_quantile(len(batches)) * stderr / np.where(value > 0, value, 1))
-    low = np.maximum(value / factor - aliased - smoothing.clip(min=0), 0)
+    low = np.maximum(value / factor - aliased - np.maximum(smoothing, -lost).clip(min=0), 0)
     omega = 2 * np.pi * np.fft.rfftfreq(window, gap)
-    return Curve(omega, value, stderr, low, value * factor - smoothing.clip(max=0)), aliased
+    return Curve(omega, value, stderr, low, value * factor + np.maximum(-smoothing, lost).clip(min=0)), aliased
 
 
 def _periodograms(group: np.ndarray, window: int, points: int, stretches: int) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -142,17 +180,17 @@ def _periodograms(group: np.ndarray, window: int, points: int, stretches: int) -
 
 
 def _groups(values: np.ndarray) -> list[np.ndarray]:
-    return np.array_split(values, min(len(values), 2 * _BATCHES))
+    return np.array_split(values, min(len(values), 2 * BATCHES))
+
+
+def are_too_short(shape: tuple[int, ...], memory: int) -> bool:
+    """Tell whether paths hold too few independent stretches for a band."""
+    return shape[0] * max(shape[1] // (2 * memory), 1) < FEWEST_BATCHES
 
 
 def _stretches(paths: int, independent: int) -> int:
     """Return the number of batches to cut each path into, if it holds so many ``independent`` stretches."""
-    if paths * max(independent, 1) < _FEWEST_BATCHES:
-        warn(
-            "the paths are too short beside their own correlation time, so the estimate and its band are not to be "
-            f"trusted; solve over a longer interval, or with at least {_FEWEST_BATCHES} paths"
-        )
-    return max(min(math.ceil(_BATCHES / paths), independent), math.ceil(_FEWEST_BATCHES / paths))
+    return max(min(math.ceil(BATCHES / paths), independent), math.ceil(FEWEST_BATCHES / paths))
 
 
 def _lagged_sums(group: np.ndarray, first: int, last: int, lags: int) -> np.ndarray:
