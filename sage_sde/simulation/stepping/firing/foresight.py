@@ -37,6 +37,9 @@ _SPIKE_SHARE = 1 / 64
 #: The halvings of a step: between two barriers that face each other, beside a bend, and on the way to a bounce.
 _GAP_HALVINGS, _BEND_HALVINGS, _COAST_HALVINGS = 10, 24, 4
 
+#: A leg whose likely states span this share of their size moves them by a few doubles.
+_GRAINS = 2.0**-48
+
 
 def likely_states(bound: BoundSystem, t: Value, x: Vector, h: Value) -> Vector:
     """Return an interval for each state, within which the path is likely to stay for the time ``h``."""
@@ -161,7 +164,17 @@ def _is_bent(view: View, number: int, step: Clock, h: Value) -> Value:
     """Tell whether the path may meet an edge, whose level may leap, or its slopes change by their size, on the way."""
     level, is_curved, may_leap = _course(view, number, h)
     is_watched = may_leap & (h <= step.h * 2.0**-_GAP_HALVINGS) if view.edges[number].has_seams else False
-    return level.holds_zero & (is_curved | may_leap) & logical_not(is_watched)
+    return level.holds_zero & (is_curved | may_leap) & logical_not(is_watched | _is_grainy(view, number, h))
+
+
+def _is_grainy(view: View, number: int, h: Value) -> Value:
+    """Tell whether rounding would swallow the noise of a shorter leg, so that a path at a leap could never leave it."""
+    edge, x = view.edges[number], view.old["x"]
+    if not (edge.may_break and is_noisy(edge, view.bound)):
+        return False
+    box = likely_states(view.bound, view.t, x, h)
+    widths = {r: box[r].high - box[r].low for r in edge.states if view.bound.rows[r]}
+    return logical_not(any_of(width > _GRAINS * abs(x[r]) for r, width in widths.items()))
 
 
 def is_blurred(view: View, number: int, h: Value) -> Value:
