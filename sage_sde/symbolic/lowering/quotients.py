@@ -53,7 +53,7 @@ class Quotient(NamedTuple):
     @property
     def holds_state(self) -> bool:
         """Only a state can be a count. A test on the time would pass for a switch, at which the grid must end."""
-        return _rank(self.units) == _STATE
+        return holds_state(self.units)
 
     def threshold(self, bound: Value) -> Value:
         """Return a fixed bound as the value at the count that it stands for: 21/0.7 is a little more than 30."""
@@ -77,6 +77,11 @@ class Quotient(NamedTuple):
         whole, divisor = floor(self.value), self.unit.over * self.below
         share = (self.units * self.unit.times - whole * divisor) / divisor
         return where((share >= 0.0) & (share < 1.0), share, self.value - whole)
+
+
+def holds_state(value: Value) -> bool:
+    """Tell a value that depends on a state."""
+    return _rank(value) == _STATE
 
 
 def is_plain(number: Number) -> bool:

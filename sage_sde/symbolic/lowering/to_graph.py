@@ -22,7 +22,7 @@ from ...codegen.rolling.outlines import Outlines
 from ..tree import PATH_FUNCTIONALS, Expr, Fold, Inventory, label_of, name_of, parts, same
 from .functions import RULES
 from .tabulated import table_of
-from .ties import RELATIONS, STEPS, Ties, is_switch
+from .ties import RELATIONS, STEPS, Ties, Walls, is_switch
 
 #: With so many variables, a model's rows are likely to be compiled as a loop, and must order their terms alike.
 _MANY_VARIABLES = 32
@@ -44,13 +44,13 @@ class Lowering:
     The names stop here: the graph knows inputs by position alone.
     """
 
-    def __init__(self, variables: Mapping[str, Value]) -> None:
+    def __init__(self, variables: Mapping[str, Value], walls: Walls | None = None) -> None:
         self._variables = variables
         self._order = Outlines().order if len(variables) >= _MANY_VARIABLES else _pace
         self._met: set[str] = set()
         self._fold: Fold[Value] = Fold(self._visit)
-        self._has_switches = False
-        self._ties = Ties(self._fold, self._visit, lambda values: _slowest_first(values, self._order))
+        self._has_switches = bool(walls)
+        self._ties = Ties(self._fold, self._visit, lambda values: _slowest_first(values, self._order), walls or {})
 
     def __call__(self, expr: Expr, *, is_level: bool = False, is_watched: bool = False) -> Value:
         """Lower an expression. Ratios keep their ties in one that ``is_watched`` by a condition, and in a level."""
@@ -230,9 +230,9 @@ def _cases(expr: Expr, args: list[Value]) -> Value:
 
 
 def values_at(exprs: Sequence[Expr], point: Mapping[str, Any], *, is_watched: bool = False) -> list[Value]:
-    """Evaluate expressions in doubles, given a number or an array for each variable's name."""
+    """Evaluate expressions, given a number or an array for each name. What ``is_watched`` holds only parameters."""
     graph = Graph()
-    lower = Lowering(dict(zip(point, graph.inputs("x", len(point), rank=2))))
+    lower = Lowering(dict(zip(point, graph.inputs("x", len(point), rank=0 if is_watched else 2))))
     program = Program.of([lower(expr, is_watched=is_watched) for expr in exprs])
     with np.errstate(all="ignore"):
         return evaluate(program, x=[np.asarray(value, dtype=float) for value in point.values()])

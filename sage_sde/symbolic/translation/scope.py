@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from ...codegen.arithmetic import equal, isfinite, logical_not, total, where
-from ...codegen.graph import Graph, Value
+from ...codegen.graph import Graph, Node, Value
 from ...codegen.program import Program
 from ...simulation.stepping.boundaries import clamped
 from ...simulation.stepping.region import wrapped
@@ -15,7 +15,7 @@ from ..calculus.ito import NoiseTerm
 from ..equations.diffusion import Entries
 from ..equations.model import Model
 from ..lowering.to_graph import Lowering
-from ..tree import Expr, Fold, Inventory, name_of, parts
+from ..tree import Expr, Fold, Inventory, name_of, parts, symbols
 
 
 class Scope:
@@ -32,6 +32,11 @@ class Scope:
             for side, bound, kind in zip((-1, 1), bounds, kinds)
             if not bound.is_infinity()
         }
+        self._rounded_walls: dict[str, frozenset[str]] = {}
+        for wall, level in self.levels.items():
+            bounds = model.domain[wall.state]
+            if isinstance(level, Node) and level is not self.lower(bounds[wall.side > 0]):
+                self._rounded_walls[str(model.state[wall.state])] = frozenset(symbols(*bounds))
         self.hidden = self.graph.inputs("x", len(model.state), rank=2)
         self.variables[str(model.time)] = self.graph.input("t", rank=1)
         x = clamped(self.hidden, self.levels)
@@ -43,7 +48,7 @@ class Scope:
         """Let the states stand for ``x`` from now on."""
         self.x = x
         self.variables |= dict(zip(self._model.index, x))
-        self.lower = Lowering(self.variables)
+        self.lower = Lowering(self.variables, self._rounded_walls)
 
     def program(self, exprs: Iterable[Expr]) -> Program:
         """Return the program of some expressions."""
