@@ -27,6 +27,7 @@ SPAN, SEED, BLOCK = 0.1, 1, 16384
 
 #: The paths, the steps, and the target: the best share of the loop's speed that the back end had with plain sums.
 SIZES = (100, 1000, 0.62), (4096, 100, 0.87)
+LARGE_SIZES = (100, 10, 0.87), (1024, 3, 0.87)
 
 #: Arrays or expressions, one for each state.
 Field = Callable[..., list[Any]]
@@ -37,10 +38,21 @@ def lorenz(x: Any, y: Any, z: Any) -> list[Any]:
     return [10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z]
 
 
-#: The drift, and the noise of each state.
-MODELS: dict[str, tuple[Field, Field, int]] = {
-    "logistic, scalar noise": (lambda x: [x * (1 - x)], lambda x: [0.2 * x], 1),
-    "Lorenz, diagonal noise": (lorenz, lambda *x: [0.1 * own for own in x], 3),
+def lorenz_96(*x: Any) -> list[Any]:
+    """Return the drift of Lorenz's ring of states."""
+    return [(x[(r + 1) % len(x)] - x[r - 2]) * x[r - 1] - x[r] + 8 for r in range(len(x))]
+
+
+def proportional(*x: Any) -> list[Any]:
+    """Return the noise of each state."""
+    return [0.1 * own for own in x]
+
+
+#: The drift, the noise of each state, the number of states, and the sizes of the runs.
+MODELS: dict[str, tuple[Field, Field, int, tuple[tuple[int, int, float], ...]]] = {
+    "logistic, scalar noise": (lambda x: [x * (1 - x)], lambda x: [0.2 * x], 1, SIZES),
+    "Lorenz, diagonal noise": (lorenz, proportional, 3, SIZES),
+    "Lorenz-96, 300 states": (lorenz_96, proportional, 300, LARGE_SIZES),
 }
 
 
@@ -82,10 +94,10 @@ def ours(model: SDE, method: str, paths: int, steps: int) -> np.ndarray:
 def main() -> None:
     """Print the table. Both must give the same paths."""
     print(f"{'ns per path-step':24}{'method':8}{'paths':>6}{'ours':>8}{'loop':>8}{'ratio':>7}{'target':>7}")
-    for name, (drift, noise, d) in MODELS.items():
+    for name, (drift, noise, d, sizes) in MODELS.items():
         x = [SR.symbol(f"x{r}") for r in range(d)]
         model = SDE(x, drift(*x), np.diag(noise(*x)).tolist())
-        for method, (paths, steps, target) in itertools.product(("SRK1W1", "SOSRI"), SIZES):
+        for method, (paths, steps, target) in itertools.product(("SRK1W1", "SOSRI"), sizes):
             calls = (
                 partial(ours, model, method, paths, steps),
                 partial(plain_loop, method, drift, noise, d, paths, steps),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -30,8 +31,9 @@ _STEPS_PER_LOOK = 8
 #: The paths that are stepped together. More would leave the cache, and fewer pay NumPy's cost per call too often.
 _MAX_PATHS = 8192
 
-#: Paths times operations. About one operation in six holds an array at the same time.
-_MAX_VALUES = 2**24
+#: Paths times operations. About one operation in six holds an array at the same time; but a step that may be halved
+#: also keeps the noise of its halves, and an implicit one its Jacobian.
+_MAX_VALUES, _MAX_VALUES_IF_HALVED = 2**25, 2**22
 
 
 class _ArrayDraws:
@@ -70,8 +72,15 @@ class _ArrayDraws:
 
 def part_size(run: Run) -> int:
     """Return the paths that are stepped together. The parts of a run are about equal."""
-    most, paths = max(16, min(_MAX_PATHS, _MAX_VALUES // run.process.cost)), len(run.paths)
+    room = _MAX_VALUES_IF_HALVED if _halves(run.process) else _MAX_VALUES
+    most, paths = max(16, min(_MAX_PATHS, room // run.process.cost)), len(run.paths)
     return math.ceil(paths / math.ceil(paths / most))
+
+
+def _halves(process: Any) -> bool:
+    """Ask a process, or the one that it wraps."""
+    inner = (getattr(process, name) for name in ("process", "level", "walker") if hasattr(process, name))
+    return getattr(process, "halves", False) is True or any(map(_halves, inner))
 
 
 def simulate(run: Run, out: np.ndarray, pulse: Pulse) -> Vector:
