@@ -8,12 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from itertools import compress, count
+from itertools import compress
 from typing import Any, Generic, TypeVar
 
 from sage.functions.other import cases
 from sage.symbolic.operators import add_vararg, mul_vararg
 from sage.symbolic.ring import SR
+
+from ..codegen.program import post_order
 
 #: An element of Sage's symbolic ring.
 Expr = Any
@@ -63,8 +65,6 @@ def parts(expr: Expr) -> list[Expr]:
     operands = expr.operands()
     if not operands or len(operands) > 2 or operands[0].is_symbol():  # both exceptions begin with a tuple
         return operands
-    if (op := expr.operator()) is add_vararg or op is mul_vararg:
-        return operands
     name = name_of(expr)
     if name == "cases":
         return [part for branch in operands[0].operands() for part in branch.operands()]
@@ -102,59 +102,94 @@ def same(a: Expr, b: Expr) -> bool:
     return a.is_trivially_equal(b)
 
 
+class Walk:
+    """
+    Each distinct subtree of the expressions that have been taken in, inner ones first.
+
+    Beside each of the ``nodes`` stand its name, among the ``names``, and the positions of its ``parts``.
+    """
+
+    def __init__(self) -> None:
+        self.nodes: list[Expr] = []
+        self.names: list[str] = []
+        self.parts: list[tuple[int, ...]] = []
+        self._first: dict[int, int] = {}  # by hash
+        self._later: dict[int, list[int]] = {}
+
+    def take_in(self, exprs: Iterable[Expr]) -> list[int]:
+        """Return the position of each expression. This runs for every operand, so it is written for speed."""
+        nodes, first = self.nodes, self._first
+        stack: list[tuple[Expr, str, Iterator[Expr], list[int]]] = []
+        current, name, waiting = None, "", iter(exprs)
+        done: list[int] = []
+        while True:
+            for child in waiting:
+                n = first.get(hash(child))
+                if n is not None and (same(child, nodes[n]) or (n := self._find_later(child)) is not None):
+                    done.append(n)
+                elif len(stack) >= MAX_DEPTH:
+                    raise ValueError(f"an expression is nested more than {MAX_DEPTH} deep; write it flatter")
+                elif child.is_symbol():
+                    done.append(self.add(child, "symbol", ()))
+                else:
+                    stack.append((current, name, waiting, done))
+                    current, name, done = child, name_of(child), []
+                    waiting = iter(parts(child) if name in ("cases", "piecewise") else child.operands())
+                    break
+            else:
+                if not stack:
+                    return done
+                n = self.add(current, name, tuple(done))
+                current, name, waiting, done = stack.pop()
+                done.append(n)
+
+    def add(self, node: Expr, name: str, own: tuple[int, ...]) -> int:
+        """List one more node, and return its position."""
+        n = len(self.nodes)
+        self.nodes.append(node)
+        self.names.append(name)
+        self.parts.append(own)
+        if self._first.setdefault(hash(node), n) != n:
+            self._later.setdefault(self._finer_hash(node, _HASH_DEPTH), []).append(n)
+        return n
+
+    def _find_later(self, expr: Expr) -> int | None:
+        keys = dict.fromkeys([self._finer_hash(expr, _HASH_DEPTH), hash(expr)])
+        return next((n for key in keys for n in self._later.get(key, ()) if same(expr, self.nodes[n])), None)
+
+    def _finer_hash(self, expr: Expr, depth: int) -> int:
+        """In Sage's hash the two x of x/(1 + x) cancel, so that it is the same for thousands of variables."""
+        if not depth or len(self._later.get(own := hash(expr), ())) + 1 < _CROWDED:
+            return hash(expr)
+        return hash((own, *(self._finer_hash(part, depth - 1) for part in parts(expr))))
+
+
 class Fold(Generic[_Result]):
     """Compute ``visit(expr, results for its parts)`` from the leaves up, once for each distinct subtree."""
 
     def __init__(self, visit: Callable[[Expr, list[_Result]], _Result]) -> None:
-        self._visit = visit
-        self._known: dict[int, list[tuple[Expr, _Result]]] = {}
+        self._visit, self._walk = visit, Walk()
+        self._results: dict[int, _Result] = {}
         self._told: list[Iterable[tuple[Expr, _Result]]] = []
 
     def __call__(self, expr: Expr) -> _Result:
-        return self.of_all((expr,))[0]
-
-    def of_all(self, exprs: Iterable[Expr]) -> list[_Result]:
-        """Return the result for each expression."""
-        known, visit = self._known, self._visit
+        walk, results = self._walk, self._results
         while self._told:
-            for node, result in self._told.pop():
-                known.setdefault(self._finer_hash(node, _HASH_DEPTH), []).append((node, result))
-        stack: list[tuple[Expr, int, Iterator[Expr], list[_Result]]] = []
-        current, place, waiting, done = None, 0, iter(exprs), list[_Result]()
-        while True:
-            for child in waiting:
-                if len(alike := known.get(key := hash(child), ())) >= _CROWDED:
-                    alike = (*known.get(key := self._finer_hash(child, _HASH_DEPTH), ()), *alike)
-                for other, result in alike:
-                    if same(child, other):
-                        done.append(result)
-                        break
-                else:
-                    if len(stack) >= MAX_DEPTH:
-                        raise ValueError(f"an expression is nested more than {MAX_DEPTH} deep; write it flatter")
-                    if own := parts(child):
-                        stack.append((current, place, waiting, done))
-                        current, place, waiting, done = child, key, iter(own), []
-                        break
-                    done.append(result := visit(child, own))
-                    known.setdefault(key, []).append((child, result))
-            else:
-                if not stack:
-                    return done
-                result = visit(current, done)
-                known.setdefault(place, []).append((current, result))
-                current, place, waiting, done = stack.pop()
-                done.append(result)
+            results.update((walk.add(node, "", ()), result) for node, result in self._told.pop())
+        start, (root,) = len(walk.nodes), walk.take_in((expr,))
+        # Earlier nodes have no result yet if a visit has failed, or if this call comes from a visit.
+        is_complete = len(results) == start
+        for n in range(start, len(walk.nodes)) if is_complete else post_order([root], self._missing_parts):
+            if n not in results:
+                results[n] = self._visit(walk.nodes[n], [*map(results.__getitem__, walk.parts[n])])
+        return results[root]
+
+    def _missing_parts(self, n: int) -> Sequence[int]:
+        return () if n in self._results else self._walk.parts[n]
 
     def tell(self, results: Iterable[tuple[Expr, _Result]]) -> None:
         """Take in results that were found without a walk. They are filed only if another walk follows."""
         self._told.append(results)
-
-    def _finer_hash(self, expr: Expr, depth: int) -> int:
-        """In Sage's hash the two x of x/(1 + x) cancel, so that it is the same for thousands of variables."""
-        if not depth or len(self._known.get(own := hash(expr), ())) < _CROWDED:
-            return hash(expr)
-        return hash((own, *(self._finer_hash(part, depth - 1) for part in parts(expr))))
 
 
 class Inventory(tuple[Expr, ...]):
@@ -170,35 +205,29 @@ class Inventory(tuple[Expr, ...]):
         return exprs if isinstance(exprs, Inventory) else Inventory(exprs)
 
     @cached_property
-    def _walk(self) -> tuple[list[Expr], list[tuple[int, ...]], list[int]]:
-        nodes, places = list[Expr](), list[tuple[int, ...]]()
-
-        def visit(node: Expr, own: list[int]) -> int:
-            nodes.append(node)
-            places.append(tuple(own))
-            return len(nodes) - 1
-
-        return nodes, places, Fold(visit).of_all(self)
+    def _walked(self) -> tuple[Walk, list[int]]:
+        walk = Walk()
+        return walk, walk.take_in(self)
 
     @property
     def nodes(self) -> list[Expr]:
         """Each distinct subtree, inner ones first."""
-        return self._walk[0]
+        return self._walked[0].nodes
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each of the ``nodes``."""
+        return self._walked[0].names
 
     @property
     def parts(self) -> list[tuple[int, ...]]:
         """The positions of the parts of each of the ``nodes``."""
-        return self._walk[1]
+        return self._walked[0].parts
 
     @property
     def roots(self) -> list[int]:
         """The positions of the expressions themselves among the ``nodes``."""
-        return self._walk[2]
-
-    @cached_property
-    def names(self) -> list[str]:
-        """The name of each of the ``nodes``."""
-        return list(map(name_of, self.nodes))
+        return self._walked[1]
 
     @cached_property
     def kinds(self) -> dict[str, Expr]:
@@ -218,7 +247,7 @@ class Inventory(tuple[Expr, ...]):
     @cached_property
     def symbols_at(self) -> dict[int, str]:
         """The name of each variable, by its position among the ``nodes``."""
-        return {n: label_of(self.nodes[n]) for n in compress(count(), map("symbol".__eq__, self.names))}
+        return {n: label_of(node) for n, node in enumerate(self.nodes) if node.is_symbol()}
 
     @cached_property
     def symbols(self) -> dict[str, Expr]:
@@ -227,7 +256,7 @@ class Inventory(tuple[Expr, ...]):
 
     def symbols_in(self, number: int) -> frozenset[str]:
         """Return the names of the variables in one of the expressions."""
-        held, (_, parts, roots) = self._held, self._walk
+        held, parts, roots = self._held, self.parts, self.roots
         stack = [roots[number]]
         while stack:
             if (n := stack.pop()) in held:
@@ -249,9 +278,9 @@ class Inventory(tuple[Expr, ...]):
 
 def subexpressions(*exprs: Expr) -> list[Expr]:
     """Return each distinct subtree, inner ones first."""
-    found: list[Expr] = []
-    Fold(lambda expr, _: found.append(expr)).of_all(exprs)
-    return found
+    walk = Walk()
+    walk.take_in(exprs)
+    return walk.nodes
 
 
 def symbols(*exprs: Expr) -> dict[str, Expr]:

@@ -48,8 +48,22 @@ def test_a_fold_does_not_visit_what_it_was_told():
     visited = []
     fold = Fold(lambda node, args: visited.append(node) or sum(args) + 1)
     fold.tell([(sin(x[0]), 10), (x[1], 100)])
-    assert fold.of_all([sin(x[0]) * x[1], x[1]]) == [111, 100]
+    assert [fold(sin(x[0]) * x[1]), fold(x[1])] == [111, 100]
     assert len(visited) == 1
+
+
+def test_a_fold_goes_on_after_a_failure_and_may_call_itself():
+    def size(node, sizes):
+        if node.is_trivially_equal(x[0]):
+            raise ValueError("refused")
+        return fold(sin(x[2]) + x[3]) if node.is_trivially_equal(x[1]) else 1 + sum(sizes)
+
+    fold = Fold(size)
+    assert fold(x[1] ** sin(x[2])) == 7
+    for _ in range(2):
+        with pytest.raises(ValueError, match="refused"):
+            fold(x[0] ** sin(x[4]))
+    assert fold(sin(sin(x[4]))) == 3
 
 
 def test_an_entry_that_vanishes_on_reading_leaves_the_others_in_place():
