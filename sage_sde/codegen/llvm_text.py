@@ -6,7 +6,7 @@ llvmlite's ``IRBuilder`` does the same job through objects, at a cost that rival
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import count
@@ -34,9 +34,19 @@ class Module:
     def function(self, name: str, parameters: Mapping[str, str], result: str = "void") -> Function:
         """Start a function, given the type of each parameter. Parameter ``x`` is the value ``%x``."""
         signature = ", ".join(f"{kind} %{parameter}" for parameter, kind in parameters.items())
-        # LLVM spills vectors to the stack without aligning it, and then half of them may straddle two cache lines.
-        self.functions[name] = Function(self, f"define {result} @{name}({signature}) nounwind alignstack(64) {{")
+        self.functions[name] = Function(self, f"define {result} @{name}({signature})")
         return self.functions[name]
+
+    def addresses(self, functions: Sequence[str]) -> str:
+        """Return a pointer to a list of the addresses of some of its functions."""
+        name, entries = f"@list{len(self.declarations)}", ", ".join(f"ptr @{function}" for function in functions)
+        self.declarations[name] = f"{name} = private constant [{len(functions)} x ptr] [{entries}]"
+        return name
+
+    def hasten(self, *kept: str) -> None:
+        """Have all functions but the ``kept`` ones compiled in haste, which suits those that seldom run."""
+        for name in self.functions.keys() - kept:
+            self.functions[name].attributes += " noinline optnone"
 
     def __str__(self) -> str:
         return "\n".join([*self.declarations.values(), *map(str, self.functions.values())])
@@ -47,7 +57,9 @@ class Function:
 
     def __init__(self, module: Module, header: str) -> None:
         self.module, self.block, self.ending = module, "entry", "ret void"
-        self._lines = [header, "entry:"]
+        # LLVM spills vectors to the stack without aligning it, and then half of them may straddle two cache lines.
+        self.attributes = "nounwind alignstack(64)"
+        self._header, self._lines = header, ["entry:"]
         self._numbers = count()
 
     def do(self, instruction: str) -> None:
@@ -156,7 +168,7 @@ class Function:
         self.block = label
 
     def __str__(self) -> str:
-        return "\n".join([*self._lines, self.ending, "}"])
+        return "\n".join([f"{self._header} {self.attributes} {{", *self._lines, self.ending, "}"])
 
 
 def _type_of(argument: str) -> str:

@@ -253,7 +253,7 @@ def _remainder(program: Program, fixed: Collection[str], bank: str, outer: Graph
 
 def _has_constant_work(program: Program) -> bool:
     constants = set(compress(count(), map("const".__eq__, program.column("op"))))
-    return any(map(constants.issuperset, filter(None, program.column("args"))))
+    return bool(constants) and any(map(constants.issuperset, filter(None, program.column("args"))))
 
 
 def post_order(roots: Sequence[_Item], children: Callable[[_Item], Sequence[_Item]]) -> dict[_Item, int]:

@@ -50,6 +50,8 @@ def filler(law: str, single_path: bool) -> Library:
     _make_words(fill, 1 if single_path else 2 * host().width)  # two vectors hide each other's waits
     if law != "word":
         convert(fill, law, "%buffer", fill.integer("mul", "%count", "%lanes"))
+    if single_path and law == "normal":  # it starts once, and few of its draws leave the quick try
+        module.hasten("fill")
     return Library(module)
 
 

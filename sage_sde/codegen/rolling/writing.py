@@ -8,7 +8,7 @@ import numpy as np
 
 from ..copies import copy
 from ..foreign import vector_type
-from ..jit import Library, host
+from ..jit import host
 from ..lane_loop import Tile, lane_loop
 from ..llvm_printer import expanded
 from ..llvm_text import Function, Module, Operand
@@ -46,30 +46,36 @@ def _call_in_turn(
 ) -> None:
     read = {source.bank for routine in routines for source in routine.sources.values()}
     passed = sorted({SCRATCH, *read, *banks.keys() & {"context", "memory"}})
-    calls = _calls(function.module, routines, tile, passed)
+    callees, calls = _written(function.module, routines, tile, passed), _calls(function.module, routines)
     with function.loop(calls.size, calls.shape[1]) as index:
-        call, kinds = function.offset(_pointer(function, calls), index), ("ptr", "ptr", "i64", "i64")
-        callee, table, turns, row = (function.load(kind, call, n) for n, kind in enumerate(kinds))
+        call, kinds = function.offset(_pointer(function, calls), index), ("i64", "ptr", "i64", "i64")
+        number, table, turns, row = (function.load(kind, call, n) for n, kind in enumerate(kinds))
+        callee = function.load("ptr", callees, number)
         there = function.offset(out, function.integer("xor", row, -1), tile.lanes)
         here, is_output = function.offset(banks[SCRATCH], row, tile.lanes), function.integer("icmp slt", row, 0)
         pointers = function.let(f"select i1 {is_output}, ptr {there}, ptr {here}"), *(banks[bank] for bank in passed)
         function.do(f"call void {callee}(ptr {table}, i64 {turns}, {', '.join(f'ptr {at}' for at in pointers)})")
 
 
-def _calls(owner: Module, routines: Sequence[Routine], tile: Tile, banks: list[str]) -> np.ndarray:
-    """Return a line for each call: the addresses of its code and its table, its turns, and the row of its results."""
-    module, lines = Module(), []
-    parameters = _OWN_PARAMETERS | dict.fromkeys(banks, "ptr")
-    names = [f"shape{n}" if routine.program else "collect" for n, routine in enumerate(routines)]
-    for name, routine in dict(zip(names, routines)).items():
-        _write_routine(module.function(name, parameters), routine, tile)
-    library = Library(module)
-    owner.dependencies.append(library)
-    for name, routine in zip(names, routines):
+def _written(module: Module, routines: Sequence[Routine], tile: Tile, banks: list[str]) -> str:
+    """Write the routines, and return a pointer to the list of their addresses."""
+    parameters, names = _OWN_PARAMETERS | dict.fromkeys(banks, "ptr"), list[str]()
+    collect = f"collect{len(module.functions)}"
+    for routine in routines:
+        names.append(f"shape{len(module.functions)}" if routine.program else collect)
+        if names[-1] not in module.functions:
+            _write_routine(module.function(names[-1], parameters), routine, tile)
+    return module.addresses(names)
+
+
+def _calls(module: Module, routines: Sequence[Routine]) -> np.ndarray:
+    """Return a line for each call: its routine, the address of its table, its turns, and the row of its results."""
+    lines = []
+    for number, routine in enumerate(routines):
         table, (order, first, turns, rows) = _indices(routine.table), routine.calls.T
-        owner.dependencies.append(table)
+        module.dependencies.append(table)
         starts = table.ctypes.data + first * table.shape[1] * table.itemsize
-        lines.append(np.column_stack([order, np.full(len(order), library.address(name)), starts, turns, rows]))
+        lines.append(np.column_stack([order, np.full(len(order), number), starts, turns, rows]))
     calls = np.concatenate(lines)
     return np.ascontiguousarray(calls[np.argsort(calls[:, 0]), 1:])
 
