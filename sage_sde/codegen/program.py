@@ -88,7 +88,8 @@ class Program:
 
     @cached_property
     def _own_opaque(self) -> list[Opaque]:
-        return [line.data for line in compress(self.instructions, map(OPAQUE.__eq__, self.column("kind")))]
+        kinds = self.column("kind")
+        return [line.data for line in compress(self.instructions, map(OPAQUE.__eq__, kinds))] if OPAQUE in kinds else []
 
     @cached_property
     def inputs(self) -> tuple[tuple[str, int], ...]:
@@ -131,7 +132,7 @@ class Program:
 
     def reads(self, bank: str) -> list[int]:
         """Return the indices read from one bank."""
-        return [index for name, index in self.inputs if name == bank]
+        return [index for name, index in self.inputs if name == bank] if bank in self.banks else []
 
     def depends_only_on(self, banks: Collection[str]) -> list[bool]:
         """Tell for each instruction whether all its inputs lie in ``banks``."""
@@ -178,7 +179,12 @@ class Program:
         return self is other or (isinstance(other, Program) and self.digest == other.digest)
 
     def __hash__(self) -> int:
-        return hash(self.digest)
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        """This takes a tenth of the time of the digest, which is then needed only for programs that look alike."""
+        return hash((self.outputs, *self.column("args")))
 
     def __repr__(self) -> str:
         return f"Program({self.digest})"

@@ -247,7 +247,7 @@ class Inventory(tuple[Expr, ...]):
     @cached_property
     def symbols_at(self) -> dict[int, str]:
         """The name of each variable, by its position among the ``nodes``."""
-        return {n: label_of(node) for n, node in enumerate(self.nodes) if node.is_symbol()}
+        return {n: label_of(self.nodes[n]) for n, name in enumerate(self.names) if name == "symbol"}
 
     @cached_property
     def symbols(self) -> dict[str, Expr]:

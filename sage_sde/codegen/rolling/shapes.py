@@ -123,8 +123,8 @@ class Forest:
         work, common = list(compress(count(), self._args)), set[int]()
         for size in _SIZES:
             self._grow(work, size)
-            if size > 1:
-                work = self._fell_rare(common)
+            if size == 1 or not (work := self._fell_rare(common)):
+                break
 
     def _uses_and_roots(self) -> tuple[list[int], list[bool]]:
         """Count the uses of each value, and tell which must be stored: as outputs, or to pass a gate."""

@@ -138,6 +138,7 @@ class Trial:
 
 def lost_paths(coarse: Sample, fine: Sample) -> np.ndarray:
     """Tell which paths of the coarser pilot blew up or ran away."""
-    reach = np.nan_to_num(abs(fine.values)).max(axis=(0, 1))
+    sizes = abs(fine.values)
+    reach = (sizes if np.isfinite(sizes).all() else np.nan_to_num(sizes)).max(axis=(0, 1))
     is_far = (abs(coarse.values) > _RUNAWAY * reach) & (reach > 0) & np.isfinite(coarse.values)
     return (coarse.blow_up < math.inf) | is_far.any(axis=(1, 2))

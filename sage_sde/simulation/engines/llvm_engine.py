@@ -92,9 +92,12 @@ def compiled_for(run: Run, register_count: int) -> Kernel:
 def tiled(memory: np.ndarray, values: list[np.ndarray], paths: int, lanes: int) -> np.ndarray:
     """Return the registers with the axes (tile, register, lane). Spare lanes repeat the last path."""
     registers = memory.reshape(-1, len(values), lanes)
-    for index, value in enumerate(values):
-        is_shared = type(value) is not np.ndarray or value.size == 1
-        registers[:, index] = value if is_shared else _padded(value, -paths % lanes).reshape(-1, lanes)
+    shared = [value if type(value) is not np.ndarray else value.item() if value.size == 1 else None for value in values]
+    if None not in shared:
+        registers[:] = np.array(shared, float)[:, None]
+        return registers
+    for index, (value, own) in enumerate(zip(values, shared)):
+        registers[:, index] = _padded(value, -paths % lanes).reshape(-1, lanes) if own is None else own
     return registers
 
 

@@ -48,12 +48,13 @@ def power(base: Value, exponent: Value) -> Value:
     """Return ``base**exponent``, by products and a square root for small multiples of 1/2."""
     if isinstance(exponent, Node) or abs(exponent) > _MAX_MULTIPLIED_POWER or (2 * exponent) % 1:
         return apply("power", base, exponent)
+    exponent = float(exponent)  # NumPy's numbers are slow
     if exponent < 0:
         return 1.0 / power(base, -exponent)
     if exponent % 1:
         return power(base, exponent - 0.5) * sqrt(base)
-    if exponent == 0:
-        return 1.0
+    if exponent <= 1:
+        return base if exponent else 1.0
     half = power(base, exponent // 2)
     return half * half * base if exponent % 2 else half * half
 
