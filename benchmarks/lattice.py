@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
+import multiprocessing
 import tempfile
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from timing import race, require_mean, seconds, use_one_core, verdict
@@ -12,12 +15,13 @@ from timing import race, require_mean, seconds, use_one_core, verdict
 use_one_core()
 
 import jitcsde  # noqa: E402
+import llvmlite.binding  # noqa: E402, F401 (imports are left out on both sides)
 import numpy as np  # noqa: E402
 from sage.all import SR, diagonal_matrix  # noqa: E402
 
 from sage_sde import SDE  # noqa: E402
 
-SIZE, H = 1000, 0.005
+SIZE, H, TURNS = 1000, 0.005, 5
 START = np.random.default_rng(0).normal(1, 1, SIZE)
 
 #: It takes the times to save, and returns the states at each.
@@ -27,7 +31,6 @@ Solver = Callable[[np.ndarray], np.ndarray]
 class Lattice(NamedTuple):
     """A ring of states, each with its own noise. ``drift`` reads those from two to the left to one to the right."""
 
-    name: str
     drift: Callable[..., Any]
     noise: Callable[[Any], Any]
 
@@ -42,10 +45,10 @@ class Lattice(NamedTuple):
         require_mean((2 * x * drift + noise**2).mean(axis=0), 0.0, 0.01)
 
 
-LATTICES = [
-    Lattice("Lorenz-96", lambda far, left, x, right: (right - far) * left - x + 8, lambda x: x / 10),
-    Lattice("double wells", lambda _, left, x, right: left + right - x - x**3, lambda x: 1),
-]
+LATTICES = {
+    "Lorenz-96": Lattice(lambda far, left, x, right: (right - far) * left - x + 8, lambda x: x / 10),
+    "double wells": Lattice(lambda _, left, x, right: left + right - x - x**3, lambda x: 1),
+}
 
 
 def typed_in_sage(lattice: Lattice) -> tuple[Any, ...]:
@@ -88,26 +91,39 @@ def first_result(build: Callable[..., Solver], typed: Sequence[Any]) -> Solver:
     return solve
 
 
-def compare(lattice: Lattice) -> None:
-    """Print both rows."""
-    in_sage, typed = seconds(lambda: typed_in_sage(lattice))
-    soon, own = seconds(lambda: first_result(ours, typed))
-    in_symengine, typed = seconds(lambda: typed_in_symengine(lattice))
-    late, other = seconds(lambda: first_result(theirs, typed))
+def waits(name: str) -> list[float]:
+    """Return, for us and for jitcsde, the time of typing a model and that of its first result."""
+    lattice, times = LATTICES[name], []
+    for typing, build in (typed_in_sage, ours), (typed_in_symengine, theirs):
+        in_typing, typed = seconds(partial(typing, lattice))
+        times += [in_typing, seconds(partial(first_result, build, typed))[0]]
+    return times
+
+
+def compare_waits(name: str) -> None:
+    """Each turn has a fresh process, in which the libraries are loaded but neither solver has compiled anything."""
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        in_sage, soon, in_symengine, late = np.median(pool.map(waits, [name] * TURNS, chunksize=1), axis=0)
     print(
-        f"{lattice.name}, first result: {soon:.2f} s, jitcsde {late:.1f} s; "
+        f"{name}, first result: {soon:.3f} s, jitcsde {late:.2f} s; "
         f"{late / soon:.1f} times, target 10 {verdict(late >= 10 * soon)} "
         f"(before that, typing the model takes {in_sage:.2f} s in Sage and {in_symengine:.2f} s in SymEngine)"
     )
+
+
+def compare_steps(name: str) -> None:
+    """Print the time of a step."""
+    lattice = LATTICES[name]
+    own, other = ours(*typed_in_sage(lattice)), theirs(*typed_in_symengine(lattice))
     times = np.arange(1.0, 101.0)
     fast, slow = race([lambda: own(times), lambda: other(times)], lattice.check, runs=3)
     unit = 1e6 * H / times[-1]
     print(
-        f"{lattice.name}, a step: {fast * unit:.1f} us, jitcsde {slow * unit:.1f} us; "
+        f"{name}, a step: {fast * unit:.1f} us, jitcsde {slow * unit:.1f} us; "
         f"{slow / fast:.1f} times, target 2 {verdict(slow >= 2 * fast)}"
     )
 
 
 if __name__ == "__main__":
-    for each in LATTICES:
+    for compare, each in itertools.product((compare_waits, compare_steps), LATTICES):
         compare(each)
