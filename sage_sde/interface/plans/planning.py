@@ -70,7 +70,7 @@ def _on_grid(request: Request, purpose: Purpose, *, allow_lattice: bool) -> tupl
     h = min(request.grid.h, request.grid.span / _LEVELS_SEE) if purpose == "levels" else request.grid.h
     grid = _fitted_grid(request, walker, h)
     check_start(prepared.model, prepared.translation, request.p, grid.first_time, request.x0)
-    require_workable_scales(prepared.translation.system, list(prepared.model.index), request.p, grid, request.x0[0])
+    require_workable_scales(prepared.translation, list(prepared.model.index), request.p, grid, request.x0[0])
     walker = _treated(request, walker, grid, h)
     return with_wall_resolved(
         request, Run(walker, grid, request.p, request.x0, 0, range(request.paths), "auto")
