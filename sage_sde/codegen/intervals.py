@@ -172,6 +172,11 @@ def _tan(a: Interval) -> Interval:
     return _chosen(_RULES["cos"](a).holds_zero, _EVERYTHING, _widened(_hull(*map(partial(apply, "tan"), a))))
 
 
+def _angle(y: Interval, x: Interval) -> Interval:
+    meets_cut = (x.low < 0) & y.holds_zero & (y.is_wide | (x.high >= 0))
+    return _widened(_chosen(meets_cut, Interval(-math.pi, math.pi), _corners(partial(apply, "arctan2"), y, x)))
+
+
 def _truth(surely: Any, possibly: Any) -> Interval:
     return Interval(where(surely, 1.0, 0.0), where(possibly, 1.0, 0.0))
 
@@ -233,6 +238,7 @@ _RULES: dict[str, Callable[..., Interval]] = {
     "sin": partial(_wave, "sin", math.pi / 2),
     "cos": partial(_wave, "cos", 0.0),
     "tan": _tan,
+    "arctan2": _angle,
     "lt": lambda a, b: _truth(a.high < b.low, a.low < b.high),
     "le": lambda a, b: _truth(a.high <= b.low, a.low <= b.high),
     "eq": _equal,

@@ -68,7 +68,7 @@ class _Edges:
         model, states = self._model, self._model.states_in(plain.level)
         slopes = [derivative(plain.level, variable) for variable in (*(model.state[r] for r in states), model.time)]
         has_leaps = any(leaps(node) and model.states_in(node) for node in subexpressions(plain.level))
-        is_flat = not (has_leaps or any(map(model.states_in, slopes[:-1])))
+        is_flat = not (may_break(model, plain.level) or any(map(model.states_in, slopes[:-1])))
         edge = Edge(self.level(scope, plain), tuple(states), scope.program(slopes), is_flat, plain.is_strict, has_leaps)
         found = map(branch_of, subexpressions(plain.level))
         branches = [branch for branch in found if branch is not None and model.states_in(branch)]
@@ -139,8 +139,10 @@ class _Edges:
 
         rounding = 1e-12 * period
         is_partial = length < period - rounding
+        # Noise that takes a path over the seam brings it back at once, so it meets an arc of no length from both sides.
+        is_noisy = any(row == r for row, _ in self._model.diffusion.entries)
         ends = [
             (scope.lower(level), sign, (length >= -rounding) & is_partial),
-            (sign * (seam - x), -sign, (length > rounding) & is_partial),
+            (sign * (seam - x), -sign, (length > (-rounding if is_noisy else rounding)) & is_partial),
         ]
         return [end(*each) for each in ends if isinstance(each[2], Node) or each[2]]

@@ -93,6 +93,10 @@ def branch_of(node: Expr) -> Expr | None:
     name, args = name_of(node), parts(node)
     if name == "arctan2":
         return unit_step(-max_symbolic(args[1], abs(args[0])), hold=True)
+    if name == "arccot":
+        return unit_step(args[0], hold=True)
+    if name in ("tan", "cot"):
+        return floor(args[0] / math.pi + (name == "tan") / 2)
     if name == "frac":
         return floor(args[0])
     table = table_of(node)

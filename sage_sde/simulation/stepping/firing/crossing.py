@@ -215,6 +215,9 @@ class _Search:
         if not self._rises:
             return False, tried, is_open, shorter, rest
         level, slope = (self._of_lead(values) for values in (landing.levels, landing.slopes))
+        # Short of a pole, the level falls so steeply that 0 would seem to be within reach.
+        may_break = any_of(self._leads[n] for n in self._rises if self._leg.edges[n].may_break)
+        slope = where(may_break & (level < 0.0) & (slope < 0.0), 0.0, slope)
         again, onward, is_reached = _next_try(tried, level, slope)
         # The cubic may dip out of a condition that holds where the path does not. Then no try finds it outside.
         has_left = self._is_armed | (onward.low > self.first_try.low) | (abs(level) < tried.slack * abs(slope))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping
+from functools import cached_property
 from typing import TypeVar
 
 from ....codegen.arithmetic import equal, floor, isfinite, logical_not, total, where
@@ -18,6 +19,9 @@ from ..system import BoundSystem
 
 #: Keeps the cost linear in the number of edges.
 _MOST_COMPARISONS = 16
+
+#: A state is on its seam within this share of its size and its period.
+_SEAM_WIDTH = 1e-14
 
 _Key = TypeVar("_Key", bound=Hashable)
 
@@ -101,9 +105,20 @@ class View:
 
     def lifted(self, x: Vector) -> list[Value]:
         """Return a state less the whole periods in that of the start."""
-        region, start = self.bound.system.region, self.old["x"]
-        shown = region.shown(start, self.bound.p)
-        return [x[r] - (start[r] - own) if r in region.periodic else x[r] for r, own in enumerate(shown)]
+        return [x[r] - self._turns[r] if r in self._turns else x[r] for r in range(self.bound.system.d)]
+
+    @cached_property
+    def _turns(self) -> dict[int, Value]:
+        """Those periods, by state. One without noise that starts on its seam is on the side to which it is going."""
+        bound, ahead = self.bound, list(self.old["x"])
+        region, drift = bound.system.region, bound.drift(self.t, self.old["x"])
+        ends = evaluate(region.periods, p=bound.p) if region.periods else []
+        for r, low, high in zip(region.periodic, ends[0::2], ends[1::2]):
+            if not bound.rows[r]:
+                hair = self.motion * _SEAM_WIDTH * (abs(ahead[r]) + high - low)
+                ahead[r] = ahead[r] + where(drift[r] < 0.0, -hair, where(drift[r] > 0.0, hair, 0.0))
+        shown = region.shown(ahead, bound.p)
+        return {r: ahead[r] - shown[r] for r in region.periodic}
 
     def is_armed(self, number: int) -> Value:
         """Tell whether the path is short of an edge, or is on one with no noise and is turning back from it."""

@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
+import numpy as np
+
 from ....codegen.arithmetic import (
     Lazy,
     at_least,
@@ -172,9 +174,10 @@ class Leg(View):
         uniform = dict(zip(self.tracks, shared_exponentials(list(self.tracks.values()), self._uniforms)))[number]
         slope = self.firsts[number] * (1.0 / at_least(self.tracks[number].reach(8.0), 1e-300))
         odds = at_least(multiply_add(slope, self.lasts[number], 1.0), 0.0)
-        for _ in range(2):
-            odds = odds * odds
-        return (uniform * odds) * odds > 1.0
+        with np.errstate(over="ignore"):  # an edge that is never met has plain numbers here
+            for _ in range(2):
+                odds = odds * odds
+            return (uniform * odds) * odds > 1.0
 
     def cubic(self, number: int) -> Cubic:
         """Return the course of a condition with no noise."""
