@@ -61,7 +61,11 @@ def neglected_well(
         progress = (x - home.point) / sizes @ way / (way @ way)
         barrier = float(np.clip((top.point - home.point) / sizes @ way / (way @ way), 0.1, 0.9))
         visits = _visits(progress > (3 + barrier) / 4, progress < barrier / 4)
-        is_in_reach = visits or home.height(top) < np.log(_NEVER * home.rate * gap * values.size)
+        if len(wells) > 1:  # where states hop each by itself, no one of their many patterns need come often
+            moved = np.flatnonzero(np.abs(way) > np.abs(way).max() / 2)
+            shares = ((x[:, :, r] - home.point[r]) / (well.point[r] - home.point[r]) for r in moved)
+            visits = max(visits, min(_visits(share > 0.75, share < 0.25) for share in shares))
+        is_in_reach = visits or min(map(home.height, passes)) < np.log(_NEVER * home.rate * gap * values.size)
         weight = max(np.mean(progress > barrier), np.exp(min(well.height(top) - home.height(top), 0)))
         change = np.ptp(motion.expr(np.array([home.point, well.point])))
         if visits < _FEWEST_VISITS and is_in_reach and weight * change**2 > values.var() / 2:

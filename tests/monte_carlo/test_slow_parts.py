@@ -70,6 +70,14 @@ def test_frequent_hops_and_wells_that_do_not_count(tilt, noise):
     WELLS.solve([1, 0], (0, 2000), params={k: tilt, w: noise}, **RUN).autocorrelation(x)
 
 
+def test_states_that_hop_often_need_not_visit_every_pattern():
+    z = variables("z0 z1 z2 z3 z4 z5 z6 z7")
+    ring = SDE(list(z), [z[n] - z[n] ** 3 + z[n - 1] / 9 for n in range(8)], diagonal_matrix([w] * 8))
+    ring.solve([1] * 8, (0, 500), params={w: 1}, **RUN | {"dt": 0.1}).autocorrelation(z[0])
+    with pytest.warns(RuntimeWarning, match="too short"):
+        ring.solve([1] * 8, (0, 500), params={w: 0.3}, **RUN).autocorrelation(z[0])
+
+
 def test_a_gene_that_never_switches_on_the_path():
     reactions = [({y: 1}, (1 - y) / 10**5), ({y: -1}, y / 10**5), ({x: 1}, 5 + 5 * y), ({x: -1}, x)]
     model = SDE.from_reactions([x, y], reactions, exact=True)
