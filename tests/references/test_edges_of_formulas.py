@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 from sage.all import (
     RR,
-    SR,
     Expression,
     cases,
     cosh,
@@ -21,6 +20,7 @@ from sage.all import (
     log,
     max_symbolic,
     oo,
+    sage_eval,
     sqrt,
     tan,
 )
@@ -83,7 +83,7 @@ def test_a_mean_holds_from_the_start_to_the_first_pole():
 def test_a_density_vanishes_beyond_its_walls():
     density = SDE(x, 1 - x, sqrt(x), domain={x: (0, oo)}).stationary_density()
     assert density.subs(x=-1.0) == 0
-    assert SR(str(density)).subs(x=1) == density(x=1) == 4 * exp(-2)
+    assert sage_eval(str(density), {"x": x}).subs(x=1) == density(x=1) == 4 * exp(-2)
     for domain in (None, float):
         compiled = fast_callable(density, vars=[x], domain=domain)
         assert [compiled(-1.0), compiled(1.0)] == pytest.approx([0, 4 * math.exp(-2)])
