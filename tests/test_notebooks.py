@@ -4,9 +4,11 @@ import os
 import re
 from pathlib import Path
 
+import forked_kernel
 import nbformat
 import pytest
 from nbclient import NotebookClient
+from nbclient.exceptions import CellExecutionError
 
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"), key=lambda path: int(path.stem.partition("_")[0]))
@@ -81,6 +83,10 @@ def pictures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
 
 
+def warnings_of(notebook):
+    return [each.text for each in outputs(notebook) if each.get("name") == "stderr" and "Warning" in each.text]
+
+
 def test_every_notebook_has_checks():
     assert [path.stem for path in NOTEBOOKS] == list(CHECKS)
 
@@ -92,10 +98,21 @@ def test_runs_without_warnings_and_passes_its_checks(path, tmp_path, monkeypatch
     notebook = nbformat.read(path, as_version=4)
     stored = pictures(notebook)
     notebook.cells.append(nbformat.v4.new_code_cell("\n".join(f"assert {check}" for check in CHECKS[path.stem])))
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": str(tmp_path)}}).execute()
+    if path == NOTEBOOKS[0]:  # this one shows that all works in a kernel that Jupyter itself starts
+        NotebookClient(notebook, timeout=300, resources={"metadata": {"path": str(tmp_path)}}).execute()
+    else:
+        forked_kernel.execute(notebook, tmp_path, timeout=300)
     # Sage turns a plot that fails to draw into a warning, not an error.
-    assert [o.text for o in outputs(notebook) if o.get("name") == "stderr" and "Warning" in o.text] == []
+    assert warnings_of(notebook) == []
     assert pictures(notebook) == stored
+
+
+def test_a_forked_kernel_reports_warnings_and_failed_checks(tmp_path):
+    sources = ["import warnings; warnings.warn('mind this', RuntimeWarning)", "assert 2^3 == 1"]
+    notebook = nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, sources)))
+    with pytest.raises(CellExecutionError, match="AssertionError"):
+        forked_kernel.execute(notebook, tmp_path, timeout=300)
+    assert "mind this" in warnings_of(notebook)[0]
 
 
 @each_notebook
