@@ -10,13 +10,17 @@ demo: $(VENV)/.ready
 	$(BIN)/sage -python examples/predator_prey.py
 
 # The other checks run in turn beside pytest, so that no core is idle. Many fresh processes import the package, and
-# each would compile it anew where Python is told to keep no bytecode.
+# each worker rewrites the asserts of all tests, so the bytecode is kept even where Python is told otherwise.
 test: $(VENV)/.ready
 	$(BIN)/python -m compileall -q sage_sde
-	@OPENBLAS_NUM_THREADS=1 $(MAKE) --no-print-directory --jobs 2 --keep-going pytest lint docs doctests
+	@OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
+	    $(MAKE) --no-print-directory --jobs 2 --keep-going pytest lint docs doctests
 
+# Otherwise glibc hands the memory of every array back to the system, and has to map it again for the next.
+KEEP_MEMORY = glibc.malloc.hugetlb=1:glibc.malloc.top_pad=0x4000000:glibc.malloc.mmap_threshold=0x2000000
 pytest: $(VENV)/.ready
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	GLIBC_TUNABLES=$(KEEP_MEMORY):glibc.malloc.trim_threshold=0x10000000 \
+	    $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 # Sage starts a process for each file, so it is given only those with examples.
 doctests: $(VENV)/.ready

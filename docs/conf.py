@@ -5,6 +5,7 @@ The source folder is the root of the repository, so that a relative link between
 the same there as in the HTML.
 """
 
+import gc
 import sys
 from pathlib import Path
 
@@ -12,6 +13,11 @@ HERE = Path(__file__).parent
 sys.path[:0] = [str(HERE / "_sphinx"), str(HERE.parent)]
 
 from sage_sde import __version__  # noqa: E402
+
+# These two save a third of the build. Sphinx keeps most of the objects that it makes. And if jsonschema finds this
+# optional parser, it takes seconds to build, though no format that it checks occurs in a notebook.
+gc.set_threshold(1_000_000)
+sys.modules.setdefault("rfc3987_syntax", None)
 
 project = "sage_sde"
 release = __version__

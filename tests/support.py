@@ -21,6 +21,9 @@ BACKENDS = ["llvm", "numpy"]
 #: The methods that need no special form of the model.
 GENERAL_METHODS = [name for name, method in methods.items() if not method._needs]
 
+#: The garbage collector would spend half a second on what Sage's import makes, most of it as the process ends.
+_LESS_COLLECTING = "import atexit, gc; gc.set_threshold(100_000); atexit.register(gc.freeze)\n"
+
 
 def variables(names):
     return [SR.symbol(name) for name in names.split()]
@@ -43,7 +46,7 @@ def assert_estimate(estimate, truth, allowance=0.0):
 
 def start_python(script, *arguments):
     """Start a fresh interpreter that can import the checkout."""
-    command = [sys.executable, "-c", script, *map(str, arguments)]
+    command = [sys.executable, "-c", _LESS_COLLECTING + script, *map(str, arguments)]
     environment = {**os.environ, "PYTHONPATH": str(ROOT)}
     return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
