@@ -4,11 +4,13 @@ Orders read off one tiny step of a concrete equation in 250 digits.
 The truth is the Ito-Taylor series from SymPy's derivatives, so nothing here knows of trees or order conditions.
 """
 
+from contextlib import contextmanager
 from functools import cache
 from itertools import product
+from math import factorial
 from types import SimpleNamespace
 
-import mpmath
+import gmpy2
 import sympy
 from sympy import Rational as Q
 
@@ -46,7 +48,7 @@ class Equation:
 
     @staticmethod
     def _function(expr):
-        return sympy.lambdify([t, (x, y)], expr, "mpmath")
+        return sympy.lambdify([t, (x, y)], expr, "math")  # sums and products with whole coefficients, for any numbers
 
     def column(self, k, time, state):
         return {(r, k): entry for r, entry in enumerate(self._columns[k](time, (state[0], state[1])))}
@@ -86,23 +88,23 @@ def coefficient(equation, word, u):
 
 
 def precise(value):
-    return [precise(entry) for entry in value] if isinstance(value, list) else mpmath.mpf(sympy.N(value, DIGITS))
+    return [precise(entry) for entry in value] if isinstance(value, list) else gmpy2.mpfr(str(sympy.N(value, DIGITS)))
 
 
 def outcomes(family, h):
     """Yield probabilities and increments: the weak law itself, or a quadrature of the Brownian one."""
-    root, one = mpmath.sqrt(h), mpmath.mpf(1)
+    root, one = gmpy2.sqrt(h), gmpy2.mpfr(1)
     if family == "RI":
-        points = [(-mpmath.sqrt(3), one / 6), (0, 2 * one / 3), (mpmath.sqrt(3), one / 6)]
+        points = [(-gmpy2.sqrt(3), one / 6), (0, 2 * one / 3), (gmpy2.sqrt(3), one / 6)]
     else:
-        nodes = [0 * one, *(s * mpmath.sqrt(5 + r * mpmath.sqrt(10)) for s in (-1, 1) for r in (-1, 1))]
+        nodes = [0 * one, *(s * gmpy2.sqrt(5 + r * gmpy2.sqrt(10)) for s in (-1, 1) for r in (-1, 1))]
         points = [(w, 24 / (5 * (w**4 - 6 * w**2 + 3) ** 2)) for w in nodes]
     for (v, p), (w, q), a, b in product(points, points, (-1, 1), (-1, 1)):
         dW = [root * v, root * w]
         if family == "RI":
             yield p * q / 4, weak_increments(h, dW, [a, b])
         else:
-            I10 = [h / 2 * (dW[k] + sign * root / mpmath.sqrt(3)) for k, sign in enumerate((a, b))]
+            I10 = [h / 2 * (dW[k] + sign * root / gmpy2.sqrt(3)) for k, sign in enumerate((a, b))]
             yield p * q / 4, Increments(h, dW, I10, {(0, 1): a * b * h / 2})
 
 
@@ -116,22 +118,32 @@ def ito_taylor(equation, noise, u):
 
 
 def true_mean(equation, u, h, terms=2):
-    return sum(coefficient(equation, ("t",) * n, u) * h**n / mpmath.factorial(n) for n in range(terms + 1))
+    return sum(coefficient(equation, ("t",) * n, u) * h**n / factorial(n) for n in range(terms + 1))
 
 
 def power_of_h(error):
-    return round(float(-2 * mpmath.log(abs(error), 2)) / OCTAVES) / 2 if error else float("inf")
+    return round(float(-2 * gmpy2.log2(abs(error))) / OCTAVES) / 2 if error else float("inf")
+
+
+@contextmanager
+def many_digits():
+    usual = gmpy2.get_context()
+    gmpy2.set_context(gmpy2.context(precision=DIGITS * 10 // 3))
+    try:
+        yield
+    finally:
+        gmpy2.set_context(usual)
 
 
 def measured_orders(tableau):
     """Return the orders of a tableau with exact entries, up to strong 1.5, weak 2 and deterministic 3."""
-    with mpmath.workdps(DIGITS):
-        family, h = tableau.family, mpmath.mpf(2) ** -OCTAVES
+    with many_digits():
+        family, h = tableau.family, gmpy2.mpfr(2) ** -OCTAVES
         table = SimpleNamespace(**{key: precise(value) for key, value in tableau.coefficients().items()})
         t0, *x0 = precise(list(START.values()))
 
         def step(equation, noise):
-            return FAMILIES[family].step(table, equation, Clock(t0, t0 + h, h, mpmath.sqrt(h)), x0, noise)
+            return FAMILIES[family].step(table, equation, Clock(t0, t0 + h, h, gmpy2.sqrt(h)), x0, noise)
 
         noisy, quiet = equation_for(family), equation_for(family, noisy=False)
         steps = [(p, noise, step(noisy, noise)) for p, noise in outcomes(family, h)]
