@@ -28,7 +28,7 @@ def _warm_up():
         import_module("pandas")
     for law in ("normal", "word"):
         for is_single_path in (False, True):
-            filler(law, is_single_path)
+            filler(law, is_single_path).compile(is_draft=False)
     figure = Figure()  # this loads the fonts, and builds the parser of formulas
     figure.add_subplot().set_xlabel("$x$")
     figure.savefig(BytesIO(), format="png")

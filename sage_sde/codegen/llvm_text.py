@@ -34,7 +34,8 @@ class Module:
     def function(self, name: str, parameters: Mapping[str, str], result: str = "void") -> Function:
         """Start a function, given the type of each parameter. Parameter ``x`` is the value ``%x``."""
         signature = ", ".join(f"{kind} %{parameter}" for parameter, kind in parameters.items())
-        self.functions[name] = Function(self, f"define {result} @{name}({signature})")
+        # LLVM spills vectors to the stack without aligning it, and then half of them may straddle two cache lines.
+        self.functions[name] = Function(self, f"define {result} @{name}({signature}) nounwind alignstack(64) {{")
         return self.functions[name]
 
     def addresses(self, functions: Sequence[str]) -> str:
@@ -42,11 +43,6 @@ class Module:
         name, entries = f"@list{len(self.declarations)}", ", ".join(f"ptr @{function}" for function in functions)
         self.declarations[name] = f"{name} = private constant [{len(functions)} x ptr] [{entries}]"
         return name
-
-    def hasten(self, *kept: str) -> None:
-        """Have all functions but the ``kept`` ones compiled in haste, which suits those that seldom run."""
-        for name in self.functions.keys() - kept:
-            self.functions[name].attributes += " noinline optnone"
 
     def __str__(self) -> str:
         return "\n".join([*self.declarations.values(), *map(str, self.functions.values())])
@@ -57,9 +53,7 @@ class Function:
 
     def __init__(self, module: Module, header: str) -> None:
         self.module, self.block, self.ending = module, "entry", "ret void"
-        # LLVM spills vectors to the stack without aligning it, and then half of them may straddle two cache lines.
-        self.attributes = "nounwind alignstack(64)"
-        self._header, self._lines = header, ["entry:"]
+        self._lines = [header, "entry:"]
         self._numbers = count()
 
     def do(self, instruction: str) -> None:
@@ -168,7 +162,7 @@ class Function:
         self.block = label
 
     def __str__(self) -> str:
-        return "\n".join([f"{self._header} {self.attributes} {{", *self._lines, self.ending, "}"])
+        return "\n".join([*self._lines, self.ending, "}"])
 
 
 def _type_of(argument: str) -> str:

@@ -15,8 +15,9 @@ from functools import cache
 
 import numpy as np
 
+from ..codegen.drafts import Code
 from ..codegen.graph import Value
-from ..codegen.jit import Library, compiler_lock, host
+from ..codegen.jit import compiler_lock, host
 from ..codegen.llvm_printer import Register, print_formula, spread
 from ..codegen.llvm_text import Function, Module
 from ..codegen.operations import WORD
@@ -35,24 +36,21 @@ _FILL = {"buffer": "ptr", "state": "ptr", "count": "i64", "lanes": "i64"}
 
 
 @cache
-def filler(law: str, single_path: bool) -> Library:
-    """Return the library with the functions ``start`` and ``fill``. The law ``"word"`` leaves the raw bits."""
+def filler(law: str, single_path: bool) -> Code:
+    """Return the functions ``start`` and ``fill``. The law ``"word"`` leaves the raw bits."""
     module = Module()
     start, fill = module.function("start", _START), module.function("fill", _FILL)
     if law == "given":
         _point_at_rows(start)
         _copy_rows(fill)
-        return Library(module)
-    if law == "sobol":
+    elif law == "sobol":
         write_filler(start, fill, single_path)
-        return Library(module)
-    _seed(start, 1 if single_path else host().width)
-    _make_words(fill, 1 if single_path else 2 * host().width)  # two vectors hide each other's waits
-    if law != "word":
-        convert(fill, law, "%buffer", fill.integer("mul", "%count", "%lanes"))
-    if single_path and law == "normal":  # it starts once, and few of its draws leave the quick try
-        module.hasten("fill")
-    return Library(module)
+    else:
+        _seed(start, 1 if single_path else host().width)
+        _make_words(fill, 1 if single_path else 2 * host().width)  # two vectors hide each other's waits
+        if law != "word":
+            convert(fill, law, "%buffer", fill.integer("mul", "%count", "%lanes"))
+    return Code(module, "start", "fill")
 
 
 def _load(function: Function, pointer: str, kind: str, width: int) -> Register:
@@ -123,7 +121,8 @@ class _CompiledNumbers(Numbers):
         super().__init__(seed, stream, range(1))
         signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
         with compiler_lock:
-            self._fill = signature(filler(stream.law, True).address("fill"))
+            (code := filler(stream.law, True)).compile(is_draft=False)
+        self._fill = signature(code.address("fill"))
 
     def take(self, count: int) -> np.ndarray:
         buffer = np.zeros((count + PADDING, 1))

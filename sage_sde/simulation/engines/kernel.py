@@ -12,8 +12,8 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-from ...codegen.drafts import Drafted
-from ...codegen.jit import Library, host
+from ...codegen.drafts import Code, Drafted
+from ...codegen.jit import host
 from ...codegen.llvm_text import Module, Operand
 from ...codegen.program import Program
 from ...codegen.strips.writing import StripWriter
@@ -208,15 +208,15 @@ class Kernel:
         for n, (stream, state) in enumerate(self._states(base).items()):
             first = function.integer("mul", "%first_step", self.trace.streams.get(stream, 1))
             pointers = f"ptr {state}", f"ptr {function.offset('%sources', n * STATE_SIZE)}"
-            start = self._filler(stream).address("start")
-            function.call(start, *pointers, f"i64 {path}", f"i64 {first}", f"i64 {self.tile.lanes}")
+            integers = (f"i64 {number}" for number in (path, first, self.tile.lanes))
+            self._filler(stream).call_from(function, "start", *pointers, *integers)
 
-    def _filler(self, stream: Stream) -> Library:
+    def _filler(self, stream: Stream) -> Code:
         return filler(content_of(stream, self.trace.streams.get(stream, 1)), self.tile.lanes == 1)
 
     def _fill(self, stream: Stream, buffer: str, state: str, count: str) -> None:
-        fill = self._filler(stream).address("fill")
-        self._function.call(fill, f"ptr {buffer}", f"ptr {state}", f"i64 {count}", f"i64 {self.tile.lanes}")
+        arguments = f"ptr {buffer}", f"ptr {state}", f"i64 {count}", f"i64 {self.tile.lanes}"
+        self._filler(stream).call_from(self._function, "fill", *arguments)
 
     def _reserve_sums(self) -> dict[str, str]:
         return {"sums": self._reserve(self.trace.series.size)} if self.trace.series else {}
