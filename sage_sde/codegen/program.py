@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import compress, count
+from itertools import compress, count, repeat
 from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
@@ -188,6 +188,11 @@ class Program:
 
     def __repr__(self) -> str:
         return f"Program({self.digest})"
+
+
+def instructions_of(node: Node, arguments: Iterable[tuple[int, ...]]) -> Iterator[Instruction]:
+    """Yield the node's operation on each of some tuples of positions."""
+    return map(_line, zip(repeat(node.op), arguments, repeat(node.kind), repeat(node.data)))
 
 
 def parameters_read(programs: Iterable[Program], p: np.ndarray) -> bytes:

@@ -45,7 +45,7 @@ class Lowering:
     """
 
     def __init__(self, variables: Mapping[str, Value], walls: Walls | None = None) -> None:
-        self._variables = variables
+        self.variables = variables
         self._order = Outlines().order if len(variables) >= _MANY_VARIABLES else _pace
         self._met: set[str] = set()
         self._fold: Fold[Value] = Fold(self._visit)
@@ -67,22 +67,28 @@ class Lowering:
         value_at = values.__getitem__
         with np.errstate(all="ignore"):
             for name, node, own in zip(exprs.names, exprs.nodes, exprs.parts):
-                values.append(self._value(name, node, [*map(value_at, own)]))
+                values.append(self.operate(name, node, [*map(value_at, own)]))
         self._fold.tell(zip(exprs.nodes, values))
         if self._has_switches or set(map(type, exprs)) - {Expression}:
             return list(map(self, exprs))
         return [_defined(values[root]) for root in exprs.roots]
+
+    def ignores_context(self, exprs: Inventory) -> bool:
+        """Tell whether each operation in them is lowered from the values of its parts alone, in whatever order."""
+        has_switch = any(is_switch(name, node) or name in ("cases", "cosh") for name, node in exprs.kinds.items())
+        return not (self._has_switches or has_switch or set(map(type, exprs)) - {Expression})
 
     def level(self, expr: Expr) -> Value:
         """Lower an expression whose sign matters, so that it is exactly 0 at a tie."""
         return self(expr, is_level=True)
 
     def _visit(self, expr: Expr, args: list[Value]) -> Value:
-        return self._value(name_of(expr), expr, args)
+        return self.operate(name_of(expr), expr, args)
 
-    def _value(self, name: str, expr: Expr, args: list[Value]) -> Value:
+    def operate(self, name: str, expr: Expr, args: list[Value]) -> Value:
+        """Lower the outermost operation of an expression, which has this name, given the values of its parts."""
         if name == "symbol":
-            return self._variables[label_of(expr)]
+            return self.variables[label_of(expr)]
         if name == "constant":
             return _constant(expr)
         if name == "cases":

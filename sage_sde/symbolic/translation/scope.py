@@ -14,6 +14,7 @@ from ...simulation.stepping.system import Sparse, Wall
 from ..calculus.ito import NoiseTerm
 from ..equations.diffusion import Entries
 from ..equations.model import Model
+from ..lowering.families import program_of_rows
 from ..lowering.to_graph import Lowering
 from ..tree import Expr, Fold, Inventory, name_of, parts, symbols
 
@@ -52,7 +53,9 @@ class Scope:
 
     def program(self, exprs: Iterable[Expr]) -> Program:
         """Return the program of some expressions."""
-        return Program.of(self.lower.of_all(exprs) if isinstance(exprs, Inventory) else map(self.lower, exprs))
+        if isinstance(exprs, Inventory):
+            return program_of_rows(exprs, self.lower)
+        return Program.of(map(self.lower, exprs))
 
     def sparse(self, entries: Entries) -> Sparse:
         """Return the program of a matrix."""
