@@ -21,7 +21,7 @@ from sage.all import SR, diagonal_matrix  # noqa: E402
 
 from sage_sde import SDE  # noqa: E402
 
-SIZE, H, TURNS = 1000, 0.005, 5
+SIZE, H, TURNS = 1000, 0.005, 7
 START = np.random.default_rng(0).normal(1, 1, SIZE)
 
 #: It takes the times to save, and returns the states at each.

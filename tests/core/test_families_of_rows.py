@@ -74,3 +74,10 @@ def test_rows_with_a_switch_keep_their_ties():
     found, is_copied, _ = lowered([floor(own / 49) for own in x], np.full(SIZE, 49.0))
     assert not is_copied
     assert found == [1] * SIZE
+
+
+@pytest.mark.parametrize(("flux", "is_copied"), [(lambda u, v: u, True), (lambda u, v: exp(u * v), False)])
+def test_a_dear_flux_between_neighbours_is_not_worked_out_twice(monkeypatch, flux, is_copied):
+    monkeypatch.setattr(families, "_REPEATED", 0.1)
+    rows = [flux(x[n - 2], x[n - 1]) - flux(x[n - 1], x[n]) for n in range(SIZE)]
+    assert lowered(rows, np.ones(SIZE))[1] == is_copied

@@ -25,6 +25,9 @@ _MANY_ROWS, _LONGEST, _MEMBERS = 128, 64, 32
 #: What rows share with their neighbours is worked out by each, which may add this share to the work.
 _REPEATED = 0.1
 
+#: A function costs as much as so many additions.
+_FUNCTION = 8
+
 
 def program_of_rows(rows: Inventory, lower: Lowering) -> Program:
     """Return the program of some expressions."""
@@ -35,9 +38,17 @@ def program_of_rows(rows: Inventory, lower: Lowering) -> Program:
             members[forms.numbers[root]].append(number)
         if len(members) * _MEMBERS <= len(rows):
             families = [_Family(rows, forms, lower, own) for own in members.values()]
-            if sum(family.work for family in families) <= (1 + _REPEATED) * sum(map(bool, rows.parts)):
+            if _repeat_little([work for family in families for work in family.work]):
                 return _copied(families, len(rows))
     return Program.of(lower.of_all(rows))
+
+
+def _repeat_little(work: list[tuple[int, tuple[int, ...]]]) -> bool:
+    """Judge by the cost of each operation of the formulas, and the subtrees for which it is done."""
+    once: dict[int, int] = {}
+    for cost, subtrees in work:
+        once |= dict.fromkeys(subtrees, cost)
+    return sum(cost * len(subtrees) for cost, subtrees in work) <= (1 + _REPEATED) * sum(once.values())
 
 
 class _Forms:
@@ -70,12 +81,13 @@ class _Family:
     """
     The ``formula`` of the rows with some ``numbers``. Each of its stand-ins has a node for every row, in ``columns``.
 
-    ``own`` are its operations that differ by row, and ``work`` counts the subtrees that they come from.
+    ``own`` are its operations that differ by row, and ``work`` has the cost and the subtrees of each column.
     """
 
     def __init__(self, rows: Inventory, forms: _Forms, lower: Lowering, numbers: list[int]) -> None:
         self._rows, self._forms, self._lower = rows, forms, lower
-        self.numbers, self.columns, self.work = numbers, dict[Node, list[Node]](), 0
+        self.numbers, self.columns = numbers, dict[Node, list[Node]]()
+        self.work: list[tuple[int, tuple[int, ...]]] = []
         values: dict[tuple[int, ...], Value] = {}
         below: dict[tuple[int, ...], list[tuple[int, ...]]] = {}
 
@@ -93,13 +105,15 @@ class _Family:
     def _value(self, column: tuple[int, ...], args: list[Value]) -> Value:
         first = column[0]
         if args:
-            self.work += len(column)
-            return self._lower.operate(self._rows.names[first], self._rows.nodes[first], args)
+            name, nodes = self._rows.names[first], sum(type(arg) is Node for arg in args)
+            self.work.append((nodes - 1 if name in ("add", "mul") else _FUNCTION, column))
+            return self._lower.operate(name, self._rows.nodes[first], args)
         if column.count(first) == len(column):
             return self._lower(self._rows.nodes[first])
-        nodes = list(map(self._forms.variables.__getitem__, column))
-        stand_in = nodes[0].graph.input(f"column{nodes[0].rank}", len(self.columns), rank=nodes[0].rank)
-        self.columns[stand_in] = nodes
+        variables = list(map(self._forms.variables.__getitem__, column))
+        graph, rank = variables[0].graph, variables[0].rank
+        stand_in = graph.input(f"column{rank}", len(self.columns), rank=rank)
+        self.columns[stand_in] = variables
         return stand_in
 
     def _operations_on_columns(self) -> list[Node]:
