@@ -8,6 +8,7 @@ from itertools import count
 from typing import NamedTuple
 
 from .arithmetic import packed, unpacked
+from .branches import asks_gate, gates_of
 from .graph import Graph, Value, apply
 from .program import Program
 
@@ -20,9 +21,18 @@ class Part(NamedTuple):
 
 
 def by_length(program: Program, size: int) -> list[list[int]]:
-    """Return the positions of the operations, in pieces of ``size``."""
-    work = program.work
-    return [work[start : start + size] for start in range(0, len(work), size)]
+    """Return the positions of the operations, in pieces of ``size`` at most. A branch that is cut cannot be skipped."""
+    gates = gates_of(program)
+    choices = {n: line.args[0] for n, line in enumerate(program.instructions) if gates and asks_gate(program, line)}
+    groups, pieces = defaultdict(list), [list[int]()]
+    for position in program.work:
+        groups[gates.get(position, choices.get(position, position))].append(position)
+    for group in (groups[last] for last in sorted(groups)):
+        for part in (group[start : start + size] for start in range(0, len(group), size)):
+            if len(pieces[-1]) + len(part) > size:
+                pieces.append([])
+            pieces[-1] += part
+    return pieces
 
 
 def partition(program: Program, pieces: Sequence[list[int]]) -> list[Part]:
