@@ -17,7 +17,7 @@ from ..codegen.vector_math import log_normal_range
 from .laws import exponential, open_uniform, uniform
 from .xoshiro import splitmix
 
-__all__ = ["exponential", "normal", "open_uniform", "subkey", "uniform"]
+__all__ = ["exponential", "normal", "normal_above", "open_uniform", "subkey", "uniform"]
 
 # Numerators and denominators of the normal quantile, to 16 digits: M. J. Wichura, algorithm AS 241 (1988).
 _CENTRE = (
@@ -49,10 +49,15 @@ def subkey(key: Value, counter: Value) -> Value:
 
 def normal(word: Value) -> Value:
     """Return a standard normal variable, by inversion. The top bit is its sign."""
-    tail = open_uniform((word << 1) & ALL_BITS) * 0.5
+    size = normal_above(open_uniform((word << 1) & ALL_BITS) * 0.5)
+    return where(top_bit(word), -size, size)
+
+
+def normal_above(tail: Value) -> Value:
+    """Return the level that a standard normal variable exceeds with the chance ``tail``, which is at most 1/2."""
     middle, depth = 0.5 - tail, sqrt(-log_normal_range(tail))
     is_central, square = middle <= 0.425, 0.180625 - middle * middle
     above = where(is_central, middle * polynomial(_CENTRE[0], square), polynomial(_TAIL[0], depth - 1.6))
     below = where(is_central, polynomial(_CENTRE[1], square), polynomial(_TAIL[1], depth - 1.6))
     above, below = rarely(depth > 5.0, [polynomial(part, depth - 5.0) for part in _FAR_TAIL], [above, below])
-    return where(top_bit(word), -above, above) / below
+    return above / below

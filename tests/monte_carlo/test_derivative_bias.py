@@ -32,7 +32,7 @@ def slope(model, expr, x0, key, **options):
 )
 def test_a_step_that_puts_a_derivative_far_off(model, expr, x0, key, paths, truth):
     with pytest.warns(RuntimeWarning, match=f"the step is too long for d/d{key}"):
-        own = slope(model, expr, x0, key, paths=paths)
+        own = slope(model, expr, x0, key, paths=paths, method="RI5")
     assert own.bias / 2 < abs(own.mean - truth) < 2 * own.bias
 
 

@@ -2,7 +2,7 @@
 The levels of a mean to a tolerance, for a population that can die out.
 
 The usual levels have weak order 1, and their bias falls slowly at such a wall. With RI5 and the exact step beside the
-wall it is small on coarse grids, and falls at least as the step does.
+wall it is small on coarse grids, and falls as the square of the step.
 """
 
 from __future__ import annotations
@@ -17,6 +17,9 @@ from ..plans.planning import plan
 from ..reading.request import Request
 from .foresight import is_regular_inside
 
+#: The order that is relied on. The errors of the layer and of RI5 can cancel on one grid, which 2 would not allow for.
+ORDER_AT_EXTINCTION = 1.5
+
 
 def with_extinction(request: Request, usual: Run) -> Run | None:
     """Return the coarsest of such levels, if the choice is free and those walls are all that is rough in the model."""
@@ -24,6 +27,8 @@ def with_extinction(request: Request, usual: Run) -> Run | None:
     assert averaging and request.observed and isinstance(usual.process, Walker)
     # The points of a sweep and the shifted runs of a derivative must share their noise, whatever their walls are like.
     if request.method or averaging.point or averaging.derivatives or request.prepared.model.is_stepless:
+        return None
+    if request.inputs.differ or usual.process.system.firings:
         return None
     walker, model = layered(request, usual.process), request.prepared.model
     if not walker or _watches_more(walker):

@@ -58,7 +58,7 @@ def ladder_from(request: Request, sampler: MonteCarlo, run: Run, spent: int = 0)
         compiled,
         budget=averaging.budget,
         unit=averaging.tol,
-        family=_family(name + " extinction" * dies_exactly(run)),
+        family=_family(name + " branching" * dies_exactly(run)),
         steps=adaptive_steps(run, request.execution.backend) if is_adaptive else None,
         nudged=nudging(request, run),
     )

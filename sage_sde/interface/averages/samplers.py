@@ -16,6 +16,7 @@ from ...symbolic.equations.fingerprint import digest, model_fingerprint, observe
 from ..checks.faults import explain
 from ..reading.inputs import array_fingerprint
 from ..reading.request import Averaging, Request
+from .dying_out import dies_exactly
 
 
 @contextmanager
@@ -37,7 +38,9 @@ def _opened(request: Request, averaging: Averaging, run: Run, walker: Walker) ->
     is_treated = path is not None and averaging.tol is None and walker.system != request.prepared.system(walker.method)
     time = request.prepared.model.time
     cause = partial(explain, exprs=averaging.exprs, time=time, grid=run.grid, survivors_only=wanted.survivors_only)
-    opened = partial(Checkpoint, path, identity, request.seed, is_treated, averaging.is_quasi and averaging.tol is None)
+    is_extensible = averaging.is_quasi and averaging.tol is None
+    is_newly_exact = dies_exactly(run) and not averaging.is_quasi  # quasi-random paths have always died so
+    opened = partial(Checkpoint, path, identity, request.seed, is_treated, is_extensible, is_newly_exact)
     with request.execution.workers() as workers, opened() as checkpoint:
         yield MonteCarlo(workers, checkpoint, wanted, cause)
 

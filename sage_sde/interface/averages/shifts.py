@@ -26,9 +26,11 @@ from ...simulation.grids.grid import Grid
 from ...simulation.stepping.system import BoundSystem
 from ...simulation.stepping.walker import Walker
 from ...symbolic.tree import symbols
+from ..plans.extinction import layered
 from ..reading.distributions import is_distribution
 from ..reading.inputs import Inputs, read_inputs
 from ..reading.request import Request
+from .dying_out import dies_exactly
 
 # isort: split
 from sage.symbolic.expression import Expression
@@ -199,7 +201,9 @@ class Shifts:
             inputs = replace(inputs, x0=inputs.x0 + offset * np.equal(list(self._model.index), name))
         with warnings.catch_warnings():  # what planning has to say, it has said of the run itself
             warnings.simplefilter("ignore")
-            return self._planner(replace(self._request, inputs=inputs), pilot=False)[0]
+            run, walker = self._planner(request := replace(self._request, inputs=inputs), pilot=False)
+        # The copy names its method, which would cost it the exact step at extinction.
+        return replace(run, process=layered(request, walker) or walker) if dies_exactly(self._run) else run
 
     def _shift(self, offsets: dict[str, float], values: dict[str, Any], starts: dict[int, Any]) -> None:
         for name in list(offsets):

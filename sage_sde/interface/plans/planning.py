@@ -40,7 +40,8 @@ def plan(request: Request, purpose: Purpose, *, allow_lattice: bool = True, pilo
     """Return the run, with seed 0, and its process. Without a ``pilot``, adaptive steps are left to be tuned."""
     run, walker = _on_grid(request, purpose, allow_lattice=allow_lattice)
     if not request.adaptive or request.prepared.model.is_stepless:
-        return with_exact_extinction(request, run, walker) if purpose == "means" else (run, walker)
+        may_die_exactly = purpose == "paths" or (purpose == "means" and request.averaging)
+        return with_exact_extinction(request, run, walker) if may_die_exactly else (run, walker)
     run, walker = adaptive(run), replace(walker, tuning_at=len(run.p))
     return piloted(run, request.execution.backend, for_levels=purpose == "levels") if pilot else run, walker
 

@@ -35,20 +35,29 @@ class Checkpoint:
     ``identity`` says in JSON terms what is being computed; a file of anything else is refused. With no
     ``path`` nothing is written. With no ``seed``, that of the file is taken. ``is_treated`` says that the model
     has roots, poles or switches, which the steps of the first release got wrong. If the file ``is_extensible``, a
-    batch goes on from a shorter one that begins at the same path.
+    batch goes on from a shorter one that begins at the same path. ``dies_exactly`` says that the run takes the exact
+    step at extinction, where earlier releases took a biased one.
     """
 
     def __init__(
-        self, path: Any, identity: Mapping[str, Any], seed: Any, is_treated: bool = False, is_extensible: bool = False
+        self,
+        path: Any,
+        identity: Mapping[str, Any],
+        seed: Any,
+        is_treated: bool = False,
+        is_extensible: bool = False,
+        dies_exactly: bool = False,
     ) -> None:
         self._path = None if path is None else as_path(path, "checkpoint")
         self._batches: dict[range, Summary] = {}
         self._due, self._is_written, self._has_treated_steps = 0.0, False, True
+        self._has_exact_deaths = True
         self.seed = seed_or_fresh(seed)
         self._identity, self._is_extensible = dict(identity), is_extensible
         if self._path is not None and self._path.exists():
             self._read(keep_seed=seed is not None)
-            if is_treated and self._batches and not self._has_treated_steps:
+            is_stale = (is_treated and not self._has_treated_steps) or (dies_exactly and not self._has_exact_deaths)
+            if is_stale and self._batches:
                 warn(
                     f"the checkpoint {self._path} holds paths from an earlier version, whose steps could be biased at "
                     "the roots, poles or switches of this model. They are used; name another file to do without them"
@@ -87,7 +96,7 @@ class Checkpoint:
             for name, array in _flattened(summary).items()
         }
         header = {"identity": self._identity, "seed": str(self.seed), "batches": batches, "arrays": len(arrays)}
-        header["treated"] = self._has_treated_steps
+        header |= {"treated": self._has_treated_steps, "exact deaths": self._has_exact_deaths}
         version = _VERSION if any(summary.sketches for summary in self._batches.values()) else 1
         write_archive(self._path, _KIND, version, header, arrays)
         now = time.monotonic()
@@ -115,6 +124,7 @@ class Checkpoint:
                 f"the checkpoint {self._path} belongs to another run: it differs in {', '.join(other)}. {advice}"
             )
         self.seed, self._is_written, self._has_treated_steps = seed, True, header.get("treated") is True
+        self._has_exact_deaths = header.get("exact deaths") is True or not self._batches
 
 
 def stored_identity(path: Any) -> dict[str, Any]:

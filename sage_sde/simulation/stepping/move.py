@@ -29,7 +29,7 @@ class Exponentials(NamedTuple):
     uniforms: Vector = None
 
     def from_position(self, first: int) -> Vector:
-        """Return those from ``first`` on, which must belong to no track."""
+        """Return those from ``first`` on, as they are before any track has a say in them."""
         values = self.given([])
         return Lazy(lambda index: values[first + index])
 

@@ -72,7 +72,7 @@ class Walker:
         return [
             Scheme(self.method, self.system.d, has_loops=bool(self.halves or firings or layered)),
             Fences(),
-            Layers(layered, first=tracks.exponential_count),
+            Layers(layered, absorbing, tracks.exponential_count, self.method),
             *([Landing(), Schedule(firings)] if firings else []),
             tracks,
             *([Exits(absorbing, faces)] if absorbing or faces or firings.stops else []),

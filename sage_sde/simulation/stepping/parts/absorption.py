@@ -50,7 +50,7 @@ class Absorption(Part):
         end = at_most(clock.t + hit * clock.h, clock.end)
         largest = dict.fromkeys(tracks, EXPONENTIAL_BOUND) if move.exponentials.are_drawn else exponentials
         is_near = reduce(
-            operator.or_, (course.may_graze for course in courses.values()), _is_in_reach(bridge, tracks, largest)
+            operator.or_, (course.may_graze for course in courses.values()), _is_in_reach(move, tracks, largest)
         )
         is_near = _was_alive(move) & is_near
         stopped = [at_most(hit, 1.0), end, where(hit < MISSED, end, math.inf), *x]
@@ -71,10 +71,15 @@ def _was_alive(move: Move) -> Value:
     return equal(move.old["exit_time"][0], math.inf)
 
 
-def _is_in_reach(bridge: Bridge, tracks: Mapping[Wall, Track], exponentials: Mapping[Wall, Value]) -> Value:
+def _is_in_reach(move: Move, tracks: Mapping[Wall, Track], exponentials: Mapping[Wall, Value]) -> Value:
     """Tell whether exponentials up to these could take the path to a wall. NaN counts as in reach."""
-    is_far = (math.prod(_gaps(bridge, wall)) > track.reach(exponentials[wall]) for wall, track in tracks.items())
-    return logical_not(reduce(operator.and_, is_far))
+
+    def is_far(wall: Wall) -> Value:
+        if wall.is_extinction:  # its layer has settled every miss
+            return equal(move.hits[wall], MISSED)
+        return math.prod(_gaps(move.bridge, wall)) > tracks[wall].reach(exponentials[wall])
+
+    return logical_not(reduce(operator.and_, map(is_far, tracks)))
 
 
 def _can_turn(bound: BoundSystem, wall: Wall) -> bool:
@@ -109,7 +114,8 @@ def _absorbed(
     levels, shares, moves = bridge.bound.levels, {}, {}
     for wall, track in tracks.items():
         before, after = _gaps(bridge, wall)
-        is_hit = ((before * after <= track.reach(exponentials[wall])) | (after <= 0.0)) & bridge.is_finite
+        is_grazed = not wall.is_extinction and before * after <= track.reach(exponentials[wall])
+        is_hit = (is_grazed | (after <= 0.0)) & bridge.is_finite
         share = track.share_at(at_least(before, 0.0))
         shares[wall] = where(is_hit, share, MISSED)
         if wall in known:

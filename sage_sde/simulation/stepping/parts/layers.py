@@ -14,19 +14,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from itertools import accumulate
 
 from ....codegen.arithmetic import Lazy, at_least, isfinite, rarely, sqrt, total, where
 from ....codegen.graph import Value, apply
 from ....codegen.numpy_source import evaluate
+from ....noise.samplers import mirrored
 from ....schemes.contract import Increments, Vector
-from ..boundaries import gap
+from ....schemes.method import Method
+from ..boundaries import clamped, gap
 from ..bridge import Bridge, Track
 from ..move import MISSED, Move, Part
-from ..system import Wall
+from ..system import BoundSystem, Wall
+from .branching import size_after
 
-#: The exponential variables that a layer takes in a step.
-_DRAWS, _EXTINCTION_DRAWS = 6, 3
+#: The exponential variables that a layer takes in a step. One at extinction takes none of its own.
+_DRAWS = 6
 
 #: The layer ends at this size, which is eight spreads of a step from the wall.
 _EDGE = 32.0
@@ -39,19 +41,32 @@ _NEAREST, _NEAREST_SHARE = 1e-30, 2.0**-40
 
 
 class Layers(Part):
-    """Take the step anew for a path in the layer of one of ``walls``, with the exponentials from ``first`` on."""
+    """
+    Take the step anew for a path in the layer of one of ``walls``, with the exponentials from ``first`` on.
 
-    def __init__(self, walls: Sequence[Wall], first: int) -> None:
-        counts = [_EXTINCTION_DRAWS if wall.is_extinction else _DRAWS for wall in walls]
-        self._walls, self._firsts, self.exponential_count = walls, list(accumulate(counts, initial=first)), sum(counts)
+    The ``absorbing`` walls have the first exponentials. A layer at extinction takes that of its wall, which no bridge
+    needs then; so paths that stay away from it are the same as without it.
+    """
+
+    def __init__(self, walls: Sequence[Wall], absorbing: Sequence[Wall], first: int, method: Method) -> None:
+        self._walls, self._firsts = walls, {wall: absorbing.index(wall) for wall in walls if wall.is_extinction}
+        others = [wall for wall in walls if not wall.is_extinction]
+        self._firsts |= {wall: first + _DRAWS * n for n, wall in enumerate(others)}
+        self.exponential_count, self._is_mirrored = _DRAWS * len(others), _follows_mirror_image(method)
 
     def advance(self, move: Move) -> None:
         end = move.new["x"]
-        for wall, first in zip(self._walls, self._firsts):
-            exponentials = move.exponentials.from_position(first)
-            move.hits[wall], end = _through_layer(move.bridge, wall, end, move.noise, exponentials)
+        for wall in self._walls:
+            exponentials = move.exponentials.from_position(self._firsts[wall])
+            noise = mirrored(move.noise) if self._is_mirrored and wall.is_extinction else move.noise
+            move.hits[wall], end = _through_layer(move.bridge, wall, end, noise, exponentials)
         if self._walls:
             move.aim_at(end)
+
+
+def _follows_mirror_image(method: Method) -> bool:
+    """A weak method may follow -W, as RI5 does. So must the layer, or paths on shared noise would part at its edge."""
+    return method.family == "RI" and float(sum(method._table.b1)) < 0
 
 
 def _through_layer(
@@ -103,7 +118,7 @@ def _bessel_step(
     assert wall.power is not None
     clock, level, degree = bridge.clock, bridge.bound.levels[wall], 2 - wall.power
     distance = at_least(distance, _NEAREST + _NEAREST_SHARE * abs(level))
-    push, variance, kick = _coefficients(bridge, wall, level - wall.side * distance, noise)
+    push, variance, kick = _coefficients(bridge.bound, wall, clock.t, bridge.start, distance, noise)
     size, index = (
         _size_times_variance(wall, distance, clock.h) / variance,
         (1 - 2 * distance * push / variance) / degree,
@@ -124,30 +139,30 @@ def _feller_step(
     bridge: Bridge, wall: Wall, distance: Value, noise: Increments, exponentials: Vector
 ) -> tuple[Value, Value]:
     """
-    Do as :func:`_bessel_step` for Feller's dy = a y dt + s sqrt(y) dW, which is exact for any rate a.
+    Do as :func:`_bessel_step` for Feller's dy = a y dt + s sqrt(y) dW, at any rate a.
 
-    There exp(-a t) y has the index 1, on the clock (1 - exp(-a t))/a.
+    There exp(-a t) y has the index 1, on the clock (1 - exp(-a t))/a. Given a hit, g is the size plus an exponential.
     """
-    h, level = bridge.clock.h, bridge.bound.levels[wall]
-    distance = at_least(distance, _NEAREST + _NEAREST_SHARE * abs(level))
-    push, variance, kick = _coefficients(bridge, wall, level - wall.side * distance, noise)
-    exponent = push * h / distance
+    clock, bound, level = bridge.clock, bridge.bound, bridge.bound.levels[wall]
+    distance, drift = at_least(distance, _NEAREST + _NEAREST_SHARE * abs(level)), bound.drift(clock.t, bridge.start)
+    # The rates a and s hardly depend on the distance, but they follow the time and the other states.
+    middle = clamped([x + clock.h / 2 * drift[r] for r, x in enumerate(bridge.start)], bound.levels)
+    push, variance, kick = _coefficients(bound, wall, clock.t + clock.h / 2, middle, distance, noise)
+    exponent = push * clock.h / distance
     growth = apply("exp", exponent)
     pace = where(abs(exponent) < 1e-5, 1 - exponent / 2, (growth - 1) / (growth * exponent))
-    size = _size_times_variance(wall, distance, h) / (variance * pace)
-    (normal, _), gamma = _normals(exponentials[0], exponentials[1]), exponentials[2]
-    radius = sqrt(2 * at_least(size - gamma, 0.0)) + kick / sqrt(variance * h)
-    free = distance * growth * (radius * radius + normal * normal) / (2 * size)
-    return where(gamma >= size, size / gamma, MISSED), where(gamma >= size, 0.0, free)
+    size = _size_times_variance(wall, distance, clock.h) / (variance * pace)
+    after = size_after(size, kick / sqrt(variance * clock.h))
+    return where(after > 0.0, MISSED, size / (size + exponentials[0])), distance * growth * after / size
 
 
-def _coefficients(bridge: Bridge, wall: Wall, position: Value, noise: Increments) -> tuple[Value, Value, Value]:
+def _coefficients(
+    bound: BoundSystem, wall: Wall, t: Value, others: Vector, distance: Value, noise: Increments
+) -> tuple[Value, Value, Value]:
     """Return the inward drift, the variance, and the inward noise of the step, with no pole tamed."""
-    bound, r = bridge.bound, wall.state
-    x = Lazy(lambda row: position if row == r else bridge.start[row])
-    (drift,), row = (
-        evaluate(program, t=[bound.time(bridge.clock.t)], x=x, p=bound.p) for program in bound.system.beside_layers[r]
-    )
+    r = wall.state
+    x = Lazy(lambda row: bound.levels[wall] - wall.side * distance if row == r else others[row])
+    (drift,), row = (evaluate(program, t=[bound.time(t)], x=x, p=bound.p) for program in bound.system.beside_layers[r])
     kick = total(entry * noise.dW[k] for entry, k in zip(row, bound.rows[r]))
     return -wall.side * drift, total(entry * entry for entry in row), -wall.side * kick
 
