@@ -132,9 +132,11 @@ def chemistry_predator_prey() -> Iterator[Row]:
     """``predator_prey.py`` tells how diffrax's settings were found."""
     import predator_prey
 
-    ours = measured(predator_prey.ours(**predator_prey.BEST), predator_prey.TRUTH, predator_prey.ERROR)
     theirs = {"diffrax, Euler, scaled": predator_prey.diffrax_seconds()[0]}
-    yield Row("means of predator-prey", "0.3%", "Sobol, 48 steps, 65,536 paths", ours, theirs)
+    calls = {f"tol={predator_prey.TOL['tol']}": predator_prey.TOL, "Sobol, 48 steps, 65,536 paths": predator_prey.BEST}
+    for name, options in calls.items():
+        ours = measured(predator_prey.ours(**options), predator_prey.TRUTH, predator_prey.ERROR)
+        yield Row("means of predator-prey", "0.3%", name, ours, theirs)
 
 
 def spike_count(span: float, threshold: float = 1.0) -> tuple[float, float]:

@@ -41,6 +41,8 @@ THEIR_STEPS, THEIR_BIAS = 800, ERROR * [-0.45, -0.57]
 BATCH, BATCHES = 2**11, 8
 
 BEST = {"steps": 48, "paths": 2**16, "sampling": "sobol"}
+RANDOM = {"steps": 48, "paths": 150_000, "antithetic": True}
+TOL = {"tol": round(float(ERROR.min()), 4)}
 
 
 def backward_means(cells: int, steps: int) -> np.ndarray:
@@ -85,20 +87,17 @@ def diffrax_seconds() -> tuple[float, float]:
 
 
 def main() -> None:
-    """Print the rows. The slow ones are run once, after a run that compiles."""
+    """Print a row for each call: with settings chosen by hand, and with ``tol``, which asks for no choice."""
     if not np.all(abs(backward_means(100, 200) - TRUTH) < ERROR / 5):
         raise SystemExit("wrong answer: the reference")
     theirs, paths = diffrax_seconds()
     print(f"to {SHARE:.1%}: diffrax, Euler, {THEIR_STEPS} steps, scaled to {paths:,.0f} paths: {theirs:.1f} s")
-    time, share = over_seeds(ours(**BEST), TRUTH, ERROR, 24)
-    is_met = theirs >= TARGET * time and share <= 1
-    print(f"  {BEST}: {time:.2f} s, root mean square error {share * SHARE:.2%} over 24 seeds")
-    print(f"    {theirs / time:.1f} times as fast, target {TARGET} {verdict(is_met)}")
-    plain, tol = {"steps": 800, "paths": 80_000, "antithetic": True}, {"tol": round(float(ERROR.min()), 4)}
-    for options, cheap in ((plain, {"paths": 64}), (tol, {"tol": 5}), (tol | {"sampling": "sobol"}, {"tol": 5})):
-        ours(**options | cheap)(0)
-        time, share = over_seeds(ours(**options), TRUTH, ERROR, 1)
-        print(f"  {options}: {time:.1f} s, off by {share * SHARE:.2%} in one run; {theirs / time:.1f} times as fast")
+    for options, seeds in ((BEST, 24), (RANDOM, 12), (TOL, 16), (TOL | {"sampling": "sobol"}, 16)):
+        ours(**options)(seeds)
+        time, share = over_seeds(ours(**options), TRUTH, ERROR, seeds)
+        is_met = theirs >= TARGET * time and share <= 1
+        print(f"  {options}: {time:.2f} s, root mean square error {share * SHARE:.2%} over {seeds} seeds")
+        print(f"    {theirs / time:.1f} times as fast, target {TARGET} {verdict(is_met)}", flush=True)
 
 
 if __name__ == "__main__":

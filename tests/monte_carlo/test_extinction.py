@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from sage.all import SR, oo, sgn, sqrt
 
-from sage_sde import SDE, exit_time, running_max
+from sage_sde import SDE, exit_time, models, running_max
 from sage_sde.interface.averages.ladders import _family
 
 x, y, a, s, level = SR.var("x y a s level")
@@ -41,17 +41,18 @@ def colony(drift=x / 2, factor=1):
 
 
 @pytest.mark.parametrize(("sampling", "seeds"), [("random", 8), ("sobol", 3)])
-def test_a_tolerance_is_kept_on_a_single_grid(sampling, seeds):
+def test_a_tolerance_is_kept(sampling, seeds):
     model, options = colony(), {"tol": 0.005, "sampling": sampling, "threads": 1}
     runs = [model.expectation([exit_time < 2, x], 0.5, (0, 1), seed=seed, **options) for seed in range(seeds)]
     errors = np.array([run.mean for run in runs]) - [feller_chance(0.5, 0.5), math.exp(0.5) / 2]
-    assert all(run.converged and run.method == "RI5" for run in runs) and any(len(run.levels) == 1 for run in runs)
+    assert all(run.converged and run.method == "RI5" for run in runs)
     assert np.sqrt((errors**2).mean(axis=0)).max() < 1.2 * 0.005
 
 
 def test_a_run_on_a_single_grid_goes_on_from_its_checkpoint(tmp_path):
-    model, options = colony(), {"tol": 0.005, "threads": 1, "checkpoint": tmp_path / "colony.npz"}
-    first, again = (model.expectation([exit_time < 2, x], 0.5, (0, 1), **options, **seed) for seed in ({"seed": 1}, {}))
+    """Over many cycles the paths of a level drift apart, so no sum pays."""
+    model, options = models.predator_prey(), {"tol": 1.2, "threads": 1, "checkpoint": tmp_path / "cycles.npz"}
+    first, again = (model.expectation([x, y], (50, 30), (0, 15), **options, **seed) for seed in ({"seed": 1}, {}))
     assert len(first.levels) == 1 and again.mean.tolist() == first.mean.tolist()
 
 
@@ -67,4 +68,5 @@ def test_an_extreme_is_right_though_coarse_layers_would_reach_it():
 
 def test_samples_with_the_exact_step_never_mix_with_stored_ones():
     names = [name + sampling for name in ("SRK2Wm", "SRK2Wm adaptive", "RI5") for sampling in ("", " sobol")]
-    assert not {_family("RI5 extinction"), _family("RI5 sobol extinction")} & set(map(_family, names))
+    names += ["RI5 extinction", "RI5 sobol extinction"]
+    assert not {_family("RI5 branching"), _family("RI5 sobol branching")} & set(map(_family, names))

@@ -22,7 +22,7 @@ from ..checks.small_counts import check_counts_of_means
 from ..plans.planning import plan
 from ..reading.request import Averaging, Request
 from .derivatives import Found, on_levels
-from .dying_out import dies_exactly
+from .dying_out import ORDER_AT_EXTINCTION, dies_exactly
 from .fast_modes import Hidden, hidden_biases
 from .foresight import foresight
 from .ladders import ladder_for, ladder_from
@@ -148,6 +148,8 @@ class _Attempts:
         if self.method.family == "QE" or dies_exactly(self._run):
             is_shared = averaging.point or averaging.derivatives  # those rest on the whole sum of levels
             ahead, estimator = ahead._replace(is_regular=True), Multilevel if is_shared else SumOrSingle
+        if dies_exactly(self._run):
+            ahead = ahead._replace(highest_order=ORDER_AT_EXTINCTION)
         if self.method.family == "QE" and isinstance(walker := self._run.process, Walker) and walker.exponential_count:
             ahead = ahead._replace(extrapolated_order=_QE_BARRIER_ORDER)
         estimator = partial(estimator, tol=self._tol, least=averaging.point.allocation if averaging.point else None)

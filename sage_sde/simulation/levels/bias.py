@@ -28,13 +28,18 @@ class Bias(NamedTuple):
     size: float
     order: float
 
+    @property
+    def with_room(self) -> float:
+        """The size to plan for. An order above 1 is more easily wrong."""
+        return self.size * max(self.order, 1.0)
 
-def remaining_bias(means: np.ndarray, errors: np.ndarray, is_regular: bool) -> Bias:
+
+def remaining_bias(means: np.ndarray, errors: np.ndarray, is_regular: bool, highest: float = 1.0) -> Bias:
     """
     Return the sum of the differences beyond the finest level, at the worst of the orders that fit those measured.
 
-    No order above 1 is relied on, since a slower term may lie under a fast one. Means that are lost in their
-    ``errors`` fit any order; they are given 1 if the equation ``is_regular``, and else 1/4.
+    No order above the ``highest`` is relied on, since a slower term may lie under a fast one. Means that are lost in
+    their ``errors`` fit any order; they are given that one if the equation ``is_regular``, and else 1/4.
     """
     means, errors = means[::-1][:_MOST_LEVELS], errors[::-1][:_MOST_LEVELS]
     scale = np.hypot(means, errors).max()
@@ -46,15 +51,15 @@ def remaining_bias(means: np.ndarray, errors: np.ndarray, is_regular: bool) -> B
         misfit, finest = _fit(means[:count] / scale, errors[:count] / scale, _ORDERS)
         if misfit.min() <= 2 * (count - 1):
             break
-    weight, expected = (4.0, 1.42) if is_regular else (2.0, 0.5)
+    weight, expected = (4.0, 1.42 * highest) if is_regular else (2.0, 0.5)
     misfit += weight * np.log2(expected / _ORDERS).clip(0)
-    fall = 2 ** _ORDERS.clip(max=1)
+    fall = 2 ** _ORDERS.clip(max=highest)
     # The fit must not explain away a mean that is plain to see, nor trust one that is just changing its sign.
     # Means that follow no power at all, as where paths cross a jump in the drift, can vanish twice by accident.
     seen = (np.abs(means) - errors)[: 2 if count > 2 else 3]
     sizes = np.max([scale * finest, *(size / fall**n for n, size in enumerate(seen))], axis=0) / (fall - 1)
     worst = np.argmax(np.where(misfit <= misfit.min() + _SLACK, sizes, -1))
-    return Bias(float(sizes[worst]), min(float(_ORDERS[worst]), 1.0))
+    return Bias(float(sizes[worst]), min(float(_ORDERS[worst]), highest))
 
 
 def hidden_bias(means: np.ndarray, errors: np.ndarray, variances: np.ndarray) -> Bias:

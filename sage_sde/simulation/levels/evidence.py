@@ -21,6 +21,9 @@ TELLING_LEVELS = 3
 #: A fine level's variance is at least that of the level before over this.
 _FASTEST_FALL = 8
 
+#: On fewer steps, errors of several orders are still alike in size, and no order above 1 is relied on.
+_SETTLED_STEPS = 64
+
 
 class Foresight(NamedTuple):
     """
@@ -45,6 +48,9 @@ class Foresight(NamedTuple):
 
     #: The highest order at which the bias is taken to fall on grids that no level has tried.
     extrapolated_order: float = 1.0
+
+    #: The highest order at which it is taken to fall beyond the finest level.
+    highest_order: float = 1.0
 
 
 class Evidence:
@@ -78,7 +84,8 @@ class Evidence:
         rows = np.stack([self.means, self.errors, self.variances], axis=1)
         self.differences = {**earlier, **{level.halvings: row for level, row in zip(levels[1:], rows[1:])}}
         self._is_quasi = ladder.is_quasi
-        self._is_regular, self._has_stairs = foresight.is_regular, foresight.has_stairs
+        self._foresight = foresight
+        self.highest_order = foresight.highest_order if levels[-1].steps >= _SETTLED_STEPS else 1.0
         self.is_wary = not foresight.is_regular and ladder.spent < SEARCH_SHARE * ladder.budget
         self.biases = [self.bias(n) for n in range(len(ranges))]
 
@@ -93,6 +100,11 @@ class Evidence:
     def finest_spread(self) -> np.ndarray:
         """The standard deviation of single samples of the finest level, however even the noise is."""
         return np.maximum(self.errors[-1] * np.sqrt(self.paths[-1]), np.sqrt(self.variances[-1]))
+
+    @property
+    def has_enough_hits(self) -> bool:
+        """Whether no expression rests on rare values, on the finest level."""
+        return bool(self.tails.plain_hits[-1].min() >= ENOUGH_HITS)
 
     def variances_as_coarsest(self) -> np.ndarray:
         """Return the variance that each finer level would have as the coarsest, if pairs gain as much there."""
@@ -118,10 +130,10 @@ class Evidence:
         if not self.differences:  # exact paths have a single level
             return Bias(0.0, 1.0)
         means, errors, variances = np.array(list(self.differences.values()))[:, :, column].T
-        if self._has_stairs:
+        if self._foresight.has_stairs:
             return Bias(max(abs(mean) / 2**n for n, mean in enumerate(means[:-5:-1])), 1.0)
-        errors[-TELLING_LEVELS:] /= math.sqrt(growth)
-        bias = remaining_bias(means, errors, self._is_regular)
+        errors[-min(TELLING_LEVELS, len(self.paths) - 1) :] /= math.sqrt(growth)  # those that left the sum cannot grow
+        bias = remaining_bias(means, errors, self._foresight.is_regular, self.highest_order)
         return max(bias, hidden_bias(means, errors, variances)) if self.is_wary else bias
 
     def paths_for(self, target: np.ndarray) -> np.ndarray:

@@ -143,7 +143,7 @@ class Ladder:
         self.scouts: list[Rung] = []
         self.is_stable, self._width = True, coupled.walker.outputs
         self.is_noisy: tuple[bool, ...] = ()
-        self.most_first_paths = _PILOT_PATHS
+        self.most_first_paths, self._above = _PILOT_PATHS, 2
         scouted = max(_SCOUTED_STEPS, min(_SCOUTED_STEPS_PER_TIME * run.grid.span, _MAX_STEPS_FOR_TIME))
         coarsest = steps or max(run.grid.count, run.grid.steps / _SCOUTED_PARTS)
         self._scouted = max(0, math.ceil(math.log2(scouted / coarsest)))
@@ -166,10 +166,11 @@ class Ladder:
         """What remains of the budget."""
         return self.budget - self.spent
 
-    def rounded(self, paths: float) -> int:
-        """Return the least fit number of paths that is no smaller. Quasi-random points are most even in powers of 2."""
+    def rounded(self, paths: float, parts: int = 1) -> int:
+        """Return the least fit number of paths that is no smaller: quasi-random ones fill ``parts`` of a power of 2."""
         batches = max(1, math.ceil(paths / BATCH))
-        return BATCH * (1 << (batches - 1).bit_length() if self._run.quasi else batches)
+        unit = max(1, (1 << (batches - 1).bit_length()) // parts) if self._run.quasi else 1
+        return BATCH * unit * math.ceil(batches / unit)
 
     @property
     def is_quasi(self) -> bool:
@@ -219,8 +220,9 @@ class Ladder:
             return np.r_[self._sampler.sample(self._prepared(run)).mean[0, 0], means[1:]]
         return means
 
-    def start_at(self, halvings: int) -> None:
-        """Make a grid the coarsest, with at least two levels above it."""
+    def start_at(self, halvings: int, above: int = 2) -> None:
+        """Make a grid the coarsest, with at least so many levels ``above`` it."""
+        self._above = above
         self.levels = [
             self._rung(_COARSEST, halvings, _PILOT_PATHS),
             *(x for x in self.levels if x.halvings > halvings),
@@ -237,7 +239,7 @@ class Ladder:
     def is_basic(self, level: Rung) -> bool:
         """Tell whether a level is one of those that every run has."""
         is_coarse = level.steps < 2 * _MIN_FINEST_STEPS
-        return is_coarse or level.halvings <= self.levels[0].halvings + 2
+        return is_coarse or level.halvings <= self.levels[0].halvings + self._above
 
     def add_level(self, paths: int = _LATE_PILOT_PATHS) -> None:
         """Add the next finer level, and send scouts further on."""

@@ -107,6 +107,13 @@ class Multilevel:
     def _evidence(self, differences: Mapping[int, np.ndarray]) -> Evidence:
         return Evidence(self._ladder, self._foresight, differences)
 
+    def _sampling_share(self, evidence: Evidence) -> float:
+        return _SAMPLING_SHARE
+
+    def _levels_above(self, evidence: Evidence) -> int:
+        """Return how many levels must stay above the coarsest, when that moves up."""
+        return 2
+
     def _want_least(self, _: Evidence) -> bool:
         return self._least is not None and self._least.impose_on(self._ladder)
 
@@ -117,18 +124,20 @@ class Multilevel:
         efforts = np.sqrt((evidence.variances * evidence.gains).max(axis=1) * evidence.costs[:, 0])
         best = 1
         if np.isfinite(efforts.sum()):
-            # Two levels must stay above the coarsest. In chaos each is dearer than the last, and moving up never pays.
+            # In chaos each level is dearer than the last, and moving up never pays.
             further = efforts[-1] * np.nan_to_num(efforts[-1] / efforts[-2]).clip(max=1.5) ** np.arange(1, 3)
-            above = [np.r_[efforts, further][n + 1 : max(len(levels), n + 3)].sum() for n in range(1, len(levels))]
+            ends = {n: max(len(levels), n + 1 + self._levels_above(evidence)) for n in range(1, len(levels))}
+            above = [np.r_[efforts, further][n + 1 : end].sum() for n, end in ends.items()]
             alone = np.sqrt(evidence.variances_as_coarsest().max(axis=1) * [2 * level.steps for level in levels[1:]])
             staying, moving = (
-                (effort / (_SAMPLING_SHARE * self._tol)) ** 2 for effort in (efforts.sum(), alone + above)
+                (effort / (self._sampling_share(evidence) * self._tol)) ** 2
+                for effort in (efforts.sum(), alone + above)
             )
             lost, left = np.cumsum(evidence.paths * evidence.costs)[1:], self._ladder.left
             is_affordable = (moving <= left) | (lost <= SEARCH_SHARE * left)
             best = int(np.argmax([0.0, *np.nan_to_num(np.where(is_affordable, 0.9 * staying - lost - moving, 0.0))]))
         if best:
-            self._ladder.start_at(levels[best].halvings)
+            self._ladder.start_at(levels[best].halvings, self._levels_above(evidence))
         return best > 0
 
     def _alarmed_scouts(self, evidence: Evidence) -> list[Rung]:
@@ -166,8 +175,8 @@ class Multilevel:
         plain = np.abs(evidence.means[-1]) - 3 * evidence.errors[-1]
         if np.any(plain > np.maximum(evidence.stderr, self._tol)) and self._want_finer(evidence):
             return True
-        taken = np.array([bias.size if bias.size <= self._allowed(bias) else 0.0 for bias in evidence.biases])
-        target = np.minimum((_SAMPLING_SHARE * self._tol) ** 2, (_AIM * self._tol) ** 2 - taken**2)
+        taken = np.array([bias.with_room if bias.size <= self._allowed(bias) else 0.0 for bias in evidence.biases])
+        target = np.minimum((self._sampling_share(evidence) * self._tol) ** 2, (_AIM * self._tol) ** 2 - taken**2)
         if np.all(evidence.stderr**2 <= target):
             return False
         numbers = evidence.paths_for(target)
@@ -204,8 +213,11 @@ class Multilevel:
         """Raise the wanted paths of the levels towards ``numbers``, and tell whether any level is to have more."""
         for level, paths in zip(self._ladder.levels, numbers):
             wanted = min(paths, growth * level.paths)
-            level.wanted = self._ladder.rounded(wanted) if wanted > level.paths else level.paths
+            level.wanted = self._rounded(level, wanted) if wanted > level.paths else level.paths
         return any(level.wanted > level.paths for level in self._ladder.levels)
+
+    def _rounded(self, level: Rung, paths: float) -> int:
+        return self._ladder.rounded(paths)
 
     def _biases(self, evidence: Evidence) -> np.ndarray:
         """Return the biases that the levels foretell, or those that the scouts have seen."""

@@ -14,11 +14,11 @@ import numpy as np
 
 from .bias import Bias
 from .evidence import TELLING_LEVELS, Evidence
-from .multilevel import _MAX_GROWTH, _SAMPLING_SHARE, Multilevel, Outcome
-from .tails import ENOUGH_HITS
+from .multilevel import _MAX_GROWTH, _SAMPLING_SHARE, Outcome
+from .short_sum import LEAST_STEPS, ShortSum
 
-#: The bias is extrapolated over so many halvings at most, and from a level of so many steps at least.
-_MOST_HALVINGS, _LEAST_STEPS = 3, 32
+#: The bias is extrapolated over so many halvings at most.
+_MOST_HALVINGS = 3
 
 #: The share of the expected cost that may go into measuring the bias, before the choice is made.
 _MEASURING_SHARE = 1 / 8
@@ -27,7 +27,7 @@ _MEASURING_SHARE = 1 / 8
 _BIAS_SHARE = 0.63
 
 
-class SumOrSingle(Multilevel):
+class SumOrSingle(ShortSum):
     """An estimate that may end on one grid. It must be known ahead that no slow bias lies hidden."""
 
     _biases_left: Sequence[Bias] = ()
@@ -55,9 +55,9 @@ class SumOrSingle(Multilevel):
         return (self._may_choose(evidence) and self._want_single(evidence)) or super()._want_paths(evidence)
 
     def _may_choose(self, evidence: Evidence) -> bool:
-        """Rare values, and a bias that only the scouts have seen, are left to the sum."""
+        """Close levels, rare values, and a bias that only the scouts have seen, are left to the sum."""
         is_foretold = np.all(self._biases(evidence) <= [bias.size for bias in evidence.biases])
-        return bool(not self._is_single and is_foretold and evidence.tails.plain_hits[-1].min() >= ENOUGH_HITS)
+        return bool(not self._is_single and is_foretold and evidence.has_enough_hits and not self._are_close(evidence))
 
     def _want_single(self, evidence: Evidence) -> bool:
         """Go over to the grid that is fine enough, or first measure the bias better; unless the sum costs less."""
@@ -73,7 +73,7 @@ class SumOrSingle(Multilevel):
             return self._ask(paths, _MAX_GROWTH)
         if not single < min(summed, ladder.left / 2):
             return False
-        if is_too_coarse or ladder.levels[-1].steps < _LEAST_STEPS:
+        if is_too_coarse or ladder.levels[-1].steps < LEAST_STEPS:
             ladder.add_level(int(paths[-1]))
             return True
         self._biases_left = self._extrapolated(evidence, halvings)
@@ -82,7 +82,7 @@ class SumOrSingle(Multilevel):
 
     def _extrapolated(self, evidence: Evidence, halvings: int) -> list[Bias]:
         """Return the biases after more halvings. None is taken to be smaller than the finest level can see."""
-        sizes = np.maximum([bias.size for bias in evidence.biases], evidence.errors[-1])
+        sizes = np.maximum([bias.with_room for bias in evidence.biases], evidence.errors[-1])
         orders = [min(bias.order, self._foresight.extrapolated_order) for bias in evidence.biases]
         return [Bias(size / 2 ** (order * halvings), order) for size, order in zip(sizes.tolist(), orders)]
 
