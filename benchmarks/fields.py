@@ -133,7 +133,7 @@ def chemistry_predator_prey() -> Iterator[Row]:
     import predator_prey
 
     theirs = {"diffrax, Euler, scaled": predator_prey.diffrax_seconds()[0]}
-    calls = {f"tol={predator_prey.TOL['tol']}": predator_prey.TOL, "Sobol, 48 steps, 65,536 paths": predator_prey.BEST}
+    calls = {f"tol={predator_prey.TOL['tol']}": predator_prey.TOL, "Sobol, 56 steps, 65,536 paths": predator_prey.BEST}
     for name, options in calls.items():
         ours = measured(predator_prey.ours(**options), predator_prey.TRUTH, predator_prey.ERROR)
         yield Row("means of predator-prey", "0.3%", name, ours, theirs)

@@ -40,7 +40,7 @@ THEIR_STEPS, THEIR_BIAS = 800, ERROR * [-0.45, -0.57]
 #: diffrax is quickest in batches of about this size. It is timed on a few of them.
 BATCH, BATCHES = 2**11, 8
 
-BEST = {"steps": 48, "paths": 2**16, "sampling": "sobol"}
+BEST = {"steps": 56, "paths": 2**16, "sampling": "sobol"}
 RANDOM = {"steps": 48, "paths": 150_000, "antithetic": True}
 TOL = {"tol": round(float(ERROR.min()), 4)}
 
