@@ -51,6 +51,11 @@ def test_paths_that_stay_away_from_the_wall_are_those_of_the_named_method():
     assert default.x[is_far] == pytest.approx(named.x[is_far], rel=1e-12) and np.any(default.x != named.x)
 
 
+def test_a_total_is_conserved_when_either_part_can_die_out():
+    rivals = SDE.from_reactions([x, y], [([-1, 1], x * y / 2), ([1, -1], x * y / 2)], boundary="absorb")
+    assert rivals.expectation(abs(x + y - 10), [3, 7], (0, 1), **RUN | {"steps": 4}).mean < 1e-12
+
+
 def beside(**firings):
     return SDE([x, y], [0, 0], [[sqrt(x)], [0]], **firings, **WALL)
 

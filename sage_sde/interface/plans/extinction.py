@@ -26,7 +26,9 @@ _LAYERED: dict[str, Any] = {"power": 1.0, "is_exact": True, "is_extinction": Tru
 
 def with_exact_extinction(request: Request, run: Run, walker: Walker) -> tuple[Run, Walker]:
     """Return the run and its process with such layers, if the method was left open or the paths are quasi-random."""
-    if request.method and not (request.averaging and request.averaging.is_quasi):
+    # Family SRIm gives a growing population too little spread, and its surplus of deaths partly makes up for that.
+    is_ordinary = request.method or walker.method.family == "SRIm"
+    if is_ordinary and not (request.averaging and request.averaging.is_quasi):
         return run, walker
     walker = layered(request, walker) or walker
     return replace(run, process=walker), walker

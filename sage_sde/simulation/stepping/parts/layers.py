@@ -15,7 +15,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from ....codegen.arithmetic import Lazy, at_least, isfinite, rarely, sqrt, total, where
+from ....codegen.arithmetic import Lazy, at_least, equal, isfinite, logical_not, rarely, sqrt, total, where
 from ....codegen.graph import Value, apply
 from ....codegen.numpy_source import evaluate
 from ....noise.samplers import mirrored
@@ -60,6 +60,10 @@ class Layers(Part):
             exponentials = move.exponentials.from_position(self._firsts[wall])
             noise = mirrored(move.noise) if self._is_mirrored and wall.is_extinction else move.noise
             move.hits[wall], end = _through_layer(move.bridge, wall, end, noise, exponentials)
+        # A layer moves every state that shares its noise, and may so take one beyond a wall that was missed before.
+        for wall in (wall for wall in self._walls if wall.is_extinction):
+            is_beyond = equal(move.hits[wall], MISSED) & logical_not(gap(wall, move.bound.levels[wall], end) > 0.0)
+            move.hits[wall] = where(is_beyond, math.nan, move.hits[wall])
         if self._walls:
             move.aim_at(end)
 
@@ -82,7 +86,7 @@ def _through_layer(
         offsets = track.offsets(gap(wall, levels[wall], end) - after)
         moved = {row: end[row] + offset for row, offset in offsets.items()} | moved
     # A bridge with frozen noise would find hits from beyond the layer, which next to no path makes.
-    outside = where(gap(wall, levels[wall], end) > 0.0, MISSED, math.nan) if wall.is_extinction else math.nan
+    outside = MISSED if wall.is_extinction else math.nan
     others = [outside, *(end[row] for row in moved)]
     # Where other states switch the noise off, the laws do not apply.
     chosen = [where(isfinite(after), new, old) for new, old in zip([share, *moved.values()], others)]
