@@ -99,7 +99,7 @@ def test_the_code_is_finished_in_the_middle_of_a_run(codes, monkeypatch):
 
 def test_one_long_call_does_not_stay_in_the_draft(codes, monkeypatch):
     def solve():
-        return BIRTHS.solve(0, (0, 500), save="end", seed=1).x
+        return BIRTHS.solve(0, (0, 500), paths=16, save="end", seed=1, threads=1).x
 
     monkeypatch.setattr(drafts, "_OPERATION", 0)
     monkeypatch.setattr(drafts, "PATIENCE", 1e-9)

@@ -20,7 +20,7 @@ from ...codegen.program import Program
 from ...codegen.tables import Table
 from ...noise.fillers import PADDING
 from ...noise.sobol_stream import header_address
-from ...noise.streams import stream_key
+from ...noise.streams import WIENER, stream_key
 from ...noise.xoshiro import STATE_SIZE
 from ...schemes.contract import Vector
 from ..grids.grid import Grid, Window
@@ -85,7 +85,9 @@ def kernel_for(run: Run, register_count: int) -> Kernel:
 def compiled_for(run: Run, register_count: int) -> Kernel:
     """Return the kernel, compiled with the care that the length of the run deserves."""
     kernel = kernel_for(run, register_count)
-    kernel.code.prepare(kernel.usual_cost * max(len(run.paths), 4) * run.grid.steps)
+    # One path of exact reactions takes three times as long in a draft, and no count foretells its firings.
+    is_chain = run.one_by_one and WIENER not in kernel.trace.streams and "loop" in kernel.trace.step.counts
+    kernel.code.prepare(math.inf if is_chain else kernel.usual_cost * max(len(run.paths), 4) * run.grid.steps)
     return kernel
 
 
